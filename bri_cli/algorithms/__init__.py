@@ -1,0 +1,1 @@
+"""The mathematics on tiles; no files, threads or printing."""

@@ -1,0 +1,64 @@
+"""How an order is cut into tiles."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bri_cli.blas import Array
+from bri_cli.formats.matrix import bands
+
+
+@dataclass(frozen=True)
+class Grid:
+    m: int
+    tile: int  # the last tile may be shorter
+
+    def __len__(self) -> int:
+        return -(-self.m // self.tile)
+
+    def span(self, i: int) -> slice:
+        return slice(i * self.tile, min(self.m, (i + 1) * self.tile))
+
+    def start(self, i: int) -> int:
+        return i * self.tile
+
+    def size(self, i: int) -> int:
+        return min(self.tile, self.m - i * self.tile)
+
+    def indices(self, i: int) -> Array:
+        return np.arange(self.start(i), self.start(i) + self.size(i))
+
+    def locate(self, indices: Array, i: int) -> tuple[Array, Array]:
+        """Which of `indices` fall in tile i, and where in it."""
+        which = np.flatnonzero(indices // self.tile == i)
+        return which, indices[which] - self.start(i)
+
+
+def copy_rows(target: Array, into: Array, source: Array, rows: Array) -> None:
+    """target[into] = source[rows], without a temporary of that size."""
+    for part in bands(len(rows), 2 * source[0].nbytes):
+        target[into[part]] = source[rows[part]]
+
+
+def copy_transposed(target: Array, source: Array, conjugate: bool = False) -> None:
+    """In strips that stay in the cache."""
+    for first in range(0, len(source), 64):
+        target[:, first : first + 64] = source[first : first + 64].T
+    if conjugate and target.dtype.kind == "c":
+        np.conjugate(target, out=target)
+
+
+def mirror_upper(a: Array) -> None:
+    """Make a square matrix exactly Hermitian from its upper triangle."""
+    for part in bands(len(a), 4 * a[0].nbytes):
+        corner = np.triu(a[part, part], 1)
+        a[part, part] = corner + corner.conj().T + np.diag(a[part, part].diagonal().real)
+        a[part.stop :, part] = a[part, part.stop :].conj().T
+
+
+def overlap(a: slice, b: slice) -> slice:
+    return slice(max(a.start, b.start), max(a.start, b.start, min(a.stop, b.stop)))
+
+
+def shifted(span: slice, origin: int) -> slice:
+    return slice(span.start - origin, span.stop - origin)

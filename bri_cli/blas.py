@@ -1,0 +1,158 @@
+"""The only door to BLAS and LAPACK.
+
+Arrays are row-major and may be views with a row stride. Fortran sees each as its transpose, so every
+wrapper swaps sides and triangles. Calls go through SciPy's C pointers with ctypes: they copy nothing and
+release the GIL, which `scipy.linalg.blas` does not. An `op` is "N", or "C" for the conjugate transpose.
+"""
+
+import ctypes
+import importlib
+import importlib.machinery
+import importlib.util
+import os
+import sys
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from functools import cache
+from typing import Any, cast
+
+import numpy as np
+import scipy
+from numpy.typing import NDArray
+from threadpoolctl import threadpool_limits
+
+Array = NDArray[Any]
+DType = np.dtype[Any]
+
+_PREFIX = {"f": "s", "d": "d", "F": "c", "D": "z"}
+_OTHER = {"L": "R", "R": "L"}
+
+
+def _exports(name: str) -> dict[str, object]:
+    """The C pointers of one SciPy extension, loaded alone: all of scipy.linalg costs 20 MiB of RSS."""
+    full = f"scipy.linalg.{name}"
+    folder = os.path.join(os.path.dirname(scipy.__file__), "linalg")
+    spec = None if "scipy.linalg" in sys.modules else importlib.machinery.PathFinder.find_spec(full, [folder])
+    if spec and spec.loader:
+        try:
+            module = importlib.util.module_from_spec(spec)
+            spec.loader.exec_module(module)
+            if "scipy.linalg" not in sys.modules:
+                # Cython registers the module; left there, a later import would not bind it to its package.
+                sys.modules.pop(full, None)
+            return dict(module.__pyx_capi__)
+        except ImportError:
+            pass
+    return dict(importlib.import_module(full).__pyx_capi__)
+
+
+_POINTERS = _exports("cython_blas") | _exports("cython_lapack")
+_capsule_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
+_capsule_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
+    ("PyCapsule_GetPointer", ctypes.pythonapi)
+)
+
+
+@cache
+def _routine(name: str, count: int) -> Callable[..., None]:
+    capsule = _POINTERS[name]
+    signature = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * count)
+    return signature(_capsule_pointer(capsule, _capsule_name(capsule)))
+
+
+def _call(name: str, dtype: DType, *args: str | int | Array) -> None:
+    """Pass everything by reference. A 2-D array stands for its pointer and its leading dimension."""
+    pointers: list[object] = []
+    for arg in args:
+        if isinstance(arg, str):
+            pointers.append(arg.encode())
+        elif isinstance(arg, np.ndarray):
+            pointers.append(arg.ctypes.data)
+            if arg.ndim == 2:
+                rows, columns = arg.shape
+                if arg.dtype != dtype or (columns > 1 and arg.strides[1] != arg.itemsize):
+                    raise ValueError(f"{name} needs row-major {dtype} operands")
+                leading = arg.strides[0] // arg.itemsize if rows > 1 else 0
+                pointers.append(ctypes.byref(ctypes.c_int(max(leading, columns, 1))))
+        else:
+            pointers.append(ctypes.byref(ctypes.c_int(arg)))
+    _routine(_PREFIX[dtype.char] + name, len(pointers))(*pointers)
+
+
+def real_type(dtype: DType) -> DType:
+    return np.dtype(dtype.char.lower())
+
+
+def threads(count: int) -> AbstractContextManager[object]:
+    """Limit every BLAS in the process to `count` threads."""
+    return cast(AbstractContextManager[object], threadpool_limits(count, user_api="blas"))
+
+
+def gemm(c: Array, a: Array, b: Array, alpha: float = 1, beta: float = 1, ops: str = "NN") -> None:
+    """C ← α·op(A)·op(B) + β·C"""
+    rows, inner = a.shape if ops[0] == "N" else a.shape[::-1]
+    depth, columns = b.shape if ops[1] == "N" else b.shape[::-1]
+    if inner != depth or c.shape != (rows, columns):
+        raise ValueError(f"gemm {ops} cannot take {a.shape} and {b.shape} to {c.shape}")
+    scalars = np.array([alpha, beta], c.dtype)
+    _call("gemm", c.dtype, ops[1], ops[0], columns, rows, inner, scalars, b, a, scalars[1:], c)
+
+
+def product(a: Array, b: Array, ops: str = "NN") -> Array:
+    """op(A)·op(B), in a new array."""
+    c = np.empty((a.shape[ops[0] != "N"], b.shape[ops[1] == "N"]), a.dtype)
+    gemm(c, a, b, 1, 0, ops)
+    return c
+
+
+def herk(c: Array, a: Array, alpha: float, op: str) -> None:
+    """Upper triangle of C ← C + α·op(A)·op(A)ᴴ"""
+    name, adjoint = ("herk", "C") if c.dtype.kind == "c" else ("syrk", "T")
+    scalars = np.array([alpha, 1], real_type(c.dtype))
+    flipped, inner = (adjoint, a.shape[1]) if op == "N" else ("N", a.shape[0])
+    _call(name, c.dtype, "L", flipped, len(c), inner, scalars, a, scalars[1:], c)
+
+
+def _triangular(
+    name: str, b: Array, t: Array, side: str, lower: bool, op: str, unit: bool, alpha: float
+) -> None:
+    flags = _OTHER[side], "U" if lower else "L", op, "U" if unit else "N"
+    _call(name, b.dtype, *flags, b.shape[1], b.shape[0], np.array([alpha], b.dtype), t, b)
+
+
+def trsm(b: Array, t: Array, side: str, lower: bool = False, op: str = "N", unit: bool = False) -> None:
+    """B ← op(T)⁻¹·B on side "L", or B·op(T)⁻¹ on side "R"."""
+    _triangular("trsm", b, t, side, lower, op, unit, 1)
+
+
+def trmm(b: Array, t: Array, side: str, op: str = "N", alpha: float = 1) -> None:
+    """B ← α·op(T)·B on side "L", or α·B·op(T) on side "R", for upper triangular T."""
+    _triangular("trmm", b, t, side, False, op, False, alpha)
+
+
+def potrf(a: Array) -> int:
+    """A = UᴴU in the upper triangle. Returns 0, or the first pivot that is not positive, from 1."""
+    info = np.zeros(1, np.intc)
+    _call("potrf", a.dtype, "L", len(a), a, info)
+    return int(info[0])
+
+
+def getrf(a: Array) -> tuple[Array, int]:
+    """P·Aᵀ = L·U in place. Returns LAPACK's exchanges, and 0 or the first zero pivot, both from 1."""
+    swaps, info = np.empty(min(a.shape), np.intc), np.zeros(1, np.intc)
+    _call("getrf", a.dtype, a.shape[1], a.shape[0], a, swaps, info)
+    return swaps, int(info[0])
+
+
+def getrs(b: Array, lu: Array, swaps: Array) -> None:
+    """B ← B·A⁻¹, from `getrf` of A."""
+    _call("getrs", b.dtype, "N", len(lu), len(b), lu, swaps, b, np.zeros(1, np.intc))
+
+
+def gecon(lu: Array, norm: float) -> float:
+    """Estimate 1/(norm·‖A⁻¹‖∞), from `getrf` of A."""
+    n, real = len(lu), real_type(lu.dtype)
+    scalars, work = np.array([norm, 0], real), np.empty(4 * n, lu.dtype)
+    spare = np.empty(2 * n, real if lu.dtype.kind == "c" else np.intc)
+    _call("gecon", lu.dtype, "1", n, lu, scalars, scalars[1:], work, spare, np.zeros(1, np.intc))
+    return float(scalars[1])

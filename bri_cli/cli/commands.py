@@ -1,0 +1,209 @@
+"""The commands. Each imports its job only when it runs, which keeps `--help` instant."""
+
+import json as json_module
+import logging
+import sys
+from typing import Any, TextIO
+
+import click
+
+import bri_cli
+from bri_cli.cli import printing
+from bri_cli.cli.flags import MATRIX, READING, RUNNING, TEXT, WORK, flags
+from bri_cli.errors import InputError, ResourceError
+from bri_cli.jobs.options import Options
+
+source_argument = click.argument("source", metavar="IN")
+output_option = click.option("-o", "--output", metavar="OUT", help="Write to this file, not to stdout.")
+
+
+def example(*lines: str) -> str:
+    return "\b\nExample:\n" + "\n".join(f"  {line}" for line in lines)
+
+
+def prepared(options: dict[str, Any]) -> Options:
+    logging.getLogger("bri").setLevel(logging.WARNING if options.get("quiet") else logging.INFO)
+    return options  # type: ignore[return-value]
+
+
+def file_or_stdout(output: str | None, as_json: bool, options: dict[str, Any]) -> str | TextIO:
+    if output is None and as_json and not options["dry_run"]:
+        raise InputError("--json and the numbers would both go to stdout; add -o OUT for the numbers.")
+    return sys.stdout if output is None else output
+
+
+@click.group(
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+    epilog=example("bri invert in.h5 out.h5 --memory 512M", "bri invert --help"),
+)
+@click.version_option(bri_cli.__version__, prog_name="bri")
+def bri() -> None:
+    """Invert dense matrices too large for memory.
+
+    Exit status: 0 done and checked; 2 bad usage or input; 3 singular, or the check failed; 4 not enough memory,
+    disk or time. An interrupted job continues when the same command runs again.
+    """
+
+
+@bri.command(epilog=example("bri invert in.h5 out.h5 --k 8"))
+@source_argument
+@click.argument("out")
+@flags(WORK, MATRIX, RUNNING)
+def invert(source: str, out: str, json: bool, **options: Any) -> None:
+    """Write the inverse of IN to OUT (.h5, .npy, .csv, .tsv or .mat)."""
+    printing.show(bri_cli.invert(source, out, **prepared(options)), json, f"wrote {out}")
+
+
+@bri.command(epilog=example("bri block in.h5 --row 2 --col 3 -o block.h5"))
+@source_argument
+@click.option("--row", type=int, required=True, metavar="I", help="The block row, from 0.")
+@click.option("--col", type=int, required=True, metavar="J", help="The block column, from 0.")
+@output_option
+@flags(WORK, MATRIX, RUNNING)
+def block(source: str, row: int, col: int, output: str | None, json: bool, **options: Any) -> None:
+    """Compute one block of the inverse.
+
+    That is N[I*b:(I+1)*b, J*b:(J+1)*b], where b = ceil(m/K) and K defaults to min(8, m).
+    """
+    report = bri_cli.block(source, row, col, file_or_stdout(output, json, options), **prepared(options))
+    printing.show(report, json, f"wrote {output}" if output else "done")
+
+
+@bri.command(epilog=example("bri diag in.h5 -o variances.csv", "bri diag in.h5 --blocks --k 10 -o blocks.h5"))
+@source_argument
+@click.option("--blocks", is_flag=True, help="The K diagonal blocks instead. K defaults to min(8, m).")
+@output_option
+@flags(WORK, MATRIX, RUNNING)
+def diag(source: str, blocks: bool, output: str | None, json: bool, **options: Any) -> None:
+    """Compute the diagonal of the inverse."""
+    report = bri_cli.diag(source, file_or_stdout(output, json, options), blocks=blocks, **prepared(options))
+    printing.show(report, json, f"wrote {output}" if output else "done")
+
+
+@bri.command(epilog=example("bri solve in.h5 rhs.csv x.csv"))
+@source_argument
+@click.argument("rhs")
+@click.argument("out")
+@click.option("--rhs-dataset", metavar="NAME", help="As --dataset, for RHS.")
+@click.option("--rhs-header-rows", type=click.IntRange(min=0), metavar="N", help="As --header-rows, for RHS.")
+@click.option(
+    "--rhs-label-columns", type=click.IntRange(min=0), metavar="N", help="As --label-columns, for RHS."
+)
+@flags(WORK, MATRIX, RUNNING)
+def solve(source: str, rhs: str, out: str, json: bool, **options: Any) -> None:
+    """Solve M X = RHS, for a vector or any number of columns."""
+    printing.show(bri_cli.solve(source, rhs, out, **prepared(options)), json, f"wrote {out}")
+
+
+@bri.command(epilog=example("bri factor in.h5 factors", "bri block factors --row 2 --col 3"))
+@source_argument
+@click.argument("folder", metavar="DIR")
+@flags(WORK, MATRIX, RUNNING)
+def factor(source: str, folder: str, json: bool, **options: Any) -> None:
+    """Keep the factorization in DIR, for many later jobs.
+
+    DIR then serves as IN for invert, block, diag and solve, from many processes at once.
+    """
+    printing.show(bri_cli.factor(source, folder, **prepared(options)), json, f"wrote {folder}")
+
+
+def _numbers(context: click.Context, option: click.Parameter, values: tuple[str, ...]) -> list[float]:
+    try:
+        return [float(word) for value in values for word in value.split(",")]
+    except ValueError:
+        raise click.BadParameter("give numbers, separated by commas") from None
+
+
+def _folds(context: click.Context, option: click.Parameter, value: str) -> int | None:
+    if value.lower() != "loo" and not value.isdecimal():
+        raise click.BadParameter("give a whole number, or loo to leave one out")
+    return int(value) if value.isdecimal() else None
+
+
+@bri.command(
+    epilog=example("bri lssvm data.csv --gamma 1,10,100 --sigma 0.5,1 --folds 10 -o predictions.csv")
+)
+@click.argument("data")
+@click.option(
+    "--gamma",
+    multiple=True,
+    required=True,
+    metavar="G",
+    callback=_numbers,
+    help="Ridge 1/G; several make a grid.",
+)
+@click.option(
+    "--sigma", multiple=True, required=True, metavar="S", callback=_numbers, help="Kernel width; likewise."
+)
+@click.option(
+    "--folds", default="10", show_default=True, metavar="L|loo", callback=_folds, help="How many folds."
+)
+@click.option(
+    "--target", metavar="COLUMN", help="The response, by name or by number from 0. [default: the last]"
+)
+@click.option(
+    "--task", type=click.Choice(["classification", "regression"]), help="[default: from the response]"
+)
+@click.option("--standardize", is_flag=True, help="Scale each feature to mean 0 and variance 1.")
+@click.option("-o", "--output", metavar="OUT", help="Write the held-out predictions to this .csv or .tsv.")
+@flags("--seed", WORK, READING, RUNNING)
+def lssvm(data: str, output: str | None, json: bool, **options: Any) -> None:
+    """Cross-validate a least-squares SVM, exactly."""
+    from bri_cli.jobs.lssvm import Design, lssvm
+
+    design = Design(*map(options.pop, ("gamma", "sigma", "folds", "target", "task", "seed", "standardize")))
+    report = lssvm(data, output, design, prepared(options))
+    done = f"{report.details.get('folds')}-fold {report.details.get('task')}"
+    printing.show(report, json, done, printing.validation_lines(report.details))
+
+
+@bri.command(epilog=example("bri memcheck --m 20000 --k 16"))
+@flags("--m --matrix --seed", WORK)
+@click.option("--compare", is_flag=True, help="Also measure numpy.linalg.inv, if it fits.")
+@click.option("--plot", metavar="FILE.png", help="Draw RSS over time against the bound.")
+@flags("--scratch --threads --force --json --quiet")
+def memcheck(
+    m: int, matrix: str, seed: int, compare: bool, plot: str | None, json: bool, **options: Any
+) -> None:
+    """Invert a generated matrix and hold its peak memory to the bound."""
+    from bri_cli.jobs.memcheck import memcheck
+
+    report = memcheck(m, matrix, seed, compare, plot, prepared(options))
+    printing.show(report, json, None, printing.memory_lines(report))
+    if not report.details["within_bound"]:
+        raise ResourceError("peak RSS was over the bound; try fewer --threads, and report this as a fault.")
+
+
+@bri.command(epilog=example("bri verify in.h5 inverse.npy"))
+@source_argument
+@click.argument("inverse")
+@click.option("--inverse-dataset", metavar="NAME", help="As --dataset, for INVERSE.")
+@flags("--k --memory --dtype", MATRIX, "--scratch --threads --json --quiet")
+def verify(source: str, inverse: str, inverse_dataset: str | None, json: bool, **options: Any) -> None:
+    """Check that INVERSE, from any tool, is the inverse of IN."""
+    from bri_cli.jobs.verify import verify
+
+    printing.show(verify(source, inverse, inverse_dataset, prepared(options)), json, f"verified {inverse}")
+
+
+@bri.command(epilog=example("bri info skims.omx"))
+@source_argument
+@flags(TEXT, "--json --quiet")
+def info(source: str, json: bool, **options: Any) -> None:
+    """List the arrays in a file."""
+    from bri_cli.jobs.info import info
+
+    arrays = info(source, prepared(options))
+    click.echo(json_module.dumps({"matrices": arrays}) if json else "\n".join(printing.listing_lines(arrays)))
+
+
+@bri.command(epilog=example("bri generate in.h5 --m 8000 --matrix spd --seed 1"))
+@click.argument("out")
+@flags("--m --matrix --seed --dtype --force --json --quiet")
+def generate(out: str, m: int, matrix: str, seed: int, json: bool, **options: Any) -> None:
+    """Write a seeded test matrix."""
+    from bri_cli.jobs.generate import generate
+
+    report = generate(out, m, matrix, seed, prepared(options))
+    printing.show(report, json, None)
+    logging.getLogger("bri").info("wrote %s: %s, m=%s, %s", out, matrix, f"{m:,}", report.dtype)

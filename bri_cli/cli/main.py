@@ -1,0 +1,76 @@
+"""The process: signals, messages and the exit status."""
+
+import logging
+import os
+import signal
+import sys
+from contextlib import suppress
+from types import FrameType
+from typing import NoReturn
+
+import click
+
+from bri_cli.cli.commands import bri
+from bri_cli.errors import BriError, Interrupted
+
+_STOPPING = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+
+
+class _Messages(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        erase = "\r\x1b[K" if sys.stderr.isatty() else ""  # a progress bar may be on this line
+        with suppress(OSError):  # a lost log must not end hours of work
+            print(
+                f"{erase}bri: {'warning: ' * (record.levelno > logging.INFO)}{record.getMessage()}",
+                file=sys.stderr,
+            )
+
+
+def _stop(number: int, frame: FrameType | None) -> None:
+    for each in _STOPPING:  # a second signal ends the process at once, which is as safe
+        signal.signal(each, signal.SIG_DFL)
+    raise Interrupted(number)
+
+
+def _say(message: str, error: BaseException) -> None:
+    with suppress(OSError):
+        print(" ".join([f"bri: {message}", *getattr(error, "__notes__", ())]), file=sys.stderr)
+
+
+def _run() -> int:
+    try:
+        with bri.make_context("bri", sys.argv[1:]) as context:
+            bri.invoke(context)
+        sys.stdout.flush()
+    except click.exceptions.Exit as done:
+        return done.exit_code
+    except click.ClickException as error:
+        error.show()
+        return error.exit_code
+    except BriError as error:
+        _say(f"error: {error}", error)
+        return error.status
+    except Interrupted as stop:
+        _say(f"stopped by {signal.Signals(stop.status - 128).name}.", stop)
+        return stop.status
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 128 + signal.SIGPIPE
+    return 0
+
+
+def main() -> NoReturn:
+    log = logging.getLogger("bri")
+    log.addHandler(_Messages())
+    log.propagate = False
+    for number in _STOPPING:
+        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
+            signal.signal(number, _stop)
+    # OpenBLAS would start a spinning thread a core, twice over, that the lanes never use.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    status = _run()
+    if status > 128:  # do not wait for a thread that is still inside BLAS
+        with suppress(OSError):
+            sys.stderr.flush()
+        os._exit(status)
+    sys.exit(status)

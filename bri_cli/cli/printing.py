@@ -1,0 +1,91 @@
+"""Reports, for people and for scripts."""
+
+import json
+import logging
+from typing import Any
+
+import click
+
+from bri_cli.jobs.report import Report
+from bri_cli.units import duration, size
+
+log = logging.getLogger("bri")
+
+
+def _geometry(report: Report) -> str:
+    method = f", {report.method}" if report.method else ""
+    return f"m={report.m:,} k={report.k} b={report.b:,}{method}, {report.dtype}"
+
+
+def _plan(report: Report) -> list[str]:
+    plan = report.details
+    return [
+        f"method   {report.method}",
+        f"matrix   m={report.m:,} k={report.k} b={report.b:,}, {report.dtype}, in tiles of order {plan['tile']:,}",
+        f"memory   at most {size(plan['memory_bytes'])} (bound {size(report.memory_bound_bytes)})",
+        f"scratch  at most {size(plan['scratch_bytes'])}",
+        f"output   at most {size(plan['output_bytes'])}",
+        f"time     about {duration(plan['estimated_seconds'])}",
+        *(
+            [f"work     {plan['schur_complements']:.3g} Schur complements"]
+            if plan.get("schur_complements", 1e300) < 1e300
+            else []
+        ),
+    ]
+
+
+def summarize(report: Report, done: str) -> None:
+    log.info(
+        "%s: %s, in %s%s", done, _geometry(report), duration(report.seconds), ", resumed" * report.resumed
+    )
+    figures = [f"peak RSS {size(report.peak_rss_bytes)} (bound {size(report.memory_bound_bytes)})"]
+    figures += [
+        f"{name} {value:.1e}"
+        for name in ("residual", "rcond")
+        if (value := getattr(report, name)) is not None
+    ]
+    log.info("%s", ", ".join(figures))
+
+
+def show(report: Report, as_json: bool, done: str | None, lines: list[str] | None = None) -> None:
+    """The report or `lines` on stdout, and a summary on stderr."""
+    dry = report.details.get("dry_run")
+    if as_json:
+        click.echo(json.dumps(report.as_dict()))
+    elif lines := _plan(report) if dry else lines:
+        click.echo("\n".join(lines))
+    if done and not dry:
+        summarize(report, done)
+
+
+def memory_lines(report: Report) -> list[str]:
+    details, peak = report.details, report.peak_rss_bytes
+    lines = [
+        f"matrix             {size(details['matrix_bytes'])} ({_geometry(report)})",
+        f"peak RSS           {size(peak)}, {'within' if details['within_bound'] else 'OVER'} the bound",
+        f"bound              {size(report.memory_bound_bytes)}",
+        f"in-memory inverse  about {size(details['in_memory_bytes'])}",
+        f"checked            residual {report.residual:.1e}, rcond {report.rcond:.1e}, {duration(report.seconds)}",
+    ]
+    if numpy := details.get("numpy_peak_rss_bytes"):
+        lines.append(
+            f"numpy.linalg.inv   {size(numpy)}, {duration(details['numpy_seconds'])}; "
+            f"bri used {peak / numpy:.1%} of that memory"
+        )
+    return lines
+
+
+def validation_lines(details: dict[str, Any]) -> list[str]:
+    def line(row: dict[str, Any]) -> str:
+        measure = f"accuracy {row['accuracy']:.6g}" if "accuracy" in row else f"RMSE {row['rmse']:.6g}"
+        return f"gamma {row['gamma']:g}  sigma {row['sigma']:g}  {measure}"
+
+    grid = details.get("grid", [])
+    return [*map(line, grid), *([f"best: {line(details)}"] if len(grid) > 1 else [])]
+
+
+def listing_lines(arrays: list[dict[str, Any]]) -> list[str]:
+    rows = [("name", "shape", "dtype", "layout")]
+    rows += [(a["name"], "x".join(map(str, a["shape"])) or "scalar", a["dtype"], a["layout"]) for a in arrays]
+    widths = [max(map(len, column)) for column in zip(*rows)]
+    return ["  ".join(cell.ljust(width) for cell, width in zip(row, widths)).rstrip() for row in rows]

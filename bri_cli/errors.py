@@ -1,0 +1,68 @@
+"""Each failure, with its exit status."""
+
+
+class BriError(Exception):
+    """A failure whose message names the cause and the remedy."""
+
+    status = 1
+
+
+class InputError(BriError):
+    """Bad usage or bad input."""
+
+    status = 2
+
+
+class SingularError(BriError):
+    """The matrix, or a pivot that the chosen method needs, is singular at the working precision."""
+
+    status = 3
+
+
+class CheckError(BriError):
+    """A result failed its check and was not published."""
+
+    status = 3
+
+
+class ResourceError(BriError):
+    """Not enough memory, disk or time."""
+
+    status = 4
+
+
+class NotPositiveDefiniteError(SingularError):
+    """Cholesky met a pivot that is not positive."""
+
+
+class ClusterError(InputError):
+    """The Dask cluster cannot do the job as it is set up."""
+
+
+class NotSymmetricError(InputError):
+    """Cholesky met a pair of entries that differ."""
+
+
+class DamagedError(CheckError):
+    """A stored tile is missing, or is not what was written."""
+
+    def __init__(self, path: str) -> None:
+        super().__init__(path)
+        self.path = path
+
+    def __str__(self) -> str:
+        return f"{self.path} is missing or damaged; check the disk, or choose another with --scratch."
+
+
+class Interrupted(KeyboardInterrupt):
+    """A signal asked the job to stop."""
+
+    def __init__(self, signal: int) -> None:
+        super().__init__(signal)
+        self.status = 128 + signal
+
+
+def missing_extra(need: str, extra: str) -> InputError:
+    return InputError(
+        f"{need} needs the optional extra '{extra}'; in bri's source folder run: pip install '.[{extra}]'"
+    )

@@ -1,0 +1,14 @@
+"""Limits far above real use. Past one, input is refused at once and in little memory."""
+
+from bri_cli.errors import ResourceError
+
+MAX_ORDER = 2_000_000
+MAX_LINE = 16 << 20  # characters
+MAX_HEADER = 1 << 20  # bytes of a binary header
+MAX_PREAMBLE = 100  # title and header lines above a text matrix
+MAX_DEFLATE = 1032  # the most that deflate can expand one byte
+
+
+def check_order(order: int, name: str) -> None:
+    if order > MAX_ORDER:
+        raise ResourceError(f"{name} has order {order:,}, beyond bri's limit of {MAX_ORDER:,}.")

@@ -1,0 +1,222 @@
+"""The one interface behind which every format sits."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from bri_cli.blas import Array, DType
+from bri_cli.errors import InputError
+
+SLAB_BYTES = 1 << 19  # the size of a temporary array
+Labels = list[tuple[str, ...]]  # one tuple a row or column, one string a level
+
+
+def spans(start: int, stop: int, step: int) -> Iterator[slice]:
+    for first in range(start, stop, step):
+        yield slice(first, min(first + step, stop))
+
+
+def bands(rows: int, row_bytes: int) -> Iterator[slice]:
+    """Runs of rows small enough to be temporaries."""
+    return spans(0, rows, max(1, SLAB_BYTES // max(1, row_bytes)))
+
+
+def require_numeric(dtype: DType, name: str) -> None:
+    if dtype.kind not in "biufc":
+        raise InputError(f"{name} holds {dtype} values, not numbers; save it as a numeric array.")
+
+
+class Sink(Protocol):
+    """Somewhere to put numbers. It starts as zeros."""
+
+    def write(self, row: int, column: int, values: Array) -> None: ...
+
+    def add(self, rows: Array, columns: Array, values: Array) -> None: ...
+
+
+class Storage:
+    """A 2-D array as its file lays it out. A format implements `read`, or sets `sequential` and `stream`."""
+
+    shape: tuple[int, int]
+    dtype: DType
+    sequential = False  # worth reading only from start to end
+    memory = 0  # bytes that reading needs, beyond a few slabs
+    seconds_per_entry = 0.0  # rough cost of decoding, for time estimates
+
+    def read(self, row: int, column: int, out: Array) -> None:
+        """Fill `out` with the entries from (row, column) on."""
+        out[...] = 0
+        self.stream(Window(out, row, column))
+
+    def stream(self, sink: Sink) -> None:
+        """Send every entry to `sink`, in the order that the file likes."""
+        for columns in spans(0, self.shape[1], SLAB_BYTES // 8):
+            width = columns.stop - columns.start
+            for rows in bands(self.shape[0], width * self.dtype.itemsize):
+                slab = np.empty((rows.stop - rows.start, width), self.dtype)
+                self.read(rows.start, columns.start, slab)
+                sink.write(rows.start, columns.start, slab)
+
+    @property
+    def base(self) -> "Storage":
+        """The stored numbers from which the entries come."""
+        return self
+
+    def rebased(self, base: "Storage") -> "Storage":
+        """The same entries, from a copy of `self.base`."""
+        return base
+
+
+class Window(Storage):
+    """An array in memory that holds the entries from (row, column) on, and ignores the others."""
+
+    def __init__(self, values: Array, row: int = 0, column: int = 0) -> None:
+        self.values, self.row, self.column = values, row, column
+        self.shape, self.dtype = (values.shape[0], values.shape[1]), values.dtype
+
+    def read(self, row: int, column: int, out: Array) -> None:
+        out[...] = self.values[row - self.row :, column - self.column :][: out.shape[0], : out.shape[1]]
+
+    def write(self, row: int, column: int, values: Array) -> None:
+        row, column = row - self.row, column - self.column
+        values = values[max(0, -row) :, max(0, -column) :]
+        target = self.values[max(0, row) :, max(0, column) :][: values.shape[0], : values.shape[1]]
+        target[...] = values[: target.shape[0], : target.shape[1]]
+
+    def add(self, rows: Array, columns: Array, values: Array) -> None:
+        rows, columns = rows - self.row, columns - self.column
+        inside = (rows >= 0) & (rows < self.shape[0]) & (columns >= 0) & (columns < self.shape[1])
+        np.add.at(self.values, (rows[inside], columns[inside]), values[inside])
+
+
+def _no_labels() -> tuple[Labels | None, Labels | None]:
+    return None, None
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """A matrix as its author meant it: storage, and what the file says about it."""
+
+    storage: Storage
+    name: str
+    transposed: bool = False  # the storage holds the transpose
+    mirror: str | None = None  # one triangle is stored: "symmetric", "skew-symmetric" or "hermitian"
+    vector: bool = False  # the file holds a 1-D array
+    hermitian: bool = False  # known to be so without looking
+    precision: float = 0.0  # relative rounding of the stored numbers, where their dtype does not tell
+    labels: Callable[[], tuple[Labels | None, Labels | None]] = _no_labels  # of rows, of columns
+    files: tuple[str, ...] = field(default=())  # every file or folder that it depends on
+    watched: bool = True  # a change in its entries shows as a change in `files`
+    scale: float = 1.0
+    shift: float = 0.0
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        rows, columns = self.storage.shape
+        return (columns, rows) if self.transposed else (rows, columns)
+
+    @property
+    def dtype(self) -> DType:
+        return self.storage.dtype
+
+    @property
+    def rounding(self) -> float:
+        own = float(np.finfo(self.dtype).eps) if self.dtype.kind in "fc" else 0.0
+        return max(own, self.precision)
+
+    def flipped(self) -> "Matrix":
+        return replace(self, transposed=not self.transposed, labels=lambda: self.labels()[::-1])
+
+    def rebased(self, base: Storage) -> "Matrix":
+        return replace(self, storage=self.storage.rebased(base))
+
+    def bare(self) -> "Matrix":
+        """Without its labels, which cannot travel to another process."""
+        return replace(self, labels=_no_labels)
+
+    def read(self, row: int, column: int, out: Array) -> None:
+        """Fill `out` with the entries of scale·M + shift·I from (row, column) on."""
+        self._fetch(row, column, out, self.transposed)
+        if self.mirror:
+            self._add_mirror(row, column, out)
+        if self.scale != 1:
+            out *= self.scale
+        if self.shift:
+            on = np.arange(max(row, column), min(row + out.shape[0], column + out.shape[1]))
+            out[on - row, on - column] += self.shift
+
+    def _fetch(self, row: int, column: int, out: Array, transposed: bool) -> None:
+        if transposed:
+            self.storage.read(column, row, out.T)
+        else:
+            self.storage.read(row, column, out)
+
+    def _add_mirror(self, row: int, column: int, out: Array) -> None:
+        for part in bands(out.shape[1], out.shape[0] * out.itemsize):
+            first = column + part.start
+            other = np.empty((part.stop - part.start, out.shape[0]), out.dtype)
+            self._fetch(first, row, other, self.transposed)
+            on = np.arange(max(row, first), min(row + out.shape[0], column + part.stop))
+            other[on - first, on - row] = 0
+            if self.mirror == "hermitian":
+                np.conjugate(other, out=other)
+            out[:, part] += -other.T if self.mirror == "skew-symmetric" else other.T
+
+    def require_finite(self, row: int, column: int, values: Array) -> None:
+        """Name the first entry of `values`, read at (row, column), that is NaN or infinite."""
+        for part in bands(len(values), values.shape[1] * 8):
+            bad = ~np.isfinite(values[part])
+            if not bad.any():
+                continue
+            i, j = divmod(int(bad.argmax()), values.shape[1])
+            i, j = i + row + part.start, j + column
+            stored = np.empty((1, 1), np.result_type(self.dtype, np.float64))
+            replace(self, scale=1.0, shift=0.0).read(i, j, stored)
+            where = f"at row {i}, column {j} (counting from 0)"
+            if np.isfinite(stored[0, 0]):
+                raise InputError(
+                    f"{self.name} overflows {values.dtype} {where}; use a wider --dtype or a smaller --scale."
+                )
+            what = "NaN" if np.isnan(stored[0, 0]) else "infinity"
+            raise InputError(f"{self.name} has {what} {where}; every entry must be a finite number.")
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One array in a file, before it is opened."""
+
+    name: str
+    shape: tuple[int, ...]
+    dtype: str
+    layout: str
+    open: Callable[[], Matrix]
+    numeric: bool = True
+    auxiliary: bool = False  # coordinates and labels: chosen only by name
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What the user says about a file that does not say it itself."""
+
+    square: bool | None = True  # a square matrix is wanted, or a table; None for either
+    rows: int | None = None  # how many rows the table must have
+    dataset: str | None = None
+    transposed: bool = False
+    raw_dtype: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    header_rows: int | None = None
+    label_columns: int | None = None
+    flag: str = "--"  # how this file's options are spelled, for messages
+
+
+def as_labels(values: Any) -> Labels:
+    """Labels from a 1-D array, or a 2-D one with a column a level."""
+
+    def text(value: Any) -> str:
+        return value.decode("utf-8", "replace") if isinstance(value, bytes) else str(value)
+
+    return [tuple(map(text, row)) for row in np.asarray(values).reshape(len(values), -1)]

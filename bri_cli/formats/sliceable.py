@@ -1,0 +1,102 @@
+"""Anything that slices like an array: NumPy, h5py and Zarr."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from bri_cli.blas import Array, DType
+from bri_cli.errors import BriError, InputError
+from bri_cli.formats.matrix import SLAB_BYTES, Matrix, Sink, Storage, require_numeric, spans
+
+Decoder = Callable[[Array, int, int], Array]  # stored values at (row, column) → numbers
+_CHUNKS_PER_READ = 256  # HDF5 keeps kilobytes of bookkeeping for each chunk in a selection
+
+
+class Sliced(Storage):
+    """A chunked array is streamed in whole chunks, so each is decompressed once.
+
+    One with tall chunks presents its transpose (`turned`), which keeps the pieces wide.
+    """
+
+    def __init__(
+        self,
+        array: Any,
+        name: str,
+        dtype: DType | None = None,
+        decode: Decoder | None = None,
+        copies: int = 3,
+    ) -> None:
+        self.array, self.name, self.decode = array, name, decode
+        self.dtype = np.dtype(array.dtype if dtype is None else dtype)
+        self.flat = len(array.shape) == 1
+        shape = (1, int(array.shape[0])) if self.flat else (int(array.shape[0]), int(array.shape[1]))
+        chunks = getattr(array, "chunks", None)
+        self.sequential = isinstance(chunks, tuple) and all(isinstance(side, int) for side in chunks)
+        self.chunks, self.turned = (1, 1), False
+        if self.sequential and chunks:
+            stored = (1, *chunks) if self.flat else chunks
+            self.chunks = min(stored[0], shape[0]), min(stored[1], shape[1])
+            self.turned = not self.flat and self.chunks[0] > 4 * self.chunks[1] and shape[1] > 1
+            # A chunk is held compressed, inflated and copied out.
+            self.memory = copies * stored[0] * stored[1] * int(array.dtype.itemsize)
+            self.memory += 2 * self.chunks[0] * self.chunks[1] * self.dtype.itemsize if decode else 0
+            self.seconds_per_entry = 5e-8 if getattr(array, "compression", True) else 1e-8
+        self.stored_shape = shape
+        self.shape = (shape[1], shape[0]) if self.turned else shape
+
+    def _get(self, rows: slice, columns: slice) -> Array:
+        try:
+            values = np.asanyarray(self.array[columns])[None] if self.flat else self.array[rows, columns]
+        except (BriError, MemoryError):
+            raise
+        except Exception as error:  # each codec has exceptions of its own
+            raise InputError(
+                f"{self.name} is damaged and cannot be read ({error}); copy it again."
+            ) from error
+        if hasattr(values, "toarray"):
+            values = values.toarray()
+        if hasattr(values, "mask") and hasattr(values, "filled"):  # a masked entry is missing, not a number
+            values = values.astype(np.result_type(values.dtype, np.float32)).filled(np.nan)
+        values = np.asarray(values)
+        return self.decode(values, rows.start, columns.start) if self.decode else values
+
+    def read(self, row: int, column: int, out: Array) -> None:
+        if self.turned:
+            row, column, out = column, row, out.T
+        height, width = out.shape
+        step = self.chunks[0] * max(1, SLAB_BYTES // (self.chunks[0] * width * 8))
+        for part in spans(row - row % self.chunks[0], row + height, step):
+            rows = slice(max(row, part.start), part.stop)
+            out[rows.start - row : rows.stop - row] = self._get(rows, slice(column, column + width))
+
+    def stream(self, sink: Sink) -> None:
+        if not self.sequential:
+            return super().stream(sink)
+        (height, width), shape = self.chunks, self.stored_shape
+        count = max(1, min(_CHUNKS_PER_READ, 4 * SLAB_BYTES // (height * width * self.dtype.itemsize)))
+        across = min(count, -(-shape[1] // width))
+        for rows in spans(0, shape[0], height * (count // across)):
+            for columns in spans(0, shape[1], width * across):
+                if self.turned:
+                    sink.write(columns.start, rows.start, self._get(rows, columns).T)
+                else:
+                    sink.write(rows.start, columns.start, self._get(rows, columns))
+
+    def matrix(self, **facts: Any) -> Matrix:
+        """The array in its own orientation; a 1-D one is a column."""
+        return Matrix(self, self.name, transposed=self.turned or self.flat, vector=self.flat, **facts)
+
+
+def from_array(array: Any) -> Matrix:
+    """An array that a Python caller passed."""
+    if isinstance(array, list | tuple) or hasattr(array, "iloc"):
+        array = np.asarray(array)
+    if not (hasattr(array, "shape") and hasattr(array, "dtype") and hasattr(array, "__getitem__")):
+        raise InputError(f"a {type(array).__name__} is no matrix; pass a path or a sliceable 2-D array.")
+    if len(array.shape) not in (1, 2):
+        raise InputError(f"the array has shape {tuple(array.shape)}; pass a 2-D one.")
+    require_numeric(np.dtype(array.dtype), "the array")
+    # The file behind an h5py dataset or a memory map must not become the output.
+    file = getattr(getattr(array, "file", array), "filename", None)
+    return Sliced(array, "the array").matrix(watched=False, files=(str(file),) if file else ())

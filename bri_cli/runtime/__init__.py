@@ -1,0 +1,1 @@
+"""Tasks, their runners, the tile store, the journal and the memory plan."""

@@ -1,0 +1,67 @@
+"""Exclusive use of a file, given up when its process ends in any way."""
+
+import errno
+import fcntl
+import os
+import socket
+from contextlib import suppress
+
+import psutil
+
+_UNSUPPORTED = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
+
+
+class Busy(Exception):
+    """Another job holds the lock. The argument, if any, is a file that says so."""
+
+
+class Lock:
+    def __init__(self, path: str, mode: int = 0o600) -> None:
+        """Open `path`, creating it if need be, and hold it until `release`."""
+        self.path, self._claim = path, ""
+        while True:
+            self.descriptor = os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, mode)
+            try:
+                self._acquire()
+                if self.in_place():  # else its last holder removed or renamed it meanwhile
+                    return
+            except BaseException:
+                os.close(self.descriptor)
+                raise
+            self.release()
+
+    def in_place(self) -> bool:
+        try:
+            return os.path.samestat(os.fstat(self.descriptor), os.stat(self.path))
+        except FileNotFoundError:
+            return False
+
+    def _acquire(self) -> None:
+        try:
+            fcntl.flock(self.descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise Busy from None
+        except OSError as error:
+            if error.errno not in _UNSUPPORTED:
+                raise
+            self._claim_by_name()
+
+    def _claim_by_name(self) -> None:
+        """Without locks: a link that names its owner, which only the owner's host can show to be dead."""
+        claim, host = self.path + ".owner", socket.gethostname()
+        with suppress(FileNotFoundError):
+            owner, _, pid = os.readlink(claim).rpartition(":")
+            if owner == host and not psutil.pid_exists(int(pid)):
+                os.unlink(claim)
+        try:
+            os.symlink(f"{host}:{os.getpid()}", claim)
+        except FileExistsError:
+            raise Busy(claim) from None
+        self._claim = claim
+
+    def release(self) -> None:
+        if self._claim:
+            with suppress(FileNotFoundError):
+                os.unlink(self._claim)
+            self._claim = ""
+        os.close(self.descriptor)

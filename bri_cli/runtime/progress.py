@@ -1,0 +1,63 @@
+"""Progress weighted by arithmetic: a bar on a terminal, an occasional line in a log."""
+
+import sys
+import time
+from typing import Any
+
+from bri_cli.units import duration
+
+_FIRST_LINE, _LONGEST_GAP = 10.0, 600.0  # seconds; the gap between log lines grows with the run
+
+
+class Progress:
+    def __init__(self, visible: bool) -> None:
+        self.visible, self.label = visible, "starting"
+        self._total = self._done = self._earlier = 0.0
+        self._began = time.monotonic()
+        self._next_line = self._began + _FIRST_LINE
+        self._bar: Any = None
+
+    def begin(self, total: float) -> None:
+        """Start from nothing, with `total` operations to do."""
+        self._total, self._done, self._earlier, self._began = max(total, 1.0), 0.0, 0.0, time.monotonic()
+
+    def expect(self, more: float) -> None:
+        """There is more to do than was thought, or less."""
+        self._total += more
+
+    def note(self, text: str) -> None:
+        """Name a step that has no measure."""
+        if self.visible:
+            self.close()
+            print(f"bri: {text}", file=sys.stderr)
+
+    def advance(self, flops: float, earlier: bool = False) -> None:
+        """Count work. What an `earlier` run did says nothing about this run's pace."""
+        self._done += flops
+        self._earlier += flops if earlier else 0.0
+        now = time.monotonic()
+        if not self.visible or self._done <= self._earlier:
+            return
+        share = min(1.0, self._done / max(self._total, 1.0))
+        left = max(0.0, self._total - self._done) * (now - self._began) / (self._done - self._earlier)
+        if sys.stderr.isatty():
+            self._draw(share, f"{duration(left)} left")
+        elif now >= self._next_line:
+            self._next_line = now + min(_LONGEST_GAP, max(_FIRST_LINE, (now - self._began) / 2))
+            print(f"bri: {self.label}, {share:.0%} done, about {duration(left)} left", file=sys.stderr)
+
+    def _draw(self, share: float, left: str) -> None:
+        if self._bar is None:
+            from tqdm import tqdm
+
+            form = "{desc:<8} {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
+            self._bar = tqdm(total=1.0, bar_format=form, leave=False, miniters=0, dynamic_ncols=True)
+        self._bar.set_description_str(self.label, refresh=False)
+        self._bar.set_postfix_str(left, refresh=False)
+        self._bar.n = share
+        self._bar.update(0)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None
