@@ -87,11 +87,16 @@ class Factors:
         gap = blas.product(self.probed.left, x, "CN") - blas.product(self.probed.probes, b, "CN")
         return x, checks.solve_residual(gap, np.abs(x).sum(axis=0), self.probed.norm)
 
-    def estimated(self, workspace: Workspace) -> "Factors":
-        """With Hager's estimate of ‖Ñ‖₁, started from the probes: three solves with a few columns each."""
+    def estimated(self, workspace: Workspace, rough: bool) -> "Factors":
+        """With Hager's estimate of ‖Ñ‖₁, started from the probes: three solves with a few columns each.
+
+        A `rough` estimate stops after the first if that already shows the matrix to be far from singular.
+        """
         x, residual = self.solve_checked(workspace, self.probed.probes)
         size = np.abs(x)
         start = np.max(size.sum(axis=0) / np.abs(self.probed.probes).sum(axis=0))
+        if rough and checks.rcond(self.probed.norm, 100 * checks.probe_error(x)) > checks.epsilon(self.dtype):
+            return replace(self, inverse_norm=float(start), residual=residual)
         signs = np.divide(x, size, out=np.ones_like(x), where=size > 0)
         del x, size
         promise = np.abs(self.solve_adjoint(workspace, signs)).max(axis=1)

@@ -95,10 +95,10 @@ def _panel(shelf: Shelf, grid: Grid, j: int) -> Iterator[Task | Free]:
 
 def _multipliers(shelf: Shelf, grid: Grid, i: int, j: int, workspace: Workspace) -> None:
     s = workspace.load(shelf("S", j, i, j), 0)
-    _Exchange(shelf, grid, j).fill_holes(s, i, workspace.load(shelf("S", j, j, j), 1))
+    _Exchange(shelf, grid, j).fill_holes(s, i, workspace.load(shelf("S", j, j, j), 2))
     if s[0].any() or s.any():
         # L_ij = S_ij·U_jj⁻¹
-        blas.trsm(s, workspace.load(shelf("F", j, j), 1), "R")
+        blas.trsm(s, workspace.load(shelf("F", j, j), 2), "R")
     workspace.save(shelf("L", i, j), s)
 
 
@@ -108,12 +108,12 @@ def _update(shelf: Shelf, grid: Grid, j: int, column: int, workspace: Workspace)
     u = gather(workspace, grid, grid.size(column), exchange.winners, old)
     if nonzero := u[0].any() or u.any():
         # U_jl = L_jj⁻¹·S_jl
-        blas.trsm(u, workspace.load(shelf("F", j, j), 1), "L", lower=True, unit=True)
+        blas.trsm(u, workspace.load(shelf("F", j, j), 2), "L", lower=True, unit=True)
     workspace.save(shelf("F", j, column), u)
     workspace.expect([old[j], *(tile for i in below for tile in (old[i], shelf("L", i, j)))])
-    top = workspace.load(old[j], 1)
+    top = workspace.load(old[j], 2)
     for i in below:
-        s = workspace.load(old[i], 2)
+        s = workspace.load(old[i], 1)
         exchange.fill_holes(s, i, top)
         if nonzero and (multipliers := workspace.load_nonzero(shelf("L", i, j), 3)) is not None:
             # S_il ← S_il − L_ij·U_jl

@@ -47,9 +47,9 @@ def _multiply(
 def _diagonal(grid: Grid, v: Strip, g: Strip, out: Tile, workspace: Workspace) -> None:
     total = np.zeros((1, v.height), workspace.dtype)
     for p in range(max(v.first, g.first), len(grid)):
-        if (a := workspace.load_nonzero(v(p), 0)) is not None:
-            b = a if v == g else workspace.load(g(p), 1)
-            total += np.einsum("ij,ij->i", a, np.conjugate(b, out=workspace.slot(2, *b.shape)))
+        if (a := workspace.load_nonzero(v(p), 2)) is not None:
+            b = a if v == g else workspace.load(g(p), 3)
+            total += np.einsum("ij,ij->i", a, np.conjugate(b, out=workspace.slot(0, *b.shape)))
     workspace.save(out, total.real.astype(total.dtype) if v == g else total)
 
 
@@ -177,6 +177,6 @@ def _gap(grid: Grid, strip: Strip, i: int, probes: Tile, out: Tile, workspace: W
     record = load_record(probes)
     gap = record["x"][grid.span(i)].copy()
     for p in range(strip.first, len(grid)):
-        if (a := workspace.load_nonzero(strip(p), 0)) is not None:
+        if (a := workspace.load_nonzero(strip(p), 2)) is not None:
             blas.gemm(gap, a, record["q"][grid.span(p)], -1)
     save_record(out, {"error": checks.probe_error(gap)})

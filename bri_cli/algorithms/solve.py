@@ -102,7 +102,9 @@ class Solve:
                 x = self._read(workspace, out, i, c).view(factors.dtype)
                 scale(x, -factors.scaling.columns[grid.span(i)], None)
                 blas.gemm(gap, factors.probed.left[grid.span(i)], x, ops="CN")
-                sizes += np.abs(x, out=workspace.slot(2, len(x), breadth, blas.real_type(x.dtype))).sum(axis=0)
+                sizes += np.abs(x, out=workspace.slot(2, len(x), breadth, blas.real_type(x.dtype))).sum(
+                    axis=0
+                )
             residuals.append(checks.solve_residual(gap, sizes, factors.probed.norm))
 
         tasks = (Task(partial(check, c), here=True) for c in range(len(self.columns)))

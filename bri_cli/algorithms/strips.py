@@ -91,11 +91,11 @@ def multiply(workspace: Workspace, grid: Grid, v: Strip, g: Strip, rows: slice, 
     c[...] = 0
     hermitian = v == g and rows == columns
     for p in range(max(v.first, g.first), len(grid)):
-        if (a := workspace.load_nonzero(v(p), 1)) is None:
+        if (a := workspace.load_nonzero(v(p), 2)) is None:
             continue
         if hermitian:
             blas.herk(c, a[rows], 1, "N")
-        elif (b := workspace.load_nonzero(g(p), 2)) is None:
+        elif (b := workspace.load_nonzero(g(p), 3)) is None:
             continue
         elif g.triangular and p == g.first and c.shape[1] == g.height:
             np.copyto(c, a[rows])

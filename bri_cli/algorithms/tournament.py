@@ -91,6 +91,7 @@ def _match(pair: list[_Player], winner: _Player, column: int, final: bool, works
                 f"the matrix is singular: column {column + zero_pivot - 1} (counting from 0) depends on those "
                 "before it; remove the redundancy, or add a ridge with --shift."
             )
+        del entrants, values
         factors = workspace.slot(2, width, width)
         copy_transposed(factors, stack[:, :width])
         workspace.save(winner.values, factors)

@@ -99,8 +99,8 @@ def _substitute(
         c[start.rows, start.columns] = 1
         nonzero = len(start.rows) > 0
     for index, (x_tile, t_tile) in enumerate(terms):
-        x = workspace.load_nonzero(x_tile, 1)
-        t = None if x is None else workspace.load_nonzero(t_tile, 2)
+        x = workspace.load_nonzero(x_tile, 2)
+        t = None if x is None else workspace.load_nonzero(t_tile, 3)
         if x is None or t is None:
             continue
         if side == "L":
@@ -137,9 +137,9 @@ def sweep(workspace: Workspace, triangle: Triangle, x: Array) -> None:
     workspace.expect([triangle(i, p) for i, known in triangle.elimination_order() for p in (*known, i)])
     for i, known in triangle.elimination_order():
         for p in known:
-            if (t := workspace.load_nonzero(triangle(i, p), 0)) is not None:
+            if (t := workspace.load_nonzero(triangle(i, p), 2)) is not None:
                 blas.gemm(x[span(i)], t, x[span(p)], -1, ops=triangle.op + "N")
-        triangle.divide(x[span(i)], workspace.load(triangle(i, i), 0), "L")
+        triangle.divide(x[span(i)], workspace.load(triangle(i, i), 2), "L")
 
 
 def gathering(grid: Grid, out: Tile, width: int, rows: Array, sources: dict[int, Tile]) -> Task:
@@ -156,11 +156,11 @@ def _gather_to(
 
 
 def gather(workspace: Workspace, grid: Grid, width: int, rows: Array, sources: dict[int, Tile]) -> Array:
-    """The same rows in buffer 0, by way of buffer 1."""
+    """The same rows in buffer 0, by way of buffer 2."""
     out = workspace.slot(0, len(rows), width)
     out[...] = 0
     for i, tile in sources.items():
         which, where = grid.locate(rows, i)
-        if len(which) and (source := workspace.load_nonzero(tile, 1)) is not None:
+        if len(which) and (source := workspace.load_nonzero(tile, 2)) is not None:
             copy_rows(out, which, source, where)
     return out

@@ -2,7 +2,9 @@
 
 import logging
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
 from itertools import count
 
 import numpy as np
@@ -25,97 +27,95 @@ _MIXED_UNITS = 16  # powers of two between scale factors
 _RESCALINGS = 3
 
 
-def factorize(
-    engine: Engine, matrix: Matrix, shelf: Shelf, method: str, then: Callable[[bool], float]
-) -> Factors:
-    """`then` gives the operations that will follow, for the progress bar."""
-    grid = Grid(matrix.shape[0], min(matrix.shape[0], engine.grid.tile))
-    if os.path.exists(shelf("factors")):
-        record = load_record(shelf("factors"))
-        factors = Factors.from_record(record, shelf.part(str(record["attempt"])))
-        engine.progress.begin(then(factors.hermitian))
-        return factors
+@dataclass(frozen=True)
+class Factorization:
+    engine: Engine
+    matrix: Matrix
+    shelf: Shelf
+    then: Callable[[bool], float]  # the operations that will follow, for the progress bar
+    rough: bool = False  # the caller will measure rcond itself
 
-    def announce(hermitian: bool) -> None:
-        engine.progress.begin(factor_flops(grid, hermitian) + then(hermitian))
+    @cached_property
+    def grid(self) -> Grid:
+        return Grid(self.matrix.shape[0], min(self.matrix.shape[0], self.engine.grid.tile))
 
-    found = None
-    if method != "lu" and not os.path.exists(shelf("indefinite")):
-        announce(True)
-        try:
-            found = _by_cholesky(engine, matrix, grid, engine.state.make(shelf.part("cholesky")))
-        except (NotSymmetricError, NotPositiveDefiniteError):
-            if method == "cholesky":
-                raise
-            save_record(shelf("indefinite"), {})
-    if found is None:
-        engine.state.drop(shelf.part("cholesky"))
-        found = _by_lu(engine, matrix, grid, shelf, announce)
-    if np.isfinite(found.residual):  # else the solves overflowed, which rcond explains better
-        checks.require_small(found.residual, grid.m, found.dtype, "the factorization")
-    checks.require_regular(found.rcond, found.dtype)
-    attempt = found.shelf.folder.rpartition("-")[2]
-    save_record(shelf("factors"), {**found.record(), "attempt": attempt})
-    return found
+    @cached_property
+    def probes(self) -> Array:
+        return random_probes(self.grid.m, self.engine.dtype)
 
-
-def _estimated(
-    engine: Engine, method: str, shelf: Shelf, grid: Grid, scaling: Scaling, probes: Array, survey: Survey
-) -> Factors:
-    algorithm = cholesky if method == "cholesky" else lu
-    order, diagonal = algorithm.factorize(engine.run, shelf, grid, engine.width)
-    probed = checks.Probed(probes, survey.right, survey.left, survey.norm)
-    return Factors(method, shelf, grid, order, diagonal, scaling, probed).estimated(engine.workspace)
-
-
-def _by_cholesky(engine: Engine, matrix: Matrix, grid: Grid, shelf: Shelf) -> Factors:
-    diagonal, probes = positive_diagonal(matrix, engine.dtype), random_probes(grid.m, engine.dtype)
-    scaling = Scaling.of_diagonal(diagonal, engine.dtype)
-    survey = Pass(matrix, grid, scaling, probes, shelf, diagonal).run(engine.run, shelf)
-    return _estimated(engine, "cholesky", shelf, grid, scaling, probes, survey)
-
-
-def _by_lu(
-    engine: Engine, matrix: Matrix, grid: Grid, parent: Shelf, announce: Callable[[bool], None]
-) -> Factors:
-    """One round of scaling cannot always undo mixed units in a sparse matrix, which then looks singular.
-
-    The sizes of the rows of Ñ show better column units (a step towards Bauer's optimal scaling), so such a
-    matrix is factored again with those. No scaling makes a singular matrix pass.
-    """
-    probes = random_probes(grid.m, engine.dtype)
-    attempt, start = 0, Scaling.none(grid.m)
-    if os.path.exists(parent("rescaled")):
-        record = load_record(parent("rescaled"))
-        attempt, start = int(record.pop("attempt")), Scaling(**record)
-    while True:
-        announce(False)
-        shelf = engine.state.make(parent.part(f"lu{attempt}"))
-        scaling, survey = equilibrate(_surveyor(engine, matrix, grid, probes, shelf), start)
-        factors = _estimated(engine, "lu", shelf, grid, scaling, probes, survey)
-        regular = factors.rcond >= checks.epsilon(engine.dtype)
-        if regular or scaling.spread < _MIXED_UNITS or attempt == _RESCALINGS:
+    def run(self, method: str) -> Factors:
+        shelf = self.shelf
+        if os.path.exists(shelf("factors")):
+            record = load_record(shelf("factors"))
+            factors = Factors.from_record(record, shelf.part(str(record["attempt"])))
+            self.engine.progress.begin(self.then(factors.hermitian))
             return factors
-        powers = exponents(
-            np.nan_to_num(np.abs(factors.solve(engine.workspace, probes)).max(axis=1), nan=np.inf)
+        found = None
+        if method != "lu" and not os.path.exists(shelf("indefinite")):
+            try:
+                found = self._by_cholesky()
+            except (NotSymmetricError, NotPositiveDefiniteError):
+                if method == "cholesky":
+                    raise
+                save_record(shelf("indefinite"), {})
+        if found is None:
+            self.engine.state.drop(shelf.part("cholesky"))
+            found = self._by_lu()
+        if np.isfinite(found.residual):  # else the solves overflowed, which rcond explains better
+            checks.require_small(found.residual, self.grid.m, found.dtype, "the factorization")
+        checks.require_regular(found.rcond, found.dtype)
+        save_record(shelf("factors"), {**found.record(), "attempt": found.shelf.folder.rpartition("-")[2]})
+        return found
+
+    def _begin(self, attempt: str) -> Shelf:
+        hermitian = attempt == "cholesky"
+        self.engine.progress.begin(factor_flops(self.grid, hermitian) + self.then(hermitian))
+        return self.engine.state.make(self.shelf.part(attempt))
+
+    def _factor(self, method: str, shelf: Shelf, scaling: Scaling, survey: Survey) -> Factors:
+        factorize = cholesky.factorize if method == "cholesky" else lu.factorize
+        order, diagonal = factorize(self.engine.run, shelf, self.grid, self.engine.width)
+        probed = checks.Probed(self.probes, survey.right, survey.left, survey.norm)
+        factors = Factors(method, shelf, self.grid, order, diagonal, scaling, probed)
+        return factors.estimated(self.engine.workspace, self.rough)
+
+    def _by_cholesky(self) -> Factors:
+        diagonal = positive_diagonal(self.matrix, self.engine.dtype)
+        shelf, scaling = self._begin("cholesky"), Scaling.of_diagonal(diagonal, self.engine.dtype)
+        survey = Pass(self.matrix, self.grid, scaling, self.probes, shelf, diagonal).run(
+            self.engine.run, shelf
         )
-        if attempt and np.ptp(powers) < _MIXED_UNITS:
-            return factors
-        log.info("the matrix looks singular in its present units; factoring again with better scaling")
-        attempt, start = attempt + 1, Scaling(scaling.rows, scaling.columns + powers - powers.max())
-        save_record(parent("rescaled"), {"attempt": attempt, **vars(start)})
-        engine.state.drop(shelf)
+        return self._factor("cholesky", shelf, scaling, survey)
 
+    def _by_lu(self) -> Factors:
+        """One round of scaling cannot always undo mixed units in a sparse matrix, which then looks singular.
 
-def _surveyor(
-    engine: Engine, matrix: Matrix, grid: Grid, probes: Array, shelf: Shelf
-) -> Callable[[Scaling, bool], Survey]:
-    passes = count()
+        The sizes of the rows of Ñ show better column units (a step towards Bauer's optimal scaling), so such a
+        matrix is factored again with those. No scaling makes a singular matrix pass.
+        """
+        engine, attempt, start = self.engine, 0, Scaling.none(self.grid.m)
+        if os.path.exists(self.shelf("rescaled")):
+            record = load_record(self.shelf("rescaled"))
+            attempt, start = int(record.pop("attempt")), Scaling(**record)
+        while True:
+            shelf = self._begin(f"lu{attempt}")
+            scaling, survey = equilibrate(partial(self._survey, shelf, count()), start)
+            factors = self._factor("lu", shelf, scaling, survey)
+            regular = factors.rcond >= checks.epsilon(engine.dtype)
+            if regular or scaling.spread < _MIXED_UNITS or attempt == _RESCALINGS:
+                return factors
+            sizes = np.abs(factors.solve(engine.workspace, self.probes)).max(axis=1)
+            powers = exponents(np.nan_to_num(sizes, nan=np.inf))
+            if attempt and np.ptp(powers) < _MIXED_UNITS:
+                return factors
+            log.info("the matrix looks singular in its present units; factoring again with better scaling")
+            attempt, start = attempt + 1, Scaling(scaling.rows, scaling.columns + powers - powers.max())
+            save_record(self.shelf("rescaled"), {"attempt": attempt, **vars(start)})
+            engine.state.drop(shelf)
 
-    def survey_with(scaling: Scaling, keep: bool) -> Survey:
+    def _survey(self, shelf: Shelf, passes: Iterator[int], scaling: Scaling, keep: bool) -> Survey:
         if number := next(passes):
-            engine.progress.expect(ENTRY_FLOPS * grid.m**2)
-        records = engine.state.make(shelf.part(f"pass{number}"))
-        return Pass(matrix, grid, scaling, probes, shelf if keep else None).run(engine.run, records)
-
-    return survey_with
+            self.engine.progress.expect(ENTRY_FLOPS * self.grid.m**2)
+        records = self.engine.state.make(shelf.part(f"pass{number}"))
+        reading = Pass(self.matrix, self.grid, scaling, self.probes, shelf if keep else None)
+        return reading.run(self.engine.run, records)

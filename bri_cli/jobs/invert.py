@@ -38,7 +38,7 @@ def invert(matrix: object, out: Path | None = None, **options: Unpack[Options]) 
     job = Resumable(problem, work, options, output, began)
 
     def compute(engine: Engine) -> Outcome:
-        factors = job.factors(engine)
+        factors = job.factors(engine, rough=True)
         engine.run(
             inverse.inversion(factors, engine.shelf(RESULT), engine.width, not problem.factors, output.values)
         )

@@ -23,7 +23,7 @@ from bri_cli.formats.result import Result
 from bri_cli.formats.write_text import as_text
 from bri_cli.jobs.diag import diagonal_flops, write_diagonal
 from bri_cli.jobs.engine import Engine
-from bri_cli.jobs.factorize import factorize
+from bri_cli.jobs.factorize import Factorization
 from bri_cli.jobs.job import Outcome, plain_errors
 from bri_cli.jobs.lssvm_data import Response, open_data, shuffled_points
 from bri_cli.jobs.options import Options, require_factoring, require_positive, validated
@@ -64,7 +64,7 @@ def _fold_residuals(engine: Engine, shelf: Shelf, block: FoldBlock, alpha: Array
         return solve_in_memory(c, alpha)
     engine.state.drop(shelf)
     matrix = Matrix(block, "a fold's block of the inverse", hermitian=True)
-    factors = factorize(engine, matrix, engine.state.make(shelf), "auto", lambda _: 0.0)
+    factors = Factorization(engine, matrix, engine.state.make(shelf), lambda _: 0.0).run("auto")
     residuals, _ = _solve(engine, factors, shelf.part("solve"), alpha)
     engine.state.drop(shelf)
     return residuals
@@ -73,8 +73,8 @@ def _fold_residuals(engine: Engine, shelf: Shelf, block: FoldBlock, alpha: Array
 def _cross_validate(engine: Engine, shelf: Shelf, h: Matrix, y: Array, edges: Array, method: str) -> Record:
     """Held-out function values for one γ and σ, with the points in fold order."""
     n, largest = len(y), int(np.diff(edges).max())
-    factors = factorize(
-        engine, h, engine.state.make(shelf), method, lambda spd: diagonal_flops(n, largest, spd)
+    factors = Factorization(engine, h, engine.state.make(shelf), partial(diagonal_flops, n, largest)).run(
+        method
     )
 
     def train() -> Record:

@@ -12,7 +12,7 @@ from bri_cli.algorithms.factors import Factors
 from bri_cli.errors import BriError, CheckError, ClusterError, DamagedError, InputError, ResourceError
 from bri_cli.jobs import folder
 from bri_cli.jobs.engine import Engine
-from bri_cli.jobs.factorize import factorize
+from bri_cli.jobs.factorize import Factorization
 from bri_cli.jobs.job import Job, Outcome
 from bri_cli.jobs.options import on_cluster
 from bri_cli.jobs.output import Named
@@ -43,16 +43,15 @@ def how_to_continue(*paths: str) -> str:
 
 
 class Resumable(Job):
-    def factors(self, engine: Engine) -> Factors:
+    def factors(self, engine: Engine, rough: bool = False) -> Factors:
         """Those of the problem: from its folder, from an earlier run, or computed now."""
         if stored := self.problem.factors:
             engine.progress.begin(self.work.flops(stored.hermitian))
             return stored
         assert self.problem.matrix
         matrix = engine.spooled(self.problem.matrix, "input")
-        return factorize(
-            engine, matrix, engine.state.root, self.options.get("method", "auto"), self.work.flops
-        )
+        factorization = Factorization(engine, matrix, engine.state.root, self.work.flops, rough)
+        return factorization.run(self.options.get("method", "auto"))
 
     def make_plan(self, workers: int, earlier: dict[str, Any] | None) -> Plan:
         return make_plan(self.problem, self.work, self.options, self.output.memory, workers, earlier)

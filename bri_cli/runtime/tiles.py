@@ -3,9 +3,11 @@
 Nothing here is synced. What a power cut leaves half written fails its checksum when it is next read.
 """
 
+import mmap
 import os
 import secrets
 import struct
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
@@ -22,6 +24,8 @@ _READ_AHEAD_STEP = 1 << 20  # Linux shortens a longer request
 
 # For benchmarks: behave as if the tiles did not fit in the page cache.
 _DROP_CACHE = bool(os.environ.get("BRI_DROP_CACHE")) and hasattr(os, "posix_fadvise")
+_MADV_POPULATE_READ = 22  # Linux 5.14
+CAN_MAP = sys.platform == "linux" and not _DROP_CACHE  # the kernel does not drop pages that are mapped
 
 
 def _checksum(tile: Tile, rows: int, columns: int, data: memoryview) -> int:
@@ -93,6 +97,19 @@ def read(tile: Tile, buffer: memoryview | None = None) -> tuple[int, int, memory
     return rows, columns, data
 
 
+def map_whole(tile: Tile) -> tuple[int, int, mmap.mmap | None]:
+    """As `read` without the copy; the contents follow the header in the map, and None is a tile of zeros.
+
+    Raises OSError where the system cannot fault a map in up front. A failing disk would then mean SIGBUS.
+    """
+    with _opened(tile) as (descriptor, (rows, columns, size, checksum)):
+        pages = mmap.mmap(descriptor, 0, prot=mmap.PROT_READ)
+    pages.madvise(_MADV_POPULATE_READ)
+    if _checksum(tile, rows, columns, memoryview(pages)[HEADER.size :]) != checksum:
+        raise DamagedError(tile)
+    return rows, columns, pages if size else None
+
+
 def require_whole(tile: Tile) -> None:
     """A quick look at its length. Its contents are checked whenever it is read."""
     with _opened(tile):
@@ -111,6 +128,9 @@ def read_ahead(tile: Tile) -> None:
     """Have the kernel fetch a tile while arithmetic goes on. The page cache does not count as RSS."""
     if hasattr(os, "posix_fadvise"):
         with suppress(DamagedError), _opened(tile) as (descriptor, (_, _, size, _)):
+            with suppress(OSError, AttributeError):  # its last byte is not cached, or there is no way to ask
+                os.preadv(descriptor, [bytearray(1)], HEADER.size + size - 1, os.RWF_NOWAIT)
+                return
             for offset in range(0, HEADER.size + size, _READ_AHEAD_STEP):
                 os.posix_fadvise(descriptor, offset, _READ_AHEAD_STEP, os.POSIX_FADV_WILLNEED)
 
