@@ -58,6 +58,10 @@ def _reader(path: str, hints: Hints) -> tuple[str, str]:
     return "text", "entries"
 
 
+def is_text(path: str, hints: Hints) -> bool:
+    return os.path.isfile(path) and _reader(path, hints)[0] == "text"
+
+
 def list_entries(path: str, hints: Hints) -> list[Entry]:
     try:
         module, function = _reader(path, hints)

@@ -1,5 +1,6 @@
 """HDF5: finding datasets and reaching their numbers. `hdf5_dialects` says what they mean."""
 
+import logging
 import os
 from dataclasses import replace
 from functools import partial
@@ -15,6 +16,7 @@ from bri_cli.formats.matrix import Entry, Hints, Matrix
 from bri_cli.formats.raw import RawFile
 from bri_cli.formats.sliceable import Sliced
 
+log = logging.getLogger("bri")
 _ERRORS = (OSError, KeyError, RuntimeError, ValueError, TypeError)
 
 
@@ -29,11 +31,21 @@ def entries(path: str, hints: Hints) -> list[Entry]:
         elif "MATLAB_sparse" in node.attrs:
             found.append(Entry(name, (), "MATLAB sparse", "", partial(_refuse_sparse, path, name), False))
 
+    def visit_link(name: str) -> None:
+        """Each object once. One that HDF5 cannot open, as JLD2 can write, does not hide the others."""
+        try:
+            if isinstance(file.get(name, getlink=True), h5py.HardLink) and (node := file[name]) not in seen:
+                seen.add(node)
+                visit(name, node)
+        except _ERRORS as error:
+            log.warning("%s in %s cannot be read, and is left out (%s).", name, path, error)
+
+    seen: set[Any] = set()
     try:
         # No lock: read-only folders and some network file systems cannot give one.
         file = _open_file(path)
         _cap_metadata_cache(file)
-        file.visititems(visit)
+        file.id.links.visit(lambda name: visit_link(name.decode(errors="replace")))
         wanted = (hints.dataset or "").strip("/")
         if wanted and all(entry.name != wanted for entry in found) and wanted in file:
             visit(wanted, file[wanted])  # a link, which the walk does not follow

@@ -6,7 +6,7 @@ import zipfile
 import zlib
 from functools import partial
 from io import BytesIO
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 from numpy.lib import format as npy
@@ -14,14 +14,13 @@ from numpy.lib import format as npy
 from bri_cli.blas import DType
 from bri_cli.errors import InputError
 from bri_cli.formats.limits import MAX_HEADER
-from bri_cli.formats.matrix import Entry, Hints, Matrix, Sink, Storage, bands
+from bri_cli.formats.matrix import SLAB_BYTES, Entry, Hints, Matrix, Sink, Storage, bands
 from bri_cli.formats.raw import RawFile
-from bri_cli.formats.sequential import Stream, take
 
 _ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError)
 
 
-def _header(stream: Stream, name: str) -> tuple[tuple[int, ...], bool, DType]:
+def _header(stream: IO[bytes], name: str) -> tuple[tuple[int, ...], bool, DType]:
     try:
         major, _ = npy.read_magic(stream)
         size = stream.read(2 if major == 1 else 4)
@@ -55,13 +54,17 @@ class _Member(Storage):
             with zipfile.ZipFile(self.path) as archive, archive.open(self.member) as stream:
                 _header(stream, self.path)
                 for part in bands(rows, columns * self.dtype.itemsize):
-                    values = take(stream, (part.stop - part.start) * columns, self.dtype, self.path)
-                    sink.write(part.start, 0, values.reshape(-1, columns))
+                    values = np.empty((part.stop - part.start, columns), self.dtype)
+                    if len(data := stream.read(values.nbytes)) < values.nbytes:
+                        raise EOFError("it holds less than its header promises")
+                    sink.write(part.start, 0, np.frombuffer(data, self.dtype).reshape(values.shape))
+                while stream.read(SLAB_BYTES):
+                    pass
         except _ZIP_ERRORS as error:
             raise InputError(f"{self.path} is damaged ({error}); copy or save it again.") from error
 
 
-def _entry(path: str, name: str, stream: Stream, size: int, layout: str, storage: Any) -> Entry:
+def _entry(path: str, name: str, stream: IO[bytes], size: int, layout: str, storage: Any) -> Entry:
     shape, fortran, dtype = _header(stream, path)
     offset = stream.tell()
     needed = offset + math.prod(shape) * dtype.itemsize

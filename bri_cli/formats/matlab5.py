@@ -1,0 +1,201 @@
+"""MATLAB's v5 format (save -v6 and -v7), streamed. scipy.io.loadmat would hold a whole variable."""
+
+import os
+import struct
+import zlib
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from bri_cli.blas import Array, DType
+from bri_cli.errors import InputError
+from bri_cli.formats.limits import MAX_DEFLATE, MAX_HEADER
+from bri_cli.formats.matrix import SLAB_BYTES, Entry, Hints, Matrix, Sink, Storage, bands, spans
+
+_MATRIX, _COMPRESSED = 14, 15
+_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
+_SPARSE, _OPAQUE = 5, 17
+_NUMERIC = {
+    _SPARSE: "f8",
+    6: "f8",
+    7: "f4",
+    8: "i1",
+    9: "u1",
+    10: "i2",
+    11: "u2",
+    12: "i4",
+    13: "u4",
+    14: "i8",
+    15: "u8",
+}
+_OTHER = {1: "cell", 2: "struct", 4: "char"}
+_IS_COMPLEX = 0x800
+
+
+def _damaged(path: str, why: str = "it holds less than its headers promise") -> InputError:
+    return InputError(f"{path} is a truncated or damaged MAT-file: {why}; copy or save it again.")
+
+
+@dataclass(frozen=True)
+class _Variable:
+    path: str
+    order: str  # of bytes, as struct spells it
+    start: int
+    size: int
+    compressed: bool
+
+
+class _Cursor:
+    """A position among a variable's elements. Several can walk one variable side by side."""
+
+    def __init__(self, variable: _Variable, skip: int = 0) -> None:
+        self.variable, self.position = variable, variable.start
+        self.inflater = zlib.decompressobj() if variable.compressed else None
+        self.left = self.padding = 0  # bytes of the current element, and after it
+        self.dtype: DType = np.dtype("u1")
+        if variable.compressed:
+            self._read(8)
+        for _ in range(skip):
+            self.next_element()
+
+    def _raw(self, count: int) -> bytes:
+        with open(self.variable.path, "rb", buffering=0) as stream:
+            count = min(count, self.variable.start + self.variable.size - self.position)
+            data = os.pread(stream.fileno(), count, self.position)
+        self.position += len(data)
+        return data
+
+    def _some(self, count: int) -> bytes:
+        """Up to `count` bytes; none at the end."""
+        if self.inflater is None:
+            return self._raw(count)
+        while not self.inflater.eof:
+            packed = self.inflater.unconsumed_tail or self._raw(1 << 16)
+            try:
+                data = self.inflater.decompress(packed, count)
+            except zlib.error as error:
+                raise _damaged(self.variable.path, str(error)) from error
+            if data:
+                return data
+            if not packed:
+                raise _damaged(self.variable.path)
+        return b""
+
+    def _read(self, count: int) -> bytearray:
+        data = bytearray()
+        while len(data) < count:
+            if not (more := self._some(count - len(data))):
+                raise _damaged(self.variable.path)
+            data += more
+        return data
+
+    def next_element(self) -> "_Cursor":
+        for part in spans(0, self.left + self.padding, SLAB_BYTES):
+            self._read(part.stop - part.start)
+        (word,) = struct.unpack(self.variable.order + "I", self._read(4))
+        if word >> 16:  # the small form: size and type share a word, and the data fill the next
+            self.left, self.padding = word >> 16, -(word >> 16) % 4
+        else:
+            (self.left,) = struct.unpack(self.variable.order + "I", self._read(4))
+            self.padding = -self.left % 8
+        self.dtype = np.dtype(self.variable.order + _TYPES.get(word & 0xFFFF, "u1"))
+        return self
+
+    def take(self, count: int) -> Array:
+        """The next numbers of the current element. MATLAB stores them in the smallest type that is exact."""
+        self.left -= count * self.dtype.itemsize
+        if self.left < 0:
+            raise _damaged(self.variable.path)
+        return np.frombuffer(self._read(count * self.dtype.itemsize), self.dtype)
+
+    def small_element(self) -> Array:
+        if self.next_element().left > MAX_HEADER:
+            raise _damaged(self.variable.path, f"a header is over the limit of {MAX_HEADER:,} bytes")
+        return self.take(self.left // self.dtype.itemsize)
+
+    def finish(self) -> None:
+        """Read on to the checksum of a compressed variable."""
+        while self.inflater and self._some(SLAB_BYTES):
+            pass
+
+
+class _Columns(Storage):
+    """It holds the transpose: MATLAB goes down the columns."""
+
+    sequential = True
+    seconds_per_entry = 5e-8
+    memory = 16 * SLAB_BYTES
+
+    def __init__(self, variable: _Variable, shape: tuple[int, ...], dtype: DType, sparse: bool) -> None:
+        self.variable, self.shape, self.dtype, self.sparse = variable, (shape[1], shape[0]), dtype, sparse
+        room = variable.size * (MAX_DEFLATE if variable.compressed else 1)
+        if not sparse and shape[0] * shape[1] > room:
+            raise _damaged(variable.path)
+
+    def stream(self, sink: Sink) -> None:
+        # The elements are flags, dimensions, name, (row indices, column starts,) real part, imaginary part.
+        first = 6 if self.sparse else 4
+        parts = [_Cursor(self.variable, first + part) for part in range(2 if self.dtype.kind == "c" else 1)]
+
+        def values(count: int) -> Array:
+            real = parts[0].take(count)
+            return real + 1j * parts[1].take(count) if len(parts) == 2 else real
+
+        if self.sparse:
+            indices, starts = _Cursor(self.variable, 4), _Cursor(self.variable, 5).take(self.shape[0] + 1)
+            if parts[0].left == starts[-1]:  # a logical one holds bytes, whatever its tag says
+                parts[0].dtype = np.dtype("u1")
+            for run in spans(0, int(starts[-1]), SLAB_BYTES // 16):
+                rows = indices.take(run.stop - run.start).astype(np.int64)
+                columns = np.searchsorted(starts, np.arange(run.start, run.stop), "right") - 1
+                if (
+                    min(rows.min(), columns.min()) < 0
+                    or rows.max() >= self.shape[1]
+                    or columns.max() >= self.shape[0]
+                ):
+                    raise _damaged(self.variable.path, "an index is out of range")
+                sink.add(columns, rows, values(len(rows)))
+        else:
+            for run in bands(self.shape[0], self.shape[1] * self.dtype.itemsize):
+                sink.write(
+                    run.start, 0, values((run.stop - run.start) * self.shape[1]).reshape(-1, self.shape[1])
+                )
+        parts[-1].finish()
+
+
+def _open(variable: _Variable, name: str, shape: tuple[int, ...], dtype: DType, sparse: bool) -> Matrix:
+    return Matrix(_Columns(variable, shape, dtype, sparse), f"{variable.path}:{name}", transposed=True)
+
+
+def _entry(variable: _Variable) -> Entry:
+    cursor = _Cursor(variable)
+    flags = int(cursor.small_element()[:1].sum())
+    kind = flags & 0xFF
+    shape = () if kind == _OPAQUE else tuple(cursor.small_element().tolist())
+    if min(shape, default=0) < 0:
+        raise _damaged(variable.path, "a dimension is negative")
+    name = cursor.small_element().tobytes().decode("latin-1")
+    dtype = np.result_type(_NUMERIC.get(kind, "u1"), *[np.complex64] * bool(flags & _IS_COMPLEX))
+    described = dtype.name if kind in _NUMERIC else _OTHER.get(kind, "object")
+    layout = (
+        "MATLAB v5" + ", sparse" * (kind == _SPARSE) + ", compressed" * variable.compressed + ", column-major"
+    )
+    opener = partial(_open, variable, name, shape, dtype, kind == _SPARSE)
+    return Entry(name, shape, described, layout, opener, kind in _NUMERIC, auxiliary=not name)
+
+
+def entries(path: str, hints: Hints) -> list[Entry]:
+    found, end = [], os.path.getsize(path)
+    with open(path, "rb") as stream:
+        order = "<" if stream.read(128)[126:] == b"IM" else ">"
+        while tag := stream.read(8):
+            kind, size = struct.unpack(order + "II", tag.ljust(8, b"\xff"))
+            if stream.tell() + size > end:
+                raise _damaged(path)
+            if kind in (_MATRIX, _COMPRESSED) and size:
+                found.append(_entry(_Variable(path, order, stream.tell(), size, kind == _COMPRESSED)))
+            elif not size:
+                raise _damaged(path, "a variable is empty")
+            stream.seek(size, os.SEEK_CUR)
+    return found

@@ -1,0 +1,15 @@
+import logging
+
+import pytest
+
+
+@pytest.fixture(autouse=True)
+def in_own_folder(tmp_path, monkeypatch, caplog):
+    monkeypatch.chdir(tmp_path)
+    caplog.set_level(logging.WARNING, "bri")
+
+
+@pytest.fixture
+def tile(monkeypatch):
+    """Force a working tile, so that small matrices are really cut up."""
+    return lambda order: monkeypatch.setenv("BRI_TILE", str(order))

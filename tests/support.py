@@ -1,0 +1,107 @@
+"""Test matrices, LAPACK's acceptance ratio, and the real command."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+
+ROOT = Path(__file__).resolve().parent.parent
+DATA = ROOT.parent / "shared" / "data"
+BIN = Path(sys.executable).parent
+BRI = str(BIN / "bri")
+MIB = 1 << 20
+needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the folder of public matrices is absent")
+
+
+def gaussian(m, seed=0, dtype=float, columns=None):
+    rng, shape = np.random.default_rng(seed), (m, columns or m)
+    a = rng.standard_normal(shape)
+    return (a + 1j * rng.standard_normal(shape) if np.dtype(dtype).kind == "c" else a).astype(dtype)
+
+
+def spd(m, seed=0, dtype=float):
+    g = gaussian(m, seed, dtype)
+    a = g @ g.conj().T / m + np.eye(m, dtype=dtype)
+    return (a + a.conj().T) / 2
+
+
+def tridiagonal(m, diagonal=2.5):
+    return diagonal * np.eye(m) - np.eye(m, k=1) - np.eye(m, k=-1)
+
+
+def rbf(points, sigma):
+    return np.exp(-((points[:, None] - points[None]) ** 2).sum(axis=2) / (2 * sigma**2))
+
+
+def bordered(points, sigma=3.0, gamma=10.0):
+    n = len(points)
+    a = np.ones((n + 1, n + 1))
+    a[0, 0] = 0
+    a[1:, 1:] = rbf(points, sigma) + np.eye(n) / gamma
+    return a
+
+
+def ratio(a, inverse):
+    """‖I − N·M‖₁ / (m·‖M‖₁·‖N‖₁·u), which LAPACK's tests require to be under 30."""
+    wide = np.result_type(inverse, float)
+    residual = np.linalg.norm(np.eye(len(a)) - inverse.astype(wide) @ a, 1)
+    norms = np.linalg.norm(a.astype(wide), 1) * np.linalg.norm(inverse.astype(wide), 1)
+    return residual / norms / len(a) / (float(np.finfo(inverse.dtype).eps) / 2)
+
+
+def assert_close(found, expected, tolerance=1e-9, scale=None):
+    assert np.shape(found) == np.shape(expected)
+    assert np.abs(found - expected).max() <= tolerance * np.abs(expected if scale is None else scale).max()
+
+
+def save(path, array, name="matrix", **options):
+    if str(path).endswith(".npy"):
+        np.save(path, array)
+    else:
+        with h5py.File(path, "a") as file:
+            file.create_dataset(name, data=array, **options)
+    return str(path)
+
+
+def load(path, name="inverse"):
+    with h5py.File(path) as file:
+        return file[name].asstr()[...].tolist() if name.endswith("labels") else file[name][...]
+
+
+def bri(*args, status=0, **options):
+    done = subprocess.run([BRI, *map(str, args)], capture_output=True, text=True, **options)
+    assert "Traceback" not in done.stderr, done.stderr
+    assert done.returncode == status, done.stderr
+    return done
+
+
+def report(*args):
+    return json.loads(bri(*args, "--json").stdout)
+
+
+_MEASURE = """
+import os, subprocess, sys
+child = subprocess.Popen(sys.argv[1:])
+_, status, usage = os.wait4(child.pid, 0)
+print(usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024))
+sys.exit(os.waitstatus_to_exitcode(status))
+"""
+
+
+def measured(*args, status=0):
+    """Peak RSS as the kernel tells a parent, and the report. A small parent, because its own peak carries over."""
+    done = subprocess.run(
+        [sys.executable, "-c", _MEASURE, BRI, *map(str, args), "--json"], capture_output=True, text=True
+    )
+    assert done.returncode == status, done.stderr
+    *printed, peak = done.stdout.splitlines()
+    return int(peak), json.loads(printed[0]) if printed else done.stderr
+
+
+def listing(folder="."):
+    return sorted(os.listdir(folder))
