@@ -113,9 +113,7 @@ def herk(c: Array, a: Array, alpha: float, op: str) -> None:
     _call(name, c.dtype, "L", flipped, len(c), inner, scalars, a, scalars[1:], c)
 
 
-def _triangular(
-    name: str, b: Array, t: Array, side: str, lower: bool, op: str, unit: bool, alpha: float
-) -> None:
+def _triangular(name: str, b: Array, t: Array, side: str, lower: bool, op: str, unit: bool, alpha: float) -> None:
     flags = _OTHER[side], "U" if lower else "L", op, "U" if unit else "N"
     _call(name, b.dtype, *flags, b.shape[1], b.shape[0], np.array([alpha], b.dtype), t, b)
 

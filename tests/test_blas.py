@@ -34,7 +34,8 @@ def test_trsm(dtype, side, lower, name):
 
 def test_factorizations(dtype):
     a = spd(7, dtype=dtype)
-    assert blas.potrf(u := a.copy()) == 0
+    u = a.copy()
+    assert blas.potrf(u) == 0
     assert_close(np.triu(u), np.linalg.cholesky(a).conj().T, 1e-5)
     g, x = gaussian(7, dtype=dtype), np.eye(7, dtype=dtype)
     swaps, zero_pivot = blas.getrf(lu := g.copy())

@@ -25,9 +25,7 @@ def flops(grid: Grid) -> float:
 def factorize(run: Run, shelf: Shelf, grid: Grid, width: int) -> tuple[Array, Array]:
     """Turn the upper tiles S(0) into F. Returns the order of the rows, unchanged, and U's diagonal."""
     run(Phase("factor", _rows(shelf, grid, width), len(grid) + 4 * width, shelf))
-    return np.arange(grid.m), np.concatenate(
-        [load_record(shelf("P", i))["diagonal"] for i in range(len(grid))]
-    )
+    return np.arange(grid.m), np.concatenate([load_record(shelf("P", i))["diagonal"] for i in range(len(grid))])
 
 
 def _rows(shelf: Shelf, grid: Grid, width: int) -> Iterator[Task | Free]:

@@ -109,10 +109,7 @@ class Factors:
     def record(self) -> Record:
         numbers = {"tile": self.grid.tile, "inverse_norm": self.inverse_norm, "residual": self.residual}
         fields = {"method": self.method, "order": self.order, "diagonal": self.diagonal, **numbers}
-        return {
-            name: np.asarray(value)
-            for name, value in (fields | vars(self.scaling) | vars(self.probed)).items()
-        }
+        return {name: np.asarray(value) for name, value in (fields | vars(self.scaling) | vars(self.probed)).items()}
 
     @classmethod
     def from_record(cls, record: Record, shelf: Shelf) -> "Factors":

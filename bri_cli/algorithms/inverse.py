@@ -26,9 +26,7 @@ def flops(m: int, hermitian: bool) -> float:
 
 def inversion(factors: Factors, shelf: Shelf, width: int, consume: bool, out: Sink) -> Phase:
     steps = (
-        _by_product(factors, shelf, width, consume, out)
-        if factors.hermitian
-        else _by_rows(factors, shelf, width, out)
+        _by_product(factors, shelf, width, consume, out) if factors.hermitian else _by_rows(factors, shelf, width, out)
     )
     return Phase("invert", steps, ahead(len(factors.grid), width), shelf)
 
@@ -49,9 +47,7 @@ def _by_rows(factors: Factors, shelf: Shelf, width: int, out: Sink) -> Iterator[
             yield from _writing(factors, shelf, i, out)
 
 
-def _by_product(
-    factors: Factors, shelf: Shelf, width: int, consume: bool, out: Sink
-) -> Iterator[Task | Free]:
+def _by_product(factors: Factors, shelf: Shelf, width: int, consume: bool, out: Sink) -> Iterator[Task | Free]:
     """Ñ = V·Vᴴ with V = U⁻¹. A tile above the diagonal is computed once and serves below it too."""
     grid, n = factors.grid, len(factors.grid)
     v = [whole_strip(shelf, "V", grid, i) for i in range(n)]
@@ -60,9 +56,7 @@ def _by_product(
         for j in range(i, n):
             writes = list(dict.fromkeys([shelf("X", i, j), shelf("X", j, i)]))
             work = grid.size(i) * grid.size(j) * strips.product_flops(grid, v[i], v[j])
-            yield Task(
-                partial(_product, grid, v[i], v[j]), strips.product_reads(grid, v[i], v[j]), writes, work
-            )
+            yield Task(partial(_product, grid, v[i], v[j]), strips.product_reads(grid, v[i], v[j]), writes, work)
         yield Free(v[i].tiles(grid))
         yield from _writing(factors, shelf, i, out)
 
@@ -87,9 +81,7 @@ def _writing(factors: Factors, shelf: Shelf, i: int, out: Sink) -> Iterator[Task
                 workspace.load_rows(tile, rows.start, piece)
                 slab[:, grid.span(j)] = piece
             if not factors.hermitian:
-                slab = np.take(
-                    slab, factors.position, axis=1, out=workspace.slot(1, *slab.shape), mode="wrap"
-                )
+                slab = np.take(slab, factors.position, axis=1, out=workspace.slot(1, *slab.shape), mode="wrap")
             factors.scaling.restore(slab, grid.start(i) + rows.start, 0)
             out.write(grid.start(i) + rows.start, 0, slab)
 

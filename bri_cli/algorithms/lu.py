@@ -86,9 +86,7 @@ def _panel(shelf: Shelf, grid: Grid, j: int) -> Iterator[Task | Free]:
     yield from tournament(shelf, grid, j)
     for i in range(j + 1, len(grid)):
         reads = [shelf("S", j, i, j), shelf("S", j, j, j), shelf("F", j, j), shelf("P", j)]
-        yield Task(
-            partial(_multipliers, shelf, grid, i, j), reads, [shelf("L", i, j)], grid.size(i) * grid.tile**2
-        )
+        yield Task(partial(_multipliers, shelf, grid, i, j), reads, [shelf("L", i, j)], grid.size(i) * grid.tile**2)
         yield Free([shelf("S", j, i, j)])
     yield Free([shelf("S", j, j, j)])
 

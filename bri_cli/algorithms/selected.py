@@ -33,14 +33,10 @@ class Piece:
 
 def _product(grid: Grid, v: Strip, g: Strip, rows: slice, columns: slice, out: Tile) -> Task:
     work = (rows.stop - rows.start) * (columns.stop - columns.start) * strips.product_flops(grid, v, g)
-    return Task(
-        partial(_multiply, grid, v, g, rows, columns, out), strips.product_reads(grid, v, g), [out], work
-    )
+    return Task(partial(_multiply, grid, v, g, rows, columns, out), strips.product_reads(grid, v, g), [out], work)
 
 
-def _multiply(
-    grid: Grid, v: Strip, g: Strip, rows: slice, columns: slice, out: Tile, workspace: Workspace
-) -> None:
+def _multiply(grid: Grid, v: Strip, g: Strip, rows: slice, columns: slice, out: Tile, workspace: Workspace) -> None:
     workspace.save(out, strips.multiply(workspace, grid, v, g, rows, columns))
 
 
@@ -98,9 +94,7 @@ class Block:
 class Diagonal:
     """The diagonal blocks of Ñ between `edges`; without edges, its diagonal. Needs all of V and G."""
 
-    def __init__(
-        self, factors: Factors, shelf: Shelf, edges: Array | None, width: int, consume: bool
-    ) -> None:
+    def __init__(self, factors: Factors, shelf: Shelf, edges: Array | None, width: int, consume: bool) -> None:
         self.factors, self.shelf, self.edges, self.width, self.consume = factors, shelf, edges, width, consume
         cuts = np.arange(factors.grid.m + 1) if edges is None else edges
         chosen = np.linspace(0, len(cuts) - 2, PROBES).round().astype(int)
@@ -128,10 +122,7 @@ class Diagonal:
         """The blocks that meet tile i."""
         assert self.edges is not None
         span = self.factors.grid.span(i)
-        first, last = (
-            np.searchsorted(self.edges, span.start, "right") - 1,
-            np.searchsorted(self.edges, span.stop),
-        )
+        first, last = (np.searchsorted(self.edges, span.start, "right") - 1, np.searchsorted(self.edges, span.stop))
         return slice(int(self.edges[first]), int(self.edges[last]))
 
     def pieces(self) -> Iterator[Piece]:

@@ -20,9 +20,7 @@ from bri_cli.runtime.records import Record, load_record
 from bri_cli.runtime.tasks import Phase, Run
 from bri_cli.runtime.workspace import Workspace
 
-Deliver = Callable[
-    [int, int, Array], None
-]  # entries of N from (row, column) on; a diagonal comes as a column
+Deliver = Callable[[int, int, Array], None]  # entries of N from (row, column) on; a diagonal comes as a column
 
 
 def _probes(selection: Block | Diagonal) -> Array:

@@ -77,9 +77,7 @@ class Solve:
                 for i, solved in triangle.elimination_order():
                     for c in group:
                         known = [(p, shelf(found, p, c)) for p in solved]
-                        yield substitution(
-                            triangle, "L", i, shelf(found, i, c), breadth[c], shelf(given, i, c), known
-                        )
+                        yield substitution(triangle, "L", i, shelf(found, i, c), breadth[c], shelf(given, i, c), known)
                         yield Free([shelf(given, i, c)])
             for c in group:
                 solution = [shelf("X", i, c) for i in rows]
@@ -96,15 +94,11 @@ class Solve:
             breadth = self.columns.size(c) * self.split
             gap, sizes = np.zeros((PROBES, breadth), factors.dtype), np.zeros(breadth)
             for i in range(len(grid)):
-                blas.gemm(
-                    gap, factors.probed.probes[grid.span(i)], self._right_side(workspace, i, c), -1, ops="CN"
-                )
+                blas.gemm(gap, factors.probed.probes[grid.span(i)], self._right_side(workspace, i, c), -1, ops="CN")
                 x = self._read(workspace, out, i, c).view(factors.dtype)
                 scale(x, -factors.scaling.columns[grid.span(i)], None)
                 blas.gemm(gap, factors.probed.left[grid.span(i)], x, ops="CN")
-                sizes += np.abs(x, out=workspace.slot(2, len(x), breadth, blas.real_type(x.dtype))).sum(
-                    axis=0
-                )
+                sizes += np.abs(x, out=workspace.slot(2, len(x), breadth, blas.real_type(x.dtype))).sum(axis=0)
             residuals.append(checks.solve_residual(gap, sizes, factors.probed.norm))
 
         tasks = (Task(partial(check, c), here=True) for c in range(len(self.columns)))

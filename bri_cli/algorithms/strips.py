@@ -54,20 +54,11 @@ def inverse_rows(work: Sequence[tuple[Triangle, Strip, Array]]) -> Iterator[Task
                 known = [(p, strip(p)) for p in range(strip.first, j)]
                 ones = Ones(*grid.locate(rows, j))
                 yield substitution(
-                    triangle,
-                    "R",
-                    j,
-                    strip(j),
-                    strip.height,
-                    ones,
-                    known,
-                    strip.triangular and j > strip.first,
+                    triangle, "R", j, strip(j), strip.height, ones, known, strip.triangular and j > strip.first
                 )
 
 
-def whole_inverse(
-    triangle: Triangle, strips: Sequence[Strip], width: int, consume: bool
-) -> Iterator[Task | Free]:
+def whole_inverse(triangle: Triangle, strips: Sequence[Strip], width: int, consume: bool) -> Iterator[Task | Free]:
     """All of T⁻¹. Row i is the last to read row i of T, so with `consume` it takes that row's place on disk."""
     grid = triangle.grid
     for group in groups(len(grid), width):

@@ -187,9 +187,7 @@ def equilibrate(survey_with: Callable[[Scaling, bool], Survey], start: Scaling) 
     """
     survey = survey_with(start, True)
     rows = _powers(survey.row_max, "row")
-    if is_even(rows, survey.row_max.dtype) and is_even(
-        _powers(survey.column_max, "column"), survey.row_max.dtype
-    ):
+    if is_even(rows, survey.row_max.dtype) and is_even(_powers(survey.column_max, "column"), survey.row_max.dtype):
         return start, survey
     rows = start.rows - rows
     del survey

@@ -38,9 +38,7 @@ class _Player:
 
 def tournament(shelf: Shelf, grid: Grid, j: int) -> Iterator[Task | Free]:
     """Write F_jj, and the record P_j of its rows' positions and of U's diagonal."""
-    players = [
-        _Player(shelf("S", j, i, j), range(grid.start(i), grid.span(i).stop)) for i in range(j, len(grid))
-    ]
+    players = [_Player(shelf("S", j, i, j), range(grid.start(i), grid.span(i).stop)) for i in range(j, len(grid))]
     level, width = 0, grid.size(j)
     while True:
         final, promoted = len(players) <= 2, []
@@ -55,9 +53,7 @@ def tournament(shelf: Shelf, grid: Grid, j: int) -> Iterator[Task | Free]:
             reads = [tile for player in pair for tile in player.tiles]
             work = (len(pair) - 1 / 3) * width**3
             yield Task(partial(_match, pair, winner, grid.start(j), final), reads, winner.tiles, work)
-            yield Free(
-                [tile for player in pair if isinstance(player.positions, str) for tile in player.tiles]
-            )
+            yield Free([tile for player in pair if isinstance(player.positions, str) for tile in player.tiles])
             promoted.append(winner)
         if final:
             return

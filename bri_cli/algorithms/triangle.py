@@ -149,9 +149,7 @@ def gathering(grid: Grid, out: Tile, width: int, rows: Array, sources: dict[int,
     return Task(partial(_gather_to, grid, out, width, rows, needed), list(needed.values()), [out])
 
 
-def _gather_to(
-    grid: Grid, out: Tile, width: int, rows: Array, sources: dict[int, Tile], workspace: Workspace
-) -> None:
+def _gather_to(grid: Grid, out: Tile, width: int, rows: Array, sources: dict[int, Tile], workspace: Workspace) -> None:
     workspace.save(out, gather(workspace, grid, width, rows, sources))
 
 

@@ -86,9 +86,7 @@ def diag(source: str, blocks: bool, output: str | None, json: bool, **options: A
 @click.argument("out")
 @click.option("--rhs-dataset", metavar="NAME", help="As --dataset, for RHS.")
 @click.option("--rhs-header-rows", type=click.IntRange(min=0), metavar="N", help="As --header-rows, for RHS.")
-@click.option(
-    "--rhs-label-columns", type=click.IntRange(min=0), metavar="N", help="As --label-columns, for RHS."
-)
+@click.option("--rhs-label-columns", type=click.IntRange(min=0), metavar="N", help="As --label-columns, for RHS.")
 @flags(WORK, MATRIX, RUNNING)
 def solve(source: str, rhs: str, out: str, json: bool, **options: Any) -> None:
     """Solve M X = RHS, for a vector or any number of columns."""
@@ -120,30 +118,15 @@ def _folds(context: click.Context, option: click.Parameter, value: str) -> int |
     return int(value) if value.isdecimal() else None
 
 
-@bri.command(
-    epilog=example("bri lssvm data.csv --gamma 1,10,100 --sigma 0.5,1 --folds 10 -o predictions.csv")
-)
+@bri.command(epilog=example("bri lssvm data.csv --gamma 1,10,100 --sigma 0.5,1 --folds 10 -o predictions.csv"))
 @click.argument("data")
 @click.option(
-    "--gamma",
-    multiple=True,
-    required=True,
-    metavar="G",
-    callback=_numbers,
-    help="Ridge 1/G; several make a grid.",
+    "--gamma", multiple=True, required=True, metavar="G", callback=_numbers, help="Ridge 1/G; several make a grid."
 )
-@click.option(
-    "--sigma", multiple=True, required=True, metavar="S", callback=_numbers, help="Kernel width; likewise."
-)
-@click.option(
-    "--folds", default="10", show_default=True, metavar="L|loo", callback=_folds, help="How many folds."
-)
-@click.option(
-    "--target", metavar="COLUMN", help="The response, by name or by number from 0. [default: the last]"
-)
-@click.option(
-    "--task", type=click.Choice(["classification", "regression"]), help="[default: from the response]"
-)
+@click.option("--sigma", multiple=True, required=True, metavar="S", callback=_numbers, help="Kernel width; likewise.")
+@click.option("--folds", default="10", show_default=True, metavar="L|loo", callback=_folds, help="How many folds.")
+@click.option("--target", metavar="COLUMN", help="The response, by name or by number from 0. [default: the last]")
+@click.option("--task", type=click.Choice(["classification", "regression"]), help="[default: from the response]")
 @click.option("--standardize", is_flag=True, help="Scale each feature to mean 0 and variance 1.")
 @click.option("-o", "--output", metavar="OUT", help="Write the held-out predictions to this .csv or .tsv.")
 @flags("--seed", WORK, READING, RUNNING)
@@ -162,9 +145,7 @@ def lssvm(data: str, output: str | None, json: bool, **options: Any) -> None:
 @click.option("--compare", is_flag=True, help="Also measure numpy.linalg.inv, if it fits.")
 @click.option("--plot", metavar="FILE.png", help="Draw RSS over time against the bound.")
 @flags("--scratch --threads --force --json --quiet")
-def memcheck(
-    m: int, matrix: str, seed: int, compare: bool, plot: str | None, json: bool, **options: Any
-) -> None:
+def memcheck(m: int, matrix: str, seed: int, compare: bool, plot: str | None, json: bool, **options: Any) -> None:
     """Invert a generated matrix and hold its peak memory to the bound."""
     from bri_cli.jobs.memcheck import memcheck
 

@@ -1,5 +1,6 @@
 """The process: signals, messages and the exit status."""
 
+import io
 import logging
 import os
 import signal
@@ -20,10 +21,7 @@ class _Messages(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         erase = "\r\x1b[K" if sys.stderr.isatty() else ""  # a progress bar may be on this line
         with suppress(OSError):  # a lost log must not end hours of work
-            print(
-                f"{erase}bri: {'warning: ' * (record.levelno > logging.INFO)}{record.getMessage()}",
-                file=sys.stderr,
-            )
+            print(f"{erase}bri: {'warning: ' * (record.levelno > logging.INFO)}{record.getMessage()}", file=sys.stderr)
 
 
 def _stop(number: int, frame: FrameType | None) -> None:
@@ -60,6 +58,8 @@ def _run() -> int:
 
 
 def main() -> NoReturn:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a dataset's name, in an ASCII locale
     log = logging.getLogger("bri")
     log.addHandler(_Messages())
     log.propagate = False

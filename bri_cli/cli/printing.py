@@ -35,15 +35,9 @@ def _plan(report: Report) -> list[str]:
 
 
 def summarize(report: Report, done: str) -> None:
-    log.info(
-        "%s: %s, in %s%s", done, _geometry(report), duration(report.seconds), ", resumed" * report.resumed
-    )
+    log.info("%s: %s, in %s%s", done, _geometry(report), duration(report.seconds), ", resumed" * report.resumed)
     figures = [f"peak RSS {size(report.peak_rss_bytes)} (bound {size(report.memory_bound_bytes)})"]
-    figures += [
-        f"{name} {value:.1e}"
-        for name in ("residual", "rcond")
-        if (value := getattr(report, name)) is not None
-    ]
+    figures += [f"{name} {value:.1e}" for name in ("residual", "rcond") if (value := getattr(report, name)) is not None]
     log.info("%s", ", ".join(figures))
 
 

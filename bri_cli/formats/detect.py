@@ -126,10 +126,7 @@ def open_matrix(source: object, hints: Hints) -> Matrix:
         matrix = entry.open()
         matrix = replace(matrix, files=tuple(dict.fromkeys((path, *matrix.files))))
         if hints.transposed and "column-major" in entry.layout:
-            log.warning(
-                "%s states its own orientation, which bri honours; --transposed transposes it once more.",
-                path,
-            )
+            log.warning("%s states its own orientation, which bri honours; --transposed transposes it once more.", path)
     else:
         from bri_cli.formats.sliceable import from_array
 

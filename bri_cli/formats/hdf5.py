@@ -87,9 +87,7 @@ def _entry(path: str, name: str, dataset: Any, banner: bytes) -> Entry:
     shape = tuple(dataset.shape or ())
     opener = partial(_open, path, f"{path}:{name}", dataset, turned)
     auxiliary = dialects.is_auxiliary(dataset)
-    return Entry(
-        name, shape[::-1] if turned else shape, described, layout, opener, dtype is not None, auxiliary
-    )
+    return Entry(name, shape[::-1] if turned else shape, described, layout, opener, dtype is not None, auxiliary)
 
 
 def _filters(dataset: Any) -> list[tuple[int, str]]:
@@ -118,9 +116,7 @@ def _open(path: str, name: str, dataset: Any, turned: bool) -> Matrix:
     matrix = sliced.matrix(precision=dialects.precision(dataset))
     home = dataset.file.filename
     elsewhere = _other_files(dataset, name)
-    offset = (
-        None if elsewhere or dataset.chunks or not dataset.id.get_storage_size() else dataset.id.get_offset()
-    )
+    offset = None if elsewhere or dataset.chunks or not dataset.id.get_storage_size() else dataset.id.get_offset()
     if offset is not None and decode is None and dataset.id.get_type() == h5py.h5t.py_create(dataset.dtype):
         matrix = replace(matrix, storage=RawFile(home, sliced.shape, dataset.dtype, offset))
     if turned and not matrix.vector:

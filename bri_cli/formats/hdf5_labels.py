@@ -26,10 +26,7 @@ def find_labels(dataset: Any, shape: tuple[int, int], turned: bool) -> tuple[Lab
                 rows, columns = _neighbours(dataset, shape)
     except (OSError, KeyError, RuntimeError, TypeError):  # unreadable labels do not spoil the numbers
         return None, None
-    return (
-        rows if rows and len(rows) == shape[0] else None,
-        columns if columns and len(columns) == shape[1] else None,
-    )
+    return (rows if rows and len(rows) == shape[0] else None, columns if columns and len(columns) == shape[1] else None)
 
 
 def _axis(group: Any, key: str) -> Labels | None:
@@ -44,9 +41,7 @@ def _axis(group: Any, key: str) -> Labels | None:
         return None
     kind = text_attribute(group[key], "kind")
     values = group[key][...]
-    return as_labels(
-        values.view(kind if "[" in kind else "M8[ns]") if kind.startswith("datetime64") else values
-    )
+    return as_labels(values.view(kind if "[" in kind else "M8[ns]") if kind.startswith("datetime64") else values)
 
 
 def _scale(axis: Any) -> Labels | None:

@@ -42,9 +42,7 @@ def _given_dtype(text: str) -> DType:
     try:
         dtype = np.dtype(text)
     except (TypeError, ValueError, SyntaxError):
-        raise InputError(
-            f"--raw-dtype {text} is not a NumPy type; give one like float64, float32 or '>f8'."
-        ) from None
+        raise InputError(f"--raw-dtype {text} is not a NumPy type; give one like float64, float32 or '>f8'.") from None
     require_numeric(dtype, f"--raw-dtype {text}")
     return dtype
 
@@ -53,9 +51,7 @@ def _relationships(path: str, size: int, hints: Hints) -> Entry:
     ids = plink_ids.find(path[: -len(".bin")])
     samples = len(plink_ids.read(ids)) if ids else None
     gcta = path.lower().endswith(".grm.bin")
-    dtypes: list[DType] = (
-        [_given_dtype(hints.raw_dtype)] if hints.raw_dtype else [np.dtype("<f4"), np.dtype("<f8")][: 2 - gcta]
-    )
+    dtypes = [_given_dtype(text) for text in ([hints.raw_dtype] if hints.raw_dtype else ["<f4", "<f8"][: 2 - gcta])]
     fits = {
         (order, dtype, packed and order > 1)
         for dtype in dtypes
@@ -66,9 +62,7 @@ def _relationships(path: str, size: int, hints: Hints) -> Entry:
         whose = f"the {samples} samples in {ids}" if ids else "any order"
         raise InputError(f"{path} has {size:,} bytes, which fit no matrix for {whose}; it may be truncated.")
     if len(fits) > 1:
-        raise InputError(
-            f"the size of {path} fits several layouts; put its .id file beside it, or give --raw-dtype."
-        )
+        raise InputError(f"the size of {path} fits several layouts; put its .id file beside it, or give --raw-dtype.")
     order, dtype, packed = fits.pop()
 
     def open_matrix() -> Matrix:
@@ -76,10 +70,11 @@ def _relationships(path: str, size: int, hints: Hints) -> Entry:
             square = RawFile(path, (order, order), dtype)
             square.read(0, 0, first := np.empty((1, order), dtype))
             if first[0, 1:].any():  # else it may be PLINK's square0, with zeros above the diagonal
+                square.read(0, 0, down := np.empty((order, 1), dtype))
+                if not np.array_equal(first, down.T, equal_nan=True):
+                    raise InputError(f"{path} is not symmetric when read as {dtype}; it may be truncated.")
                 return plink_ids.with_ids(Matrix(square, path), ids)
-        lower = Matrix(
-            _Lower(path, order, dtype, packed), path, mirror="symmetric", hermitian=dtype.kind != "c"
-        )
+        lower = Matrix(_Lower(path, order, dtype, packed), path, mirror="symmetric", hermitian=dtype.kind != "c")
         return plink_ids.with_ids(lower, ids)
 
     layout = ("GCTA" if gcta else "PLINK") + (", lower triangle" if packed else ", square")

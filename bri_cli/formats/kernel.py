@@ -91,7 +91,5 @@ def kernel_matrix(points: Matrix, sigma: float, gamma: float | None) -> Matrix:
             names = [("bias",) * len(names[0]), *names]
         return names, names
 
-    kernel = Matrix(
-        Kernel(points, sigma, gamma), f"the kernel of {points.name}", hermitian=True, labels=labels
-    )
+    kernel = Matrix(Kernel(points, sigma, gamma), f"the kernel of {points.name}", hermitian=True, labels=labels)
     return replace(kernel, files=points.files, watched=points.watched)

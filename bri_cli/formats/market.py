@@ -97,9 +97,7 @@ class _Market(Storage):
                 values = parse(lines, None, _REAL) if numbers[0] > self.header.line else None
                 if values is None:
                     keep = [
-                        i
-                        for i, x in enumerate(lines)
-                        if x.strip()[:1] not in "%\x1a" and numbers[i] > self.header.line
+                        i for i, x in enumerate(lines) if x.strip()[:1] not in "%\x1a" and numbers[i] > self.header.line
                     ]
                     lines, numbers = [lines[i] for i in keep], numbers[keep]
                     values = parse(lines, None, _REAL) if lines else np.empty((0, self.width))
@@ -143,8 +141,7 @@ class _Market(Storage):
         if bad.any():
             rows, columns = self.header.shape
             raise self._fault(
-                int(numbers[bad.argmax()]),
-                f"has an index outside the {rows}×{columns} matrix, counted from 1",
+                int(numbers[bad.argmax()]), f"has an index outside the {rows}×{columns} matrix, counted from 1"
             )
         return indices[:, 0].astype(np.int64) - 1, indices[:, 1].astype(np.int64) - 1
 
@@ -163,9 +160,7 @@ class _Market(Storage):
             )
         wrong = (side == 0) & ((values != 0) if symmetry == "skew-symmetric" else (values.imag != 0))
         if symmetry != "symmetric" and wrong.any():
-            raise self._fault(
-                int(numbers[wrong.argmax()]), f"has a diagonal entry that no {symmetry} matrix has"
-            )
+            raise self._fault(int(numbers[wrong.argmax()]), f"has a diagonal entry that no {symmetry} matrix has")
 
     def _positions(self, index: Array) -> tuple[Array, Array]:
         """Of entries that go down each column; for a triangle, from its diagonal or just below."""

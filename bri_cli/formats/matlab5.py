@@ -149,18 +149,12 @@ class _Columns(Storage):
             for run in spans(0, int(starts[-1]), SLAB_BYTES // 16):
                 rows = indices.take(run.stop - run.start).astype(np.int64)
                 columns = np.searchsorted(starts, np.arange(run.start, run.stop), "right") - 1
-                if (
-                    min(rows.min(), columns.min()) < 0
-                    or rows.max() >= self.shape[1]
-                    or columns.max() >= self.shape[0]
-                ):
+                if min(rows.min(), columns.min()) < 0 or rows.max() >= self.shape[1] or columns.max() >= self.shape[0]:
                     raise _damaged(self.variable.path, "an index is out of range")
                 sink.add(columns, rows, values(len(rows)))
         else:
             for run in bands(self.shape[0], self.shape[1] * self.dtype.itemsize):
-                sink.write(
-                    run.start, 0, values((run.stop - run.start) * self.shape[1]).reshape(-1, self.shape[1])
-                )
+                sink.write(run.start, 0, values((run.stop - run.start) * self.shape[1]).reshape(-1, self.shape[1]))
         parts[-1].finish()
 
 
@@ -178,9 +172,7 @@ def _entry(variable: _Variable) -> Entry:
     name = cursor.small_element().tobytes().decode("latin-1")
     dtype = np.result_type(_NUMERIC.get(kind, "u1"), *[np.complex64] * bool(flags & _IS_COMPLEX))
     described = dtype.name if kind in _NUMERIC else _OTHER.get(kind, "object")
-    layout = (
-        "MATLAB v5" + ", sparse" * (kind == _SPARSE) + ", compressed" * variable.compressed + ", column-major"
-    )
+    layout = "MATLAB v5" + ", sparse" * (kind == _SPARSE) + ", compressed" * variable.compressed + ", column-major"
     opener = partial(_open, variable, name, shape, dtype, kind == _SPARSE)
     return Entry(name, shape, described, layout, opener, kind in _NUMERIC, auxiliary=not name)
 

@@ -60,6 +60,11 @@ class Storage:
                 sink.write(rows.start, columns.start, slab)
 
     @property
+    def seekable(self) -> bool:
+        """Can a window be read without a pass over everything?"""
+        return type(self).read is not Storage.read
+
+    @property
     def base(self) -> "Storage":
         """The stored numbers from which the entries come."""
         return self

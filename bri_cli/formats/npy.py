@@ -33,9 +33,7 @@ def _header(stream: IO[bytes], name: str) -> tuple[tuple[int, ...], bool, DType]
             raise ValueError(f"shape {shape}")
     except Exception as error:  # NumPy lets the errors of Python's own parser through
         cause = str(error).splitlines()[0][:120] if str(error) else type(error).__name__
-        raise InputError(
-            f"{name} has a truncated or damaged .npy header ({cause}); save it again."
-        ) from error
+        raise InputError(f"{name} has a truncated or damaged .npy header ({cause}); save it again.") from error
     return shape, fortran, dtype
 
 
@@ -98,9 +96,7 @@ def npz_entries(path: str, hints: Hints) -> list[Entry]:
         with zipfile.ZipFile(path) as archive:
             names = set(archive.namelist())
             if {"format.npy", "data.npy", "shape.npy"} <= names:
-                raise InputError(
-                    f"{path} holds a SciPy sparse matrix; save it with scipy.io.mmwrite instead."
-                )
+                raise InputError(f"{path} holds a SciPy sparse matrix; save it with scipy.io.mmwrite instead.")
             if not any(name.endswith(".npy") for name in names):
                 raise InputError(
                     f"{path} is a zip archive or spreadsheet without NumPy arrays; unpack it, or export as CSV."
@@ -110,9 +106,7 @@ def npz_entries(path: str, hints: Hints) -> list[Entry]:
                     layout = ".npz, " + ("deflated" if info.compress_type else "stored")
                     with archive.open(info) as stream:
                         member = partial(storage, info.filename)
-                        entries.append(
-                            _entry(path, info.filename[:-4], stream, info.file_size, layout, member)
-                        )
+                        entries.append(_entry(path, info.filename[:-4], stream, info.file_size, layout, member))
     except _ZIP_ERRORS as error:
         raise InputError(f"{path} is truncated or damaged ({error}); copy or save it again.") from error
     return entries

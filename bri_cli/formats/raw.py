@@ -92,9 +92,7 @@ class RawFile(Storage):
                         whole &= read_at(self.descriptor, into, position)
                     position += stride
         if not whole:
-            raise InputError(
-                f"{self.path} was cut short while bri was reading it; run again when it is whole."
-            )
+            raise InputError(f"{self.path} was cut short while bri was reading it; run again when it is whole.")
 
     def write(self, row: int, column: int, values: Array) -> None:
         if values.dtype != self.dtype or not values.flags.c_contiguous:

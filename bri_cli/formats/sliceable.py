@@ -20,12 +20,7 @@ class Sliced(Storage):
     """
 
     def __init__(
-        self,
-        array: Any,
-        name: str,
-        dtype: DType | None = None,
-        decode: Decoder | None = None,
-        copies: int = 3,
+        self, array: Any, name: str, dtype: DType | None = None, decode: Decoder | None = None, copies: int = 3
     ) -> None:
         self.array, self.name, self.decode = array, name, decode
         self.dtype = np.dtype(array.dtype if dtype is None else dtype)
@@ -51,9 +46,7 @@ class Sliced(Storage):
         except (BriError, MemoryError):
             raise
         except Exception as error:  # each codec has exceptions of its own
-            raise InputError(
-                f"{self.name} is damaged and cannot be read ({error}); copy it again."
-            ) from error
+            raise InputError(f"{self.name} is damaged and cannot be read ({error}); copy it again.") from error
         if hasattr(values, "toarray"):
             values = values.toarray()
         if hasattr(values, "mask") and hasattr(values, "filled"):  # a masked entry is missing, not a number

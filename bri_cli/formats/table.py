@@ -58,16 +58,11 @@ def _from_text(path: str, target: str | None, hints: Hints) -> tuple[Matrix, Arr
     names = [repaired(name) for name in (whole.header_cells() or [[]])[-1]]
     width = layout.labels + layout.shape[1]
     # Words on the left are row labels, unless they are the response itself.
-    leading = (
-        layout.labels == 1
-        and target == "0"
-        and len({row.cells[0] for row in layout.sample}) < len(layout.sample)
-    )
+    leading = layout.labels == 1 and target == "0" and len({row.cells[0] for row in layout.sample}) < len(layout.sample)
     column = _index(target, names, 0 if leading else layout.labels, width, path)
     storage = whole if column < layout.labels else Text(path, hints, layout, column)
     lines = [
-        (number, "".join(cells.split(text, layout.delimiter)[column : column + 1]))
-        for number, text in whole.lines()
+        (number, "".join(cells.split(text, layout.delimiter)[column : column + 1])) for number, text in whole.lines()
     ]
     words = [word for _, word in lines]
     numeric = sum(map(cells.is_number, words)) * 2 > len(words)
@@ -91,9 +86,7 @@ def open_table(path: str, target: str | None, hints: Hints) -> tuple[Matrix, Arr
         column = _index(target, names, 0, table.shape[1], path)
         values = np.zeros((table.shape[0], 1), np.result_type(table.dtype, float))
         if table.storage.sequential and not table.mirror:
-            table.storage.stream(
-                Window(values.T, column, 0) if table.transposed else Window(values, 0, column)
-            )
+            table.storage.stream(Window(values.T, column, 0) if table.transposed else Window(values, 0, column))
         else:
             table.read(0, column, values)
         table.require_finite(0, column, values)

@@ -89,7 +89,8 @@ class Text(Storage):
         if cells.is_number(cell) and re.search(r"[.,' \xa0\u202f]", cell):
             remedy = f"the decimal mark here is '{self.decimal or '.'}' (see --decimal), and digits must not be grouped"
         elif column == self.layout.labels + 1 or line == self.layout.sample[self.layout.skip].number:
-            remedy += f", or if it belongs to labels give {self.hints.flag}header-rows and {self.hints.flag}label-columns"
+            flag = self.hints.flag
+            remedy += f", or if it belongs to labels give {flag}header-rows and {flag}label-columns"
         return InputError(f"line {line}, column {column} of {self.path} {what}; {remedy}.")
 
     def rows(self) -> Iterator[Array]:
@@ -122,22 +123,16 @@ class Text(Storage):
         layout, count = self.layout, self.layout.labels
         levels = [row[count:] for row in self.header_cells()]
         rows = (
-            [cells.split(text[: 1024 * count], layout.delimiter)[:count] for _, text in self.lines()]
-            if count
-            else []
+            [cells.split(text[: 1024 * count], layout.delimiter)[:count] for _, text in self.lines()] if count else []
         )
         sides = [level for level in zip(*rows) if any(level)], levels
-        odd = next(
-            (text for side in sides for level in side for text in level if repaired(text) != text), None
-        )
+        odd = next((text for side in sides for level in side for text in level if repaired(text) != text), None)
         if odd:
             log.warning(
                 "%s is not UTF-8, so its labels are read as Windows-1252, like %r; if that is wrong, give --encoding.",
                 self.path, repaired(odd),
             )  # fmt: skip
-        found = [
-            [tuple(from_text(repaired(text)) for text in label) for label in zip(*side)] for side in sides
-        ]
+        found = [[tuple(from_text(repaired(text)) for text in label) for label in zip(*side)] for side in sides]
         return found[0] or None, found[1] or None
 
 
@@ -152,9 +147,7 @@ def _open(path: str, hints: Hints, layout: Layout) -> Matrix:
     elif layout.triangle:
         log.warning("%s holds a lower triangle, which is read as half of a symmetric matrix.", path)
     return replace(
-        matrix,
-        mirror="symmetric" if storage.lower else None,
-        vector=not hints.square and layout.shape[1] == 1,
+        matrix, mirror="symmetric" if storage.lower else None, vector=not hints.square and layout.shape[1] == 1
     )
 
 
@@ -167,11 +160,5 @@ def entries(path: str, hints: Hints) -> list[Entry]:
     described += [f"{layout.skip} header row(s)", f"{layout.labels} label column(s)"]
     dtype = "complex128" if any(map(cells.is_complex, layout.numbers)) else "float64"
     return [
-        Entry(
-            os.path.basename(path),
-            layout.shape,
-            dtype,
-            ", ".join(described),
-            lambda: _open(path, hints, layout),
-        )
+        Entry(os.path.basename(path), layout.shape, dtype, ", ".join(described), lambda: _open(path, hints, layout))
     ]

@@ -6,30 +6,17 @@ one for the other would go unnoticed; without it, the error names the flags that
 
 import logging
 import re
-from collections import Counter
 from dataclasses import dataclass
-from itertools import islice, product
+from itertools import product
 
 from bri_cli.errors import InputError
-from bri_cli.formats import text_cells as cells
-from bri_cli.formats.limits import MAX_PREAMBLE, check_order
+from bri_cli.formats.limits import MAX_PREAMBLE
 from bri_cli.formats.matrix import Hints
 from bri_cli.formats.text_cells import SAMPLE_CELLS, is_number, is_text, is_whole
-from bri_cli.formats.text_lines import content_lines
+from bri_cli.formats.text_sample import MOST_LEVELS, Row, Sample
 
 log = logging.getLogger("bri")
-_SAMPLE_LINES, _SAMPLE_CHARACTERS = MAX_PREAMBLE + 20, 8192
-_MOST_LEVELS = 8
-_NAMES_AN_INDEX = re.compile(
-    r"|(.*[_ .])?(i?id|index)|rows?|rownames?|samples?|names?|unnamed: 0", re.IGNORECASE
-)
-
-
-@dataclass(frozen=True)
-class Row:
-    number: int  # of its line
-    width: int
-    cells: list[str]  # the first few
+_NAMES_AN_INDEX = re.compile(r"|(.*[_ .])?(i?id|index)|rows?|rownames?|samples?|names?|unnamed: 0", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -48,9 +35,7 @@ class Layout:
         count, found = self.shape[1], []
         for index in range(self.skip):
             row = self.sample[index]
-            if count <= row.width <= count + self.labels and not (
-                self.labels and row.width <= self.labels < count
-            ):
+            if count <= row.width <= count + self.labels and not (self.labels and row.width <= self.labels < count):
                 found.append(index)
         return found if count > 1 else found[-1:]
 
@@ -59,63 +44,10 @@ class Layout:
         return [cell for row in self.sample[self.skip :] for cell in row.cells[self.labels :]]
 
 
-class _Finder:
+class _Finder(Sample):
     def __init__(self, path: str, hints: Hints, text_column: bool) -> None:
-        self.path, self.hints, self.text_column = path, hints, text_column
-        head: list[str] = []
-        self.count = self.longest = 0
-        for _, text in content_lines(path, hints.encoding):
-            self.count, self.longest = self.count + 1, max(self.longest, len(text))
-            if len(head) < _SAMPLE_LINES:
-                head.append(text[:_SAMPLE_CHARACTERS])
-        if not head:
-            raise InputError(
-                f"{path} is empty but for blank lines and comments; give a file that holds numbers."
-            )
-        given = hints.delimiter
-        self.delimiter = (
-            cells.named_delimiter(given) if given else cells.find_delimiter(head[len(head) // 2 :][-10:])
-        )
-        if not given and self._is_one_column_with_commas(head):
-            self.delimiter = ";"
-        self.rows = [self._row(*line) for line in islice(content_lines(path, hints.encoding), _SAMPLE_LINES)]
-        later = self.rows[len(self.rows) // 2 :] if len(self.rows) > 3 else self.rows[-2:]
-        self.width = max(Counter(row.width for row in later).items(), key=lambda pair: pair[::-1])[0]
-        self.body = [row for row in later if row.width == self.width]
-        check_order(self.width - _MOST_LEVELS, path)
-        if not any(is_number(cell) for row in self.rows for cell in row.cells):
-            raise InputError(f"{path} holds no numbers in a format that bri knows; give a numeric matrix.")
-
-    def _is_one_column_with_commas(self, head: list[str]) -> bool:
-        """`1,05` is a number with a decimal comma; `1,5` could as well be two numbers."""
-        lines = [line.strip() for line in head[1:] or head]
-        if (
-            self.delimiter != ","
-            or self.hints.square
-            or not all(re.fullmatch(r"-?\d+(,\d+([eE][+-]?\d+)?)?", x) for x in lines)
-        ):
-            return False
-        if self.hints.decimal or not re.match(r"-?\d|[^,]*$", head[0]):
-            return self.hints.decimal == ","
-        if len({"," in line for line in head}) == 2 or any(re.search(r",0\d|^-0,", line) for line in lines):
-            return True
-        if any(re.search(r",\d\d", line) for line in lines):
-            raise InputError(
-                f"{self.path} may be one column with decimal commas, or two of whole numbers; "
-                "add --decimal ',' for the first or --decimal '.' for the second."
-            )
-        log.warning(
-            "%s is read as two columns of whole numbers; if it has decimal commas, add --decimal ','.",
-            self.path,
-        )
-        return False
-
-    def _row(self, number: int, text: str) -> Row:
-        found = cells.split(text[:_SAMPLE_CHARACTERS], self.delimiter)
-        count = cells.width(text, self.delimiter)
-        return Row(
-            number, count, found[: min(count, SAMPLE_CELLS, len(found) - (len(text) > _SAMPLE_CHARACTERS))]
-        )
+        super().__init__(path, hints)
+        self.text_column = text_column
 
     def _layout(self, skip: int, labels: int) -> Layout:
         shape = self.count - skip, self.width - labels
@@ -125,9 +57,7 @@ class _Finder:
         return [row.cells[index] for row in rows if index < len(row.cells)]
 
     def _triangle(self) -> Layout | None:
-        first = next(
-            (i for i, row in enumerate(self.rows) if not any(map(is_text, row.cells))), len(self.rows)
-        )
+        first = next((i for i, row in enumerate(self.rows) if not any(map(is_text, row.cells))), len(self.rows))
         widths = [row.width for row in self.rows[first:]]
         if self.hints.square is False or len(widths) < 2 or widths[:8] != list(range(1, len(widths[:8]) + 1)):
             return None
@@ -137,7 +67,7 @@ class _Finder:
     def _word_columns(self) -> int:
         """Label columns that hold words, or nothing. In a matrix, numbers left of words are labels too."""
         count = 0
-        for index in range(min(_MOST_LEVELS, self.width - 1)):
+        for index in range(min(MOST_LEVELS, self.width - 1)):
             column = self._column(index, self.body)
             if not any(column) or (any(map(is_text, column)) and not any(map(is_number, column))):
                 count = index + 1
@@ -154,8 +84,11 @@ class _Finder:
         ]
         for index, row in enumerate(self.rows[: MAX_PREAMBLE + 1]):
             found = [row.cells[column] for column in numeric if column < len(row.cells)]
-            words = sum(map(is_text, found))
-            if row.width >= self.width and len(found) > 2 * words and any(found):
+            numbers = list(filter(is_number, found))
+            mostly = len(found) > 2 * sum(map(is_text, found)) and any(found)
+            # A row with one bad cell must not pass for a header, which would drop it from a table.
+            spoiled = not all(map(is_whole, numbers)) or (numbers and index and not self.hints.square)
+            if row.width >= self.width and (mostly or spoiled):
                 return index
         raise InputError(
             f"{self.path} has no full row of numbers in its first {MAX_PREAMBLE} lines; "
@@ -180,9 +113,7 @@ class _Finder:
         marked = bool(corner) and not is_number(corner[-1]) and labels > words
         named = bool(words) and names == self._column(labels - 1, self.rows[skip:])[: len(names)]
         return (
-            named
-            or (marked and all(is_whole(x) or is_text(x) for x in names))
-            or self._stands_out(names, skip, labels)
+            named or (marked and all(is_whole(x) or is_text(x) for x in names)) or self._stands_out(names, skip, labels)
         )
 
     def _marked_as_labels(self, index: int, skip: int, labels: int) -> bool:
@@ -191,9 +122,10 @@ class _Finder:
             return False
         above = self.rows[skip - 1]
         if above.width < self.width:
-            return above.width in (labels, self.width - labels) and (
-                above.width > 1 or self.hints.square is True
-            )
+            # R's header is one cell short; so is a first row that has lost a cell, or a one-word title.
+            named = above.quoted or any(map(is_text, above.cells)) or self._stands_out(above.cells, skip, labels)
+            fits = above.width in (labels, self.width - labels)
+            return named and fits and (above.width > 1 or above.quoted or self.hints.square is True)
         return bool(_NAMES_AN_INDEX.fullmatch(above.cells[index]))
 
     def _is_labels(self, index: int, skip: int, labels: int) -> bool:
@@ -216,9 +148,7 @@ class _Finder:
     def _candidates(self, skip: int, labels: int) -> list[Layout]:
         more_rows = range(1 if self.hints.header_rows is not None else min(5, len(self.rows) - skip))
         more_columns = range(1 if self.hints.label_columns is not None else min(4, self.width - labels))
-        return [
-            self._layout(skip + h, labels + c) for h, c in sorted(product(more_rows, more_columns), key=sum)
-        ]
+        return [self._layout(skip + h, labels + c) for h, c in sorted(product(more_rows, more_columns), key=sum)]
 
     def _flags(self) -> str:
         return f"{self.hints.flag}header-rows and {self.hints.flag}label-columns"
@@ -241,9 +171,7 @@ class _Finder:
     def _announced(self, layout: Layout, plain: Layout) -> Layout:
         """Say when numbers were taken as labels although no empty cell marks them."""
         above = self.rows[layout.skip - 1] if layout.skip else None
-        if layout != plain and not (
-            above and layout.labels and (above.width < self.width or not above.cells[0])
-        ):
+        if layout != plain and not (above and layout.labels and (above.width < self.width or not above.cells[0])):
             log.warning(
                 "%s is read with %d header row(s) and %d label column(s), some of them numeric; "
                 "if that is wrong, give %s.", self.path, layout.skip, layout.labels, self._flags(),
@@ -264,14 +192,11 @@ class _Finder:
             ):
                 skip += 1
         if hints.label_columns is None and not labels and self.width > 1:
-            names, above = self._column(0, self.rows[skip:]), self.rows[skip - 1]
+            names = self._column(0, self.rows[skip:])
             like_names = len(set(names)) == len(names) and all(is_whole(x) or is_text(x) for x in names)
-            short = skip and above.width == self.width - 1 and names[:3] == ["1", "2", "3"][: len(names)]
-            if short or (like_names and self._marked_as_labels(0, skip, 1)):
+            if like_names and self._marked_as_labels(0, skip, 1):
                 labels = 1
-            elif len(names) > 4 and names in (
-                [str(n + start) for n in range(len(names))] for start in (0, 1)
-            ):
+            elif len(names) > 4 and names in ([str(n + start) for n in range(len(names))] for start in (0, 1)):
                 log.warning(
                     "the first column of %s counts the rows, and is read as numbers; if it holds labels, "
                     "add %slabel-columns 1.", self.path, hints.flag,
@@ -309,8 +234,8 @@ class _Finder:
 
 def ragged(path: str, line: int, found: int, expected: int) -> InputError:
     return InputError(
-        f"line {line} of {path} has {found} cell(s) where {expected} are expected, so the fault is at or before "
-        f"column {min(found, expected) + 1}; every row must be complete."
+        f"line {line}, column {min(found, expected) + 1} of {path}: the row has {found} cell(s) where "
+        f"{expected} are expected; every row must be complete."
     )
 
 

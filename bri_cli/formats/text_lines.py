@@ -56,9 +56,7 @@ def opened(path: str, encoding: str | None) -> Iterator[IO[str]]:
             try:
                 stream = io.TextIOWrapper(binary, name := _encoding(head, encoding), "surrogateescape")
             except LookupError:
-                raise InputError(
-                    f"--encoding {encoding} is unknown; give one like cp1252 or latin-1."
-                ) from None
+                raise InputError(f"--encoding {encoding} is unknown; give one like cp1252 or latin-1.") from None
             if _CONTROL.search(head.decode(name, "replace")):
                 raise InputError(
                     f"{path} is in no format that bri knows; if it holds bare numbers, give their type "
@@ -74,9 +72,7 @@ def all_lines(stream: IO[str], path: str) -> Iterator[Line]:
     while text := stream.readline(MAX_LINE + 1):
         number += 1
         if len(text) > MAX_LINE:
-            raise InputError(
-                f"line {number} of {path} is over the limit of {MAX_LINE:,} characters; use HDF5."
-            )
+            raise InputError(f"line {number} of {path} is over the limit of {MAX_LINE:,} characters; use HDF5.")
         yield number, text
 
 
@@ -95,9 +91,5 @@ def content_lines(path: str, encoding: str | None) -> Iterator[Line]:
 
 
 def repaired(label: str) -> str:
-    """A label that was not UTF-8, read as Windows-1252."""
-    try:
-        label.encode()
-    except UnicodeEncodeError:
-        return label.encode(errors="surrogateescape").decode("cp1252", "replace")
-    return label
+    """A label whose bytes that were not UTF-8 are read as Windows-1252."""
+    return re.sub("[\udc80-\udcff]", lambda byte: bytes([ord(byte[0]) & 0xFF]).decode("cp1252", "replace"), label)

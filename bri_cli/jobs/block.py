@@ -31,9 +31,7 @@ def partition(m: int, options: Options) -> tuple[int, Grid]:
 
 
 @plain_errors()
-def block(
-    matrix: object, row: int, col: int, out: Path | TextIO | None = None, **options: Unpack[Options]
-) -> Report:
+def block(matrix: object, row: int, col: int, out: Path | TextIO | None = None, **options: Unpack[Options]) -> Report:
     """Compute N[row·b : (row+1)·b, col·b : (col+1)·b] without forming the inverse N.
 
     b = ceil(m/k), and `k` defaults to min(8, m). `out` may also be a text stream. Otherwise as `invert`.
@@ -44,11 +42,7 @@ def block(
     k, blocks = partition(m, options)
     for flag, value in (("--row", row), ("--col", col)):
         if not 0 <= value < len(blocks):
-            why = (
-                f"is empty, as blocks of order {blocks.tile} cover all {m}"
-                if 0 <= value < k
-                else "is out of range"
-            )
+            why = f"is empty, as blocks of order {blocks.tile} cover all {m}" if 0 <= value < k else "is out of range"
             raise InputError(f"{flag} {value} {why} with --k {k}; give 0 to {len(blocks) - 1}.")
     rows, columns = blocks.span(row), blocks.span(col)
     names = (problem.columns and problem.columns[rows]), (problem.rows and problem.rows[columns])
@@ -78,7 +72,5 @@ def block(
         work = Work("block", flops, (k, row, col), k, scratch=lambda *_: blocks.tile * (2 * m + blocks.tile))
         job = Resumable(problem, work, options, output, began)
         report = job.run(compute)
-    log.info(
-        "block (%d, %d) is N[%d:%d, %d:%d]", row, col, rows.start, rows.stop, columns.start, columns.stop
-    )
+    log.info("block (%d, %d) is N[%d:%d, %d:%d]", row, col, rows.start, rows.stop, columns.start, columns.stop)
     return report

@@ -38,18 +38,12 @@ def write_diagonal(
     def deliver(row: int, column: int, values: Array) -> None:
         if edges is None:
             return out.write(row, 0, values)
-        for block in range(
-            np.searchsorted(edges, row, "right") - 1, np.searchsorted(edges, row + len(values))
-        ):
+        for block in range(np.searchsorted(edges, row, "right") - 1, np.searchsorted(edges, row + len(values))):
             span = slice(int(edges[block]), int(edges[block + 1]))
             rows = overlap(span, slice(row, row + len(values)))
             columns = overlap(span, slice(column, column + values.shape[1]))
             if columns.stop > columns.start:
-                out.write(
-                    rows.start,
-                    columns.start - span.start,
-                    values[shifted(rows, row), shifted(columns, column)],
-                )
+                out.write(rows.start, columns.start - span.start, values[shifted(rows, row), shifted(columns, column)])
 
     chosen = Diagonal(factors, shelf, edges, engine.width, consume)
     known = engine.remember(shelf("reference"), lambda: selection.reference(chosen, engine.workspace))
@@ -91,9 +85,7 @@ def diag(
 
     def compute(engine: Engine) -> Outcome:
         factors, cuts = job.factors(engine), np.array(result.edges) if blocks else None
-        verdict = write_diagonal(
-            engine, factors, engine.shelf(RESULT), cuts, not problem.factors, output.values
-        )
+        verdict = write_diagonal(engine, factors, engine.shelf(RESULT), cuts, not problem.factors, output.values)
         return Outcome(verdict, factors.method, factors.determinant())
 
     return job.run(compute)

@@ -36,9 +36,7 @@ class _Folder(Named):
         if os.path.exists(self.path) and not (
             os.path.isdir(self.path) and all(map(folder.is_own, os.listdir(self.path)))
         ):
-            raise InputError(
-                f"{self.given} already exists and is not just a factor folder; choose another name."
-            )
+            raise InputError(f"{self.given} already exists and is not just a factor folder; choose another name.")
         super().require_free()
 
     def stage(self, scratch: str, resume: bool) -> None:

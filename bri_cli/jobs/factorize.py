@@ -24,7 +24,8 @@ from bri_cli.runtime.tasks import Shelf
 
 log = logging.getLogger("bri")
 _MIXED_UNITS = 16  # powers of two between scale factors
-_RESCALINGS = 3
+_RESCALINGS = 2
+_MARGIN = 16  # powers of two by which a forecast must clear the working precision
 
 
 @dataclass(frozen=True)
@@ -82,9 +83,7 @@ class Factorization:
     def _by_cholesky(self) -> Factors:
         diagonal = positive_diagonal(self.matrix, self.engine.dtype)
         shelf, scaling = self._begin("cholesky"), Scaling.of_diagonal(diagonal, self.engine.dtype)
-        survey = Pass(self.matrix, self.grid, scaling, self.probes, shelf, diagonal).run(
-            self.engine.run, shelf
-        )
+        survey = Pass(self.matrix, self.grid, scaling, self.probes, shelf, diagonal).run(self.engine.run, shelf)
         return self._factor("cholesky", shelf, scaling, survey)
 
     def _by_lu(self) -> Factors:
@@ -101,17 +100,30 @@ class Factorization:
             shelf = self._begin(f"lu{attempt}")
             scaling, survey = equilibrate(partial(self._survey, shelf, count()), start)
             factors = self._factor("lu", shelf, scaling, survey)
-            regular = factors.rcond >= checks.epsilon(engine.dtype)
-            if regular or scaling.spread < _MIXED_UNITS or attempt == _RESCALINGS:
+            if factors.rcond >= checks.epsilon(engine.dtype) or attempt == _RESCALINGS:
                 return factors
-            sizes = np.abs(factors.solve(engine.workspace, self.probes)).max(axis=1)
-            powers = exponents(np.nan_to_num(sizes, nan=np.inf))
-            if attempt and np.ptp(powers) < _MIXED_UNITS:
+            start, promising = self._better_units(factors)
+            # Badly chosen pivots can spoil the forecast, so plainly mixed units get one more try without it.
+            if not promising and (attempt or scaling.spread < _MIXED_UNITS):
                 return factors
             log.info("the matrix looks singular in its present units; factoring again with better scaling")
-            attempt, start = attempt + 1, Scaling(scaling.rows, scaling.columns + powers - powers.max())
+            attempt += 1
             save_record(self.shelf("rescaled"), {"attempt": attempt, **vars(start)})
             engine.state.drop(shelf)
+
+    def _better_units(self, factors: Factors) -> tuple[Scaling, bool]:
+        """Columns scaled by the sizes of Ñ's rows, and whether the matrix would then be regular."""
+
+        def row_sizes(b: Array) -> Array:
+            sizes = np.abs(factors.solve(self.engine.workspace, b)).max(axis=1)
+            return exponents(np.nan_to_num(sizes, nan=np.inf))
+
+        powers = row_sizes(self.probes)
+        powers -= powers.max()
+        scaling = Scaling(factors.scaling.rows, factors.scaling.columns + powers)
+        largest = Pass(self.matrix, self.grid, scaling, self.probes).run(self.engine.run, None).row_max
+        condition = (row_sizes(self.probes * largest[:, None]) - powers).max()
+        return scaling, bool(largest.all() and condition < np.finfo(self.engine.dtype).nmant - _MARGIN)
 
     def _survey(self, shelf: Shelf, passes: Iterator[int], scaling: Scaling, keep: bool) -> Survey:
         if number := next(passes):

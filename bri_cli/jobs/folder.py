@@ -30,9 +30,7 @@ class Stored:
 
 def is_factor_folder(path: str) -> bool:
     """Also one that is unfinished or has lost its manifest, so that it can be refused by name."""
-    return os.path.isdir(path) and any(
-        name == MANIFEST or _SHELF.fullmatch(name) for name in os.listdir(path)
-    )
+    return os.path.isdir(path) and any(name == MANIFEST or _SHELF.fullmatch(name) for name in os.listdir(path))
 
 
 def is_own(name: str) -> bool:

@@ -49,9 +49,7 @@ def generate(out: str, m: int, kind: str, seed: int, options: Options) -> Report
                 for columns in spans(0, m, _WIDTH):
                     shape = rows.stop - rows.start, columns.stop - columns.start
                     slab = buffer[: shape[0] * shape[1]].reshape(shape)
-                    for matrix, component in zip(
-                        parts, (slab.real, slab.imag) if len(parts) > 1 else (slab,)
-                    ):
+                    for matrix, component in zip(parts, (slab.real, slab.imag) if len(parts) > 1 else (slab,)):
                         matrix.read(rows.start, columns.start, component)
                     output.values.write(rows.start, columns.start, slab)
                     progress.advance(slab.size)

@@ -15,8 +15,6 @@ def info(path: str, options: Options) -> list[dict[str, Any]]:
     if folder.is_factor_folder(path):
         factors = folder.load(path).factors
         layout = f"{factors.method} factors, tiles of order {factors.grid.tile}, rcond {factors.rcond:.1e}"
-        return [
-            {"name": "factors", "shape": [factors.grid.m] * 2, "dtype": factors.dtype.name, "layout": layout}
-        ]
+        return [{"name": "factors", "shape": [factors.grid.m] * 2, "dtype": factors.dtype.name, "layout": layout}]
     entries = list_entries(path, hints_for(validated(options), square=None))
     return [{"name": e.name, "shape": list(e.shape), "dtype": e.dtype, "layout": e.layout} for e in entries]

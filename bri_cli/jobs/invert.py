@@ -32,16 +32,12 @@ def invert(matrix: object, out: Path | None = None, **options: Unpack[Options]) 
     output = destination(out, result, problem.files, options.get("force", False))
     if options.get("method") in SCRATCH_FREE:
         return run_recursion(problem, options, output, began)
-    work = Work(
-        "invert", lambda hermitian: inverse.flops(m, hermitian), inverts_factors=bool, incremental=True
-    )
+    work = Work("invert", lambda hermitian: inverse.flops(m, hermitian), inverts_factors=bool, incremental=True)
     job = Resumable(problem, work, options, output, began)
 
     def compute(engine: Engine) -> Outcome:
         factors = job.factors(engine, rough=True)
-        engine.run(
-            inverse.inversion(factors, engine.shelf(RESULT), engine.width, not problem.factors, output.values)
-        )
+        engine.run(inverse.inversion(factors, engine.shelf(RESULT), engine.width, not problem.factors, output.values))
         verdict = check_inverse(engine.run, output.values, factors.scaling, factors.grid, factors.probed)
         return Outcome(verdict, factors.method, factors.determinant())
 

@@ -55,9 +55,7 @@ def plain_errors() -> Iterator[None]:
             error = ResourceError(f"the disk is full ({os.strerror(cause.errno)}); make room and run again.")
         else:
             where = f"{cause.filename}: " if cause.filename else ""
-            error = InputError(
-                f"{where}{cause.strerror or cause}; check the path, its permissions and the disk."
-            )
+            error = InputError(f"{where}{cause.strerror or cause}; check the path, its permissions and the disk.")
         for note in getattr(cause, "__notes__", ()):
             error.add_note(note)
         raise error from cause
@@ -87,9 +85,7 @@ class Job:
     def __init__(self, problem: Problem, work: Work, options: Options, output: Output, began: float) -> None:
         self.problem, self.work, self.options, self.output, self.began = problem, work, options, output, began
         self.scratch = scratch_parent(options, output.path)
-        self._files = tuple(
-            file for matrix in (problem.matrix, *work.others) if matrix for file in matrix.files
-        )
+        self._files = tuple(file for matrix in (problem.matrix, *work.others) if matrix for file in matrix.files)
         self._fingerprint = fingerprint(self._files)
         self.recipe = digest([work.command, work.parameters, defining(options), problem.dtype.name])
         self.identity = digest([self.recipe, identity(problem, work.others)])
@@ -97,9 +93,7 @@ class Job:
 
     def report(self, outcome: Outcome | None = None) -> Report:
         m, plan = self.problem.m, self.plan
-        report = Report(
-            m, plan.k, ceil_div(m, plan.k), plan.method, self.problem.dtype.name, resumed=self.resumed
-        )
+        report = Report(m, plan.k, ceil_div(m, plan.k), plan.method, self.problem.dtype.name, resumed=self.resumed)
         report.seconds, report.peak_rss_bytes = time.monotonic() - self.began, machine.peak_rss()
         report.memory_bound_bytes = plan.bound
         if outcome:
@@ -150,8 +144,6 @@ class Job:
     def seal(self, engine: Engine, outcome: Outcome) -> Report:
         engine.close()
         if fingerprint(self._files) != self._fingerprint:
-            raise InputError(
-                f"{self._files[0]} changed while bri was reading it; run again when it is at rest."
-            )
+            raise InputError(f"{self._files[0]} changed while bri was reading it; run again when it is at rest.")
         warn_of_lost_digits(outcome.verdict.rcond, self.problem)
         return self.output.seal(lambda: self.report(outcome))

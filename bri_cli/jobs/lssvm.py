@@ -73,9 +73,7 @@ def _fold_residuals(engine: Engine, shelf: Shelf, block: FoldBlock, alpha: Array
 def _cross_validate(engine: Engine, shelf: Shelf, h: Matrix, y: Array, edges: Array, method: str) -> Record:
     """Held-out function values for one γ and σ, with the points in fold order."""
     n, largest = len(y), int(np.diff(edges).max())
-    factors = Factorization(engine, h, engine.state.make(shelf), partial(diagonal_flops, n, largest)).run(
-        method
-    )
+    factors = Factorization(engine, h, engine.state.make(shelf), partial(diagonal_flops, n, largest)).run(method)
 
     def train() -> Record:
         solution, residual = _solve(engine, factors, shelf.part("solve"), np.column_stack([np.ones(n), y]))
@@ -155,25 +153,17 @@ def lssvm(data: str, out: str | None, design: Design, options: Options) -> Repor
 
     def compute(engine: Engine) -> Outcome:
         root, y = engine.state.root, response.coded()[order]
-        points = shuffled_points(
-            engine.spooled(features, "table"), position, design.standardize, root("points")
-        )
+        points = shuffled_points(engine.spooled(features, "table"), position, design.standardize, root("points"))
         rows: list[dict[str, Any]] = []
         for index, (gamma, sigma) in enumerate(grid):
             shelf, h = root.part(f"grid{index}"), replace(kernel_matrix(points, sigma, None), shift=1 / gamma)
             method = options.get("method", "auto")
-            found = engine.remember(
-                root("grid", index), partial(_cross_validate, engine, shelf, h, y, edges, method)
-            )
+            found = engine.remember(root("grid", index), partial(_cross_validate, engine, shelf, h, y, edges, method))
             engine.state.drop(shelf)
             predictions = response.predict(found["scores"][position])
             rows.append({"gamma": gamma, "sigma": sigma, **response.measure(predictions[:, 0])})
             if rows[-1] is max(rows, key=response.merit):
-                best, (residual, rcond, logdet), used = (
-                    rows[-1],
-                    found["figures"].tolist(),
-                    str(found["method"]),
-                )
+                best, (residual, rcond, logdet), used = (rows[-1], found["figures"].tolist(), str(found["method"]))
                 output.values.write(0, 0, predictions)
         details = {"task": response.task, "folds": len(edges) - 1, **best, "grid": rows}
         details |= {"classes": response.classes} if response.classes else {}

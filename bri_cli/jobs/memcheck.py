@@ -48,11 +48,7 @@ def _child(command: list[str], sampled: bool) -> tuple[int, str, list[tuple[floa
                 from memory_profiler import memory_usage
 
                 samples = memory_usage(child, interval=_INTERVAL, timestamps=True)
-            return (
-                child.wait(),
-                child.communicate()[0],
-                [sample for sample in samples if sample and sample[0] > 0],
-            )
+            return (child.wait(), child.communicate()[0], [sample for sample in samples if sample and sample[0] > 0])
         except BaseException:
             child.kill()
             raise
@@ -63,9 +59,7 @@ def _plot(path: str, samples: list[tuple[float, float]], report: Report) -> None
 
     figure = Figure(figsize=(7, 4), layout="constrained")
     axes = figure.subplots()
-    axes.plot(
-        [when - samples[0][1] for _, when in samples], [rss for rss, _ in samples], label="RSS, sampled"
-    )
+    axes.plot([when - samples[0][1] for _, when in samples], [rss for rss, _ in samples], label="RSS, sampled")
     axes.axhline(report.peak_rss_bytes / MIB, color="grey", linestyle=":", label="peak RSS")
     axes.axhline(report.memory_bound_bytes / MIB, color="red", linestyle="--", label="bound")
     title = f"bri invert: m = {report.m:,}, k = {report.k}, {report.method}"
@@ -104,19 +98,13 @@ def memcheck(m: int, kind: str, seed: int, compare: bool, plot: str | None, opti
         _require_plottable(plot, options.get("force", False))
     dtype, parent = working_dtype(options, np.dtype(float)), scratch_parent(options, "")
     matrix_bytes = m * m * dtype.itemsize
-    scratch = _scratch_needed(
-        Problem(m, dtype, None, None, 0.0, (), generated_matrix(kind, m, seed)), options
-    )
-    require_disk(
-        [(parent, "the matrix and its inverse", 2 * matrix_bytes, 0), (parent, "scratch", scratch, 0)]
-    )
+    scratch = _scratch_needed(Problem(m, dtype, None, None, 0.0, (), generated_matrix(kind, m, seed)), options)
+    require_disk([(parent, "the matrix and its inverse", 2 * matrix_bytes, 0), (parent, "scratch", scratch, 0)])
     os.makedirs(parent, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix="bri-memcheck-", dir=parent) as folder:
         source, inverse = os.path.join(folder, "matrix.h5"), os.path.join(folder, "inverse.h5")
         generate(source, m, kind, seed, {"dtype": dtype, "quiet": options.get("quiet", True)})
-        passed = {
-            name: value for name, value in options.items() if name in ("k", "memory", "method", "threads")
-        }
+        passed = {name: value for name, value in options.items() if name in ("k", "memory", "method", "threads")}
         flags = [f"{flag(name)}={value}" for name, value in (passed | {"dtype": dtype.name}).items()]
         command = [sys.executable, "-m", "bri_cli", "invert", source, inverse, "--json", *flags]
         status, printed, samples = _child(command + ["--quiet"] * options.get("quiet", True), bool(plot))
@@ -146,7 +134,5 @@ def _compare(source: str, needed: int) -> dict[str, float | None]:
             return {"numpy_seconds": float(seconds), "numpy_peak_rss_bytes": int(peak)}
         log.warning("numpy.linalg.inv ended with status %d, so it was not measured.", status)
     else:
-        log.warning(
-            "numpy.linalg.inv needs about %s, which does not fit, so it was not measured.", size(needed)
-        )
+        log.warning("numpy.linalg.inv needs about %s, which does not fit, so it was not measured.", size(needed))
     return {"numpy_seconds": None, "numpy_peak_rss_bytes": None}

@@ -69,14 +69,10 @@ def validated(options: Options) -> Options:
     for name, value in given.items():
         if name in _LEAST:
             if not isinstance(value, Integral) or int(value) < _LEAST[name]:
-                raise InputError(
-                    f"{flag(name)} must be a whole number of at least {_LEAST[name]}, not {value}."
-                )
+                raise InputError(f"{flag(name)} must be a whole number of at least {_LEAST[name]}, not {value}.")
             given[name] = int(value)
         elif name in _CHOICES and value not in _CHOICES[name]:
-            raise InputError(
-                f"{flag(name)} must be one of {', '.join(map(repr, _CHOICES[name]))}, not {value!r}."
-            )
+            raise InputError(f"{flag(name)} must be one of {', '.join(map(repr, _CHOICES[name]))}, not {value!r}.")
         elif name in ("scale", "shift", "sigma", "gamma"):
             if not (isinstance(value, Real) and math.isfinite(value)):
                 raise InputError(f"{flag(name)} must be a finite real number, not {value}.")

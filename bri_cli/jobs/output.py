@@ -106,9 +106,7 @@ class Named(Output):
 
     def require_free(self) -> None:
         if os.path.lexists(self.path) and not self.force:
-            raise InputError(
-                f"{self.given} already exists; add --force to replace it, or choose another name."
-            )
+            raise InputError(f"{self.given} already exists; add --force to replace it, or choose another name.")
 
     def claim(self) -> None:
         try:

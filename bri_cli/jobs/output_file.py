@@ -20,24 +20,14 @@ from bri_cli.jobs.output import Named, Output, Printed
 from bri_cli.jobs.report import Report
 
 Export = Callable[[str, Storage], None]
-_FORMATS = {
-    ".h5": "hdf5",
-    ".hdf5": "hdf5",
-    ".hdf": "hdf5",
-    ".npy": "npy",
-    ".csv": ",",
-    ".tsv": "\t",
-    ".mat": "mat",
-}
+_FORMATS = {".h5": "hdf5", ".hdf5": "hdf5", ".hdf": "hdf5", ".npy": "npy", ".csv": ",", ".tsv": "\t", ".mat": "mat"}
 _SYNC_SECONDS = 0.3
 
 
 class File(Named):
     """HDF5 and .npy are written in place in the partial file. Other formats are exported from it."""
 
-    def __init__(
-        self, result: Result, path: str, inputs: Sequence[str], force: bool, export: Export | None
-    ) -> None:
+    def __init__(self, result: Result, path: str, inputs: Sequence[str], force: bool, export: Export | None) -> None:
         super().__init__(result, path, inputs, force)
         if os.path.exists(self.path) and not os.path.isfile(self.path):
             raise InputError(f"the output {path} is a folder or a device; give a file name.")
@@ -47,9 +37,7 @@ class File(Named):
         self.export = export or self._exporter()
         self.header = b"" if self.export else self._header()
         self.end = len(self.header) + result.nbytes
-        labels = sum(
-            len(text) * 4 + 64 for side in (result.rows, result.columns) for x in side or () for text in x
-        )
+        labels = sum(len(text) * 4 + 64 for side in (result.rows, result.columns) for x in side or () for text in x)
         self.disk = self.end + labels + (1 << 15)
         if self.export:
             numbers = result.nbytes // np.finfo(result.dtype).dtype.itemsize
@@ -93,9 +81,7 @@ class File(Named):
                 os.ftruncate(descriptor, 0)
             os.ftruncate(descriptor, self.end)
         write_at(descriptor, self.header, 0)  # also undoes a sealing that was cut short
-        self.values = RawFile(
-            self.partial, self.result.shape, self.result.dtype, len(self.header), descriptor
-        )
+        self.values = RawFile(self.partial, self.result.shape, self.result.dtype, len(self.header), descriptor)
         if not self.export and self.end > 1 << 24 and not self._syncer.ident:
             self._syncer.start()
 

@@ -21,7 +21,7 @@ from bri_cli.runtime.plan import BASE, Footprint, Layout, block_bound, ceil_div,
 from bri_cli.units import MIB, size
 
 SMALL_SPOOL = 2 * MIB  # a sequential input up to this size is copied to memory, not to disk
-_HOSTED = 80 * MIB  # what a host program holds beyond this does not count against the bound of --k
+_HOSTED = 72 * MIB  # what a host program holds beyond this does not count against the bound of --k
 _EFFICIENCY, _START_SECONDS = 0.9, 0.5
 
 
@@ -86,11 +86,7 @@ def lay_out(
 
     def within(by_blocks: int | None) -> tuple[Layout, int]:
         budget, bound = memory_budget(options, by_blocks, footprint.base)
-        layout = (
-            fit_lanes(footprint, tile, lanes, budget)
-            if tile
-            else choose_layout(footprint, lanes, width, budget)
-        )
+        layout = fit_lanes(footprint, tile, lanes, budget) if tile else choose_layout(footprint, lanes, width, budget)
         return layout, bound or layout.peak
 
     try:
@@ -133,12 +129,7 @@ def _scratch_numbers(grid: Grid, width: int, hermitian: bool, holds_factors: boo
 
 
 def make_plan(
-    problem: Problem,
-    work: Work,
-    options: Options,
-    held: int,
-    workers: int,
-    earlier: dict[str, Any] | None = None,
+    problem: Problem, work: Work, options: Options, held: int, workers: int, earlier: dict[str, Any] | None = None
 ) -> Plan:
     """`held` is memory for the result; `earlier` is the manifest of a job to continue."""
     m, itemsize, factors = problem.m, problem.dtype.itemsize, problem.factors
@@ -163,17 +154,13 @@ def make_plan(
     numbers = _scratch_numbers(grid, width, certain, not factors or work.inverts_factors(hermitian))
     scratch = (numbers + work.scratch(grid, width)) * itemsize + sum(spools)
     decoding = sum(x.storage.seconds_per_entry * x.shape[0] * x.shape[1] for x in inputs)
-    return Plan(
-        method, k or ceil_div(m, layout.tile), layout, width, threads, bound, scratch, flops, decoding
-    )
+    return Plan(method, k or ceil_div(m, layout.tile), layout, width, threads, bound, scratch, flops, decoding)
 
 
 def estimate_seconds(plan: Plan, problem: Problem) -> float:
     """From the rate at which this machine multiplies now."""
     lanes = min(max(plan.layout.lanes, plan.width), machine.cores())
-    rate = machine.multiply_rate(
-        min(plan.layout.tile, 768), problem.dtype, lanes, 0.5 if plan.flops > 1e10 else 0.02
-    )
+    rate = machine.multiply_rate(min(plan.layout.tile, 768), problem.dtype, lanes, 0.5 if plan.flops > 1e10 else 0.02)
     busy = min(max(plan.width, plan.layout.lanes), ceil_div(problem.m, plan.layout.tile))
     return _START_SECONDS + plan.extra_seconds + plan.flops / (_EFFICIENCY * rate / lanes * max(1, busy))
 

@@ -106,9 +106,7 @@ def fingerprint(files: tuple[str, ...]) -> str:
         for name in sorted(names):
             with suppress(FileNotFoundError):
                 status = os.stat(name)
-                marks.append(
-                    digest([os.path.realpath(name), status.st_size, status.st_mtime_ns, status.st_ctime_ns])
-                )
+                marks.append(digest([os.path.realpath(name), status.st_size, status.st_mtime_ns, status.st_ctime_ns]))
     return digest(marks)
 
 
@@ -116,9 +114,7 @@ def identity(problem: Problem, others: tuple[Matrix, ...]) -> list[str]:
     """What the input is. A caller's array may have changed unseen, so it is never the same twice."""
     matrices = [matrix for matrix in (problem.matrix, *others) if matrix]
     stored = [os.path.basename(problem.factors.shelf.folder)] if problem.factors else []
-    return stored + [
-        fingerprint(matrix.files) if matrix.watched else secrets.token_hex(8) for matrix in matrices
-    ]
+    return stored + [fingerprint(matrix.files) if matrix.watched else secrets.token_hex(8) for matrix in matrices]
 
 
 def open_second(source: object, hints: Hints, options: Options) -> Matrix:

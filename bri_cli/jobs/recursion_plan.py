@@ -1,6 +1,6 @@
 """What a scratch-free recursion will cost, and the refusal of one that cannot finish."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from bri_cli.algorithms.grid import Grid
 from bri_cli.algorithms.recursion import Recursion
@@ -14,9 +14,9 @@ from bri_cli.runtime import machine
 from bri_cli.runtime.plan import Footprint, Layout, block_bound, ceil_div, packing_bytes, refuse
 from bri_cli.units import MIB, duration
 
-HELD_INPUT = 16 * MIB  # a sequential input up to this size is held in memory
+HELD_INPUT = 12 * MIB  # a sequential input up to this size is held in memory
 _DAY = 86400
-_SURVEY_TILE = 384
+_SURVEY_TILE = 256
 _MOST_K = 32  # tried when k is left open; the time is prohibitive long before
 _CALL_SECONDS, _ENTRY_SECONDS = 2e-4, 3e-9  # overhead of one Schur complement; cost of reading an entry
 
@@ -24,9 +24,7 @@ _CALL_SECONDS, _ENTRY_SECONDS = 2e-4, 3e-9  # overhead of one Schur complement; 
 def recursion_for(problem: Problem, method: str, k: int) -> Recursion:
     assert problem.matrix
     grid = Grid(problem.m, ceil_div(problem.m, k))
-    blocks = Blocks(
-        problem.matrix, grid, Scaling.none(problem.m), problem.dtype, padded=method == "bri-paper"
-    )
+    blocks = Blocks(problem.matrix, grid, Scaling.none(problem.m), problem.dtype, padded=method == "bri-paper")
     return Recursion(method, k, blocks)
 
 
@@ -35,24 +33,22 @@ def plan_recursion(problem: Problem, options: Options, k: int | None, held: int,
     assert problem.matrix
     m, itemsize, storage = problem.m, problem.dtype.itemsize, problem.matrix.storage.base
     stored = storage.shape[0] * storage.shape[1] * storage.dtype.itemsize
-    held += storage.memory + (stored if storage.sequential and stored <= HELD_INPUT else 0)
+    if storage.sequential and stored <= HELD_INPUT:
+        held += stored
+    elif storage.seekable:
+        held += storage.memory
     footprint, tile = Footprint(m, itemsize, base_memory(), 0, held), min(m, _SURVEY_TILE)
     for count in [k] if k else range(min(2, m), min(m, _MOST_K) + 1):
         b = ceil_div(m, count)
         by_blocks = block_bound(m, count, itemsize, count + 4) + max(0, held - HELD_INPUT)
         budget, bound = memory_budget(options, by_blocks, footprint.base)
         for threads in range(options.get("threads") or machine.cores(), 0, -1):
-            peak = (
-                footprint.peak(tile, 1)
-                + (count + 3) * b * b * itemsize
-                + threads * packing_bytes(b, itemsize)
-            )
+            peak = footprint.peak(tile, 1) + (count + 3) * b * b * itemsize + threads * packing_bytes(b, itemsize)
+            peak = max(peak, replace(footprint, reader=storage.memory).peak(tile, 1))
             if peak <= budget:
                 scratch = 2 * m * m * max(itemsize, storage.dtype.itemsize) + 4096 * count**2 if width else 0
                 layout = Layout(tile, 1, peak)
-                return Plan(
-                    options["method"], count, layout, width or 1, threads, bound or peak, scratch, 0.0
-                )
+                return Plan(options["method"], count, layout, width or 1, threads, bound or peak, scratch, 0.0)
     raise refuse(peak, budget, f" for blocks of order {b:,},")
 
 

@@ -63,9 +63,7 @@ class Resumable(Job):
         )
         if self.options.get("dry_run"):
             self.plan = self.make_plan(self.options.get("workers") or 0, None)
-            return self.dry_run(
-                lambda: estimate_seconds(self.plan, self.problem), lambda: self.require_disk(where)
-            )
+            return self.dry_run(lambda: estimate_seconds(self.plan, self.problem), lambda: self.require_disk(where))
         if isinstance(output, Named) and "sealed" not in (peek(where, self.identity) or {}):
             output.require_free()
         self._keep = os.path.exists(where)  # until this run has taken it over, it is an earlier run's
@@ -116,15 +114,11 @@ class Resumable(Job):
         from bri_cli.runtime.cluster import Cluster
 
         options = self.options
-        cluster = Cluster(
-            options.get("workers"), options.get("scheduler"), options.get("threads") or machine.cores()
-        )
+        cluster = Cluster(options.get("workers"), options.get("scheduler"), options.get("threads") or machine.cores())
         stack.callback(cluster.close)
         return cluster
 
-    def _run(
-        self, compute: Compute, state: State, earlier: dict[str, Any] | None, stack: ExitStack
-    ) -> Report:
+    def _run(self, compute: Compute, state: State, earlier: dict[str, Any] | None, stack: ExitStack) -> Report:
         cluster = self._connect(stack)
         workers = cluster.workers() if cluster else 0
         earlier = None if earlier and "sealed" in earlier else earlier
@@ -135,9 +129,7 @@ class Resumable(Job):
         if earlier:
             log.info("resuming from %s", state.folder)
         elif self._keep and any(name.endswith(".json") for name in os.listdir(state.folder)):
-            log.warning(
-                "%s was for another input or other options, or is damaged; starting afresh.", state.folder
-            )
+            log.warning("%s was for another input or other options, or is damaged; starting afresh.", state.folder)
         self._keep = True
         try:
             self._start(engine, earlier, cluster)

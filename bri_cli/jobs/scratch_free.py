@@ -17,7 +17,7 @@ from bri_cli.algorithms.scaling import Scaling
 from bri_cli.algorithms.survey import Pass, equilibrate, random_probes
 from bri_cli.blas import Array
 from bri_cli.errors import CheckError
-from bri_cli.formats.matrix import Matrix, Storage
+from bri_cli.formats.matrix import Matrix
 from bri_cli.formats.raw import as_bytes, write_at
 from bri_cli.jobs.engine import Engine, in_memory
 from bri_cli.jobs.job import Outcome
@@ -99,9 +99,7 @@ class _Recursive(Resumable):
             limits = self.cost.require_feasible, self.require_disk
             return self.dry_run(lambda: self.cost.seconds, *limits, schur_complements=self.cost.complements)
         if on_cluster(self.options):
-            return self.run(
-                lambda engine: self._compute(engine, engine.spooled(self._matrix, "input", always=True))
-            )
+            return self.run(lambda engine: self._compute(engine, engine.spooled(self._matrix, "input", always=True)))
         self.cost.require_feasible()
         output, keep = self.output, False
         if isinstance(output, Named):
@@ -115,12 +113,7 @@ class _Recursive(Resumable):
                 engine = self.start_engine(stack)
                 report = self.seal(engine, self._compute_here(engine))
             except BaseException as error:
-                if (
-                    isinstance(output, File)
-                    and not self.positions
-                    and self._can_resume
-                    and a_rerun_could_mend(error)
-                ):
+                if isinstance(output, File) and not self.positions and self._can_resume and a_rerun_could_mend(error):
                     keep = True
                     error.add_note(how_to_continue(output.partial))
                 raise
@@ -145,7 +138,7 @@ class _Recursive(Resumable):
     def _compute_here(self, engine: Engine) -> Outcome:
         self._stage(resume=True)
         matrix, needed = self._matrix, spool_bytes(self._matrix)
-        seekable = type(matrix.storage.base).read is not Storage.read
+        seekable = matrix.storage.base.seekable
         if needed > HELD_INPUT and not seekable:
             log.warning(
                 "%s can only be read in order, so it is copied to a nameless temporary file of %s in %s; "
@@ -176,8 +169,7 @@ class _Recursive(Resumable):
         m, dtype = self.problem.m, self.problem.dtype
         probes, visible, engine.progress.visible = random_probes(m, dtype), engine.progress.visible, False
         scaling, survey = equilibrate(
-            lambda scaling, _: Pass(matrix, engine.grid, scaling, probes).run(engine.run, None),
-            Scaling.none(m),
+            lambda scaling, _: Pass(matrix, engine.grid, scaling, probes).run(engine.run, None), Scaling.none(m)
         )
         engine.progress.visible = visible
         engine.progress.begin(self.cost.complements)
@@ -200,9 +192,7 @@ class _Recursive(Resumable):
         checks.require_regular(rcond := checks.rcond(survey.norm, solved.norm), dtype)
         gap = checks.probe_error(apply(survey.right).product - probes)
         checks.require_digits(gap / checks.probe_error(probes), "the inverse")
-        return Outcome(
-            checks.Verdict(gap / solved.norm / survey.norm, rcond), recursion.method, details=details
-        )
+        return Outcome(checks.Verdict(gap / solved.norm / survey.norm, rcond), recursion.method, details=details)
 
     def _reduce(self, engine: Engine, recursion: Recursion) -> list[float]:
         errors = []
@@ -229,17 +219,13 @@ class _Recursive(Resumable):
     def _reduce_remotely(self, engine: Engine, recursion: Recursion) -> list[float]:
         shelf, checked = engine.shelf(RESULT), bool(self.positions)
         share = self.cost.complements / (len(self.positions or ()) or recursion.unit_count)
-        tasks = (
-            Task(partial(_unit, recursion, shelf, checked, *unit), flops=share) for unit in self._units()
-        )
+        tasks = (Task(partial(_unit, recursion, shelf, checked, *unit), flops=share) for unit in self._units())
         engine.run(Phase("reduce", tasks, 4 * engine.width, shelf))
         errors = []
         for at, wanted in self._units():
             record = load_record(shelf("unit", *at))
             errors.append(float(record["error"]))
-            recursion.blocks.worst = min(
-                recursion.blocks.worst, (float(record["rcond"]), str(record["frame"]))
-            )
+            recursion.blocks.worst = min(recursion.blocks.worst, (float(record["rcond"]), str(record["frame"])))
             for position in wanted:
                 rows, columns, data = tiles.read(shelf("N", *position))
                 self._place(*position, np.frombuffer(data, self.problem.dtype).reshape(rows, columns))

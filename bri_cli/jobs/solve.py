@@ -60,12 +60,7 @@ def solve(
     problem = open_problem(matrix, options)
     layout = rhs_dataset, rhs_header_rows, rhs_label_columns
     hints = Hints(
-        False,
-        problem.m,
-        rhs_dataset,
-        header_rows=rhs_header_rows,
-        label_columns=rhs_label_columns,
-        flag="--rhs-",
+        False, problem.m, rhs_dataset, header_rows=rhs_header_rows, label_columns=rhs_label_columns, flag="--rhs-"
     )
     right = _open_rhs(rhs, hints, problem, options)
     rows, columns = right.labels()
@@ -89,9 +84,7 @@ def solve(
         b = engine.spooled(right, "rhs")
         _require_finite(b, dtype)  # before the long work
         factors = job.factors(engine)
-        verdict = algorithm.Solve(factors, engine.shelf(RESULT), b, engine.width).run(
-            engine.run, output.values
-        )
+        verdict = algorithm.Solve(factors, engine.shelf(RESULT), b, engine.width).run(engine.run, output.values)
         return Outcome(verdict, factors.method, factors.determinant())
 
     return job.run(compute)

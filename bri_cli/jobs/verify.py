@@ -30,28 +30,19 @@ def _probed(engine: Engine, problem: Problem, scratch: str) -> tuple[Scaling, ch
     if problem.factors:
         return problem.factors.scaling, problem.factors.probed
     assert problem.matrix
-    matrix, probes = (
-        with_random_access(problem.matrix, scratch, _HELD),
-        random_probes(problem.m, problem.dtype, 3),
-    )
+    matrix, probes = (with_random_access(problem.matrix, scratch, _HELD), random_probes(problem.m, problem.dtype, 3))
     scaling, survey = equilibrate(
-        lambda scaling, _: Pass(matrix, engine.grid, scaling, probes).run(engine.run, None),
-        Scaling.none(problem.m),
+        lambda scaling, _: Pass(matrix, engine.grid, scaling, probes).run(engine.run, None), Scaling.none(problem.m)
     )
     return scaling, checks.Probed(probes, survey.right, survey.left, survey.norm)
 
 
-def _judge(
-    engine: Engine, inverse: Matrix, scaling: Scaling, probed: checks.Probed, eps: float
-) -> checks.Verdict:
+def _judge(engine: Engine, inverse: Matrix, scaling: Scaling, probed: checks.Probed, eps: float) -> checks.Verdict:
     """A stable method makes either I − N·M or I − M·N small, and other tools differ in which."""
     applied = checks.apply_inverse(engine.run, inverse, scaling, engine.grid, probed.right, probed.left)
     assert applied.adjoint is not None
     error = min(checks.probe_error(side - probed.probes) for side in (applied.product, applied.adjoint))
-    residual, limit = (
-        error / applied.norm / probed.norm if applied.norm else np.inf,
-        checks.limit(engine.grid.m, eps),
-    )
+    residual, limit = (error / applied.norm / probed.norm if applied.norm else np.inf, checks.limit(engine.grid.m, eps))
     relative = error / checks.probe_error(probed.probes)
     if not np.isfinite(applied.norm):
         raise CheckError(f"{inverse.name} is not an inverse: it holds NaN, infinity or overflowing entries.")
@@ -71,22 +62,16 @@ def verify(matrix: Path, inverse: Path, inverse_dataset: str | None, options: Op
     m = problem.m
     other = open_second(inverse, Hints(rows=m, dataset=inverse_dataset, flag="--inverse-"), options)
     if other.shape != (m, m):
-        raise InputError(
-            f"{other.name} has order {other.shape[0]} and the matrix has {m}; give its own inverse."
-        )
+        raise InputError(f"{other.name} has order {other.shape[0]} and the matrix has {m}; give its own inverse.")
     if other.dtype.kind == "c" and problem.dtype.kind != "c":
         if problem.factors:
-            raise InputError(
-                f"{other.name} is complex and the factors are real; verify it against the matrix."
-            )
+            raise InputError(f"{other.name} is complex and the factors are real; verify it against the matrix.")
         problem = replace(problem, dtype=np.result_type(problem.dtype, np.complex64))
     inputs, scratch = [x for x in (problem.matrix, other) if x], scratch_parent(options, "")
     spools = [spool_bytes(x) for x in inputs]
     require_disk([(scratch, "scratch", sum(spool for spool in spools if spool > _HELD), 0)])
     reader = max(x.storage.base.memory for x in inputs)
-    footprint = Footprint(
-        m, problem.dtype.itemsize, base_memory(), reader, sum(min(s, _HELD) for s in spools)
-    )
+    footprint = Footprint(m, problem.dtype.itemsize, base_memory(), reader, sum(min(s, _HELD) for s in spools))
     threads = options.get("threads") or machine.cores()
     layout, bound = lay_out(options, footprint, options.get("k"), threads, threads)
     with ExitStack() as stack:

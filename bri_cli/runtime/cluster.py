@@ -153,9 +153,7 @@ class ClusterRunner:
         answers = dict.fromkeys(installed, "cannot import bri; install it there.")
         able = [worker for worker, answer in installed.items() if not isinstance(answer, Exception)]
         if able:
-            answers |= self._client.run(
-                _unfit, bri_cli.__version__, self._job, workers=able, on_error="return"
-            )
+            answers |= self._client.run(_unfit, bri_cli.__version__, self._job, workers=able, on_error="return")
         for worker, problem in answers.items():
             if isinstance(problem, str):
                 raise ClusterError(f"the Dask worker at {worker} {problem}")

@@ -60,10 +60,7 @@ def peak_rss() -> int:
 def is_ram_backed(folder: str) -> bool:
     path = Path(folder).resolve()
     mounts = [mount for mount in psutil.disk_partitions(all=True) if path.is_relative_to(mount.mountpoint)]
-    return bool(mounts) and max(reversed(mounts), key=lambda m: len(m.mountpoint)).fstype in (
-        "tmpfs",
-        "ramfs",
-    )
+    return bool(mounts) and max(reversed(mounts), key=lambda m: len(m.mountpoint)).fstype in ("tmpfs", "ramfs")
 
 
 def multiply_rate(order: int, dtype: DType, lanes: int, seconds: float) -> float:

@@ -2,6 +2,7 @@
 
 import sys
 import time
+from contextlib import suppress
 from typing import Any
 
 from bri_cli.units import duration
@@ -26,10 +27,11 @@ class Progress:
         self._total += more
 
     def note(self, text: str) -> None:
-        """Name a step that has no measure."""
+        """A plain line, also for a step that has no measure."""
         if self.visible:
             self.close()
-            print(f"bri: {text}", file=sys.stderr)
+            with suppress(OSError):  # a lost log must not end hours of work
+                print(f"bri: {text}", file=sys.stderr)
 
     def advance(self, flops: float, earlier: bool = False) -> None:
         """Count work. What an `earlier` run did says nothing about this run's pace."""
@@ -44,7 +46,7 @@ class Progress:
             self._draw(share, f"{duration(left)} left")
         elif now >= self._next_line:
             self._next_line = now + min(_LONGEST_GAP, max(_FIRST_LINE, (now - self._began) / 2))
-            print(f"bri: {self.label}, {share:.0%} done, about {duration(left)} left", file=sys.stderr)
+            self.note(f"{self.label}, {share:.0%} done, about {duration(left)} left")
 
     def _draw(self, share: float, left: str) -> None:
         if self._bar is None:

@@ -27,6 +27,10 @@ _DROP_CACHE = bool(os.environ.get("BRI_DROP_CACHE")) and hasattr(os, "posix_fadv
 _MADV_POPULATE_READ = 22  # Linux 5.14
 CAN_MAP = sys.platform == "linux" and not _DROP_CACHE  # the kernel does not drop pages that are mapped
 
+# A factor's tile is mapped k times, so each process checks it only on the first.
+_verified: set[int] = set()
+_MOST_VERIFIED = 1 << 14
+
 
 def _checksum(tile: Tile, rows: int, columns: int, data: memoryview) -> int:
     """It covers the names of the shelf and the tile, so a stale or misplaced tile fails too."""
@@ -75,10 +79,7 @@ def _opened(tile: Tile) -> Iterator[tuple[int, tuple[int, ...]]]:
         raise DamagedError(tile) from None
     try:
         header = os.pread(descriptor, HEADER.size, 0)
-        if (
-            len(header) < HEADER.size
-            or HEADER.size + HEADER.unpack(header)[2] != os.fstat(descriptor).st_size
-        ):
+        if len(header) < HEADER.size or HEADER.size + HEADER.unpack(header)[2] != os.fstat(descriptor).st_size:
             raise DamagedError(tile)
         yield descriptor, HEADER.unpack(header)
     finally:
@@ -104,14 +105,19 @@ def map_whole(tile: Tile) -> tuple[int, int, mmap.mmap | None]:
     """
     with _opened(tile) as (descriptor, (rows, columns, size, checksum)):
         pages = mmap.mmap(descriptor, 0, prot=mmap.PROT_READ)
+        version = hash((tile, checksum, os.fstat(descriptor).st_ctime_ns))
     pages.madvise(_MADV_POPULATE_READ)
-    if _checksum(tile, rows, columns, memoryview(pages)[HEADER.size :]) != checksum:
-        raise DamagedError(tile)
+    if version not in _verified:
+        if _checksum(tile, rows, columns, memoryview(pages)[HEADER.size :]) != checksum:
+            raise DamagedError(tile)
+        if len(_verified) >= _MOST_VERIFIED:
+            _verified.clear()
+        _verified.add(version)
     return rows, columns, pages if size else None
 
 
 def require_whole(tile: Tile) -> None:
-    """A quick look at its length. Its contents are checked whenever it is read."""
+    """A quick look at its length. Its contents are checked when it is read."""
     with _opened(tile):
         pass
 

@@ -95,10 +95,7 @@ class Workspace:
                 if pages is None:
                     return None, (rows, columns)
                 self._maps[index] = pages
-                return np.frombuffer(pages, self.dtype, offset=tiles.HEADER.size).reshape(rows, columns), (
-                    0,
-                    0,
-                )
+                return np.frombuffer(pages, self.dtype, offset=tiles.HEADER.size).reshape(rows, columns), (0, 0)
         rows, columns, data = tiles.read(tile, as_bytes(self.slot(index, 1, self.slot_size)))
         return self.slot(index, rows, columns) if data else None, (rows, columns)
 

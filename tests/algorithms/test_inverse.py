@@ -3,19 +3,7 @@
 import numpy as np
 import pytest
 import scipy.io
-from support import (
-    DATA,
-    assert_close,
-    bordered,
-    gaussian,
-    listing,
-    load,
-    needs_data,
-    ratio,
-    save,
-    spd,
-    tridiagonal,
-)
+from support import DATA, assert_close, bordered, gaussian, listing, load, needs_data, ratio, save, spd, tridiagonal
 
 import bri_cli
 from bri_cli import CheckError, InputError, SingularError
@@ -108,7 +96,9 @@ def test_mixed_units_are_not_singularity(name, seed, tile):
     units = np.outer(rows, rows if name == "symmetric" else columns)
     found = bri_cli.invert(a * units).result
     assert ratio(a * units, found) < 30
-    assert_close(found * units.T, np.linalg.inv(a), 1e-6)
+    assert_close(found, np.linalg.inv(a) / units.T)
+    if name in ("dense", "symmetric"):  # here the scaling is found exactly, so small entries are right too
+        assert_close(found * units.T, np.linalg.inv(a))
 
 
 def laplacian(m):

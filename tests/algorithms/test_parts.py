@@ -76,7 +76,4 @@ def test_public_matrices_read_directly(path, tile):
         tolerance = 1e-14 / found.rcond
         assert_close(found.result, inverse.diagonal(), tolerance, scale=inverse)
         assert_close(bri_cli.solve(source, b).result, np.linalg.solve(a, b), tolerance)
-        assert (found.logdet, found.sign) == (
-            pytest.approx(logdet, abs=1e-9 + tolerance),
-            pytest.approx(sign),
-        )
+        assert (found.logdet, found.sign) == (pytest.approx(logdet, abs=1e-9 + tolerance), pytest.approx(sign))

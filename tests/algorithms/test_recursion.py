@@ -52,9 +52,7 @@ def test_reductions_of_the_papers_example(path, i, j):
     def m(i, j):
         return a[3 * i - 3 : 3 * i, 3 * j - 3 : 3 * j]
 
-    assert_close(
-        paper.reduce(blocks_of(a, 3), frame_at(path)), m(i, j) - m(i, 2) @ np.linalg.inv(m(2, 2)) @ m(2, j)
-    )
+    assert_close(paper.reduce(blocks_of(a, 3), frame_at(path)), m(i, j) - m(i, 2) @ np.linalg.inv(m(2, 2)) @ m(2, j))
 
 
 @pytest.mark.parametrize("k", range(1, 7))
@@ -112,9 +110,7 @@ def test_a_block_is_right_or_refused(name, k, method):
             assert "frame" in str(error)
             assert "--method auto" in str(error)
         else:
-            assert_close(
-                found, inverse[at[0] * b :, at[1] * b :][:b, :b] if at else inverse, 1e-6, scale=inverse
-            )
+            assert_close(found, inverse[at[0] * b :, at[1] * b :][:b, :b] if at else inverse, 1e-6, scale=inverse)
 
 
 @pytest.mark.parametrize("k", range(2, 7))
@@ -140,9 +136,7 @@ def test_principal_frames_match_numpy(a, k):
 @pytest.mark.parametrize("k", range(2, 7))
 def test_principal_frames_on_a_power_network(k):
     path = DATA / "1138_bus.mtx.gz"
-    assert_close(
-        bri_cli.invert(path, method="bri", k=k).result, np.linalg.inv(scipy.io.mmread(path).toarray())
-    )
+    assert_close(bri_cli.invert(path, method="bri", k=k).result, np.linalg.inv(scipy.io.mmread(path).toarray()))
 
 
 @pytest.mark.parametrize("k", [16, 20000])

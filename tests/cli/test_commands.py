@@ -32,9 +32,7 @@ def test_printed_numbers_round_trip():
     save("in.h5", a := gaussian(50))
     done = bri("block", "in.h5", "--row", 7, "--col", 3)
     assert "N[49:50, 21:28]" in done.stderr
-    assert np.array_equal(
-        np.loadtxt(io.StringIO(done.stdout), delimiter=",", ndmin=2), bri_cli.block(a, 7, 3).result
-    )
+    assert np.array_equal(np.loadtxt(io.StringIO(done.stdout), delimiter=",", ndmin=2), bri_cli.block(a, 7, 3).result)
     assert np.array_equal(np.loadtxt(io.StringIO(bri("diag", "in.h5").stdout)), bri_cli.diag(a).result)
 
 
@@ -155,10 +153,7 @@ def test_memcheck():
     assert 30 * MIB < found["peak_rss_bytes"] <= found["memory_bound_bytes"] == 6 * 225**2 * 8 + 110 * MIB
     assert found["numpy_peak_rss_bytes"] > found["in_memory_bytes"] > 0
     assert listing() == ["rss.png"]
-    assert (
-        "within the bound"
-        in bri("memcheck", "--m", 50, "--k", 2, "--matrix", "spd", "--method", "bri").stdout
-    )
+    assert "within the bound" in bri("memcheck", "--m", 50, "--k", 2, "--matrix", "spd", "--method", "bri").stdout
     bri("memcheck", "--m", 20000, "--k", 16, "--method", "bri-paper", status=4)
 
 

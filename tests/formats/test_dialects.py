@@ -57,12 +57,11 @@ def test_pandas_labels_and_split_frames():
         bri_cli.invert("mixed.h5")
 
 
-def test_a_missing_plugin_names_the_extra():
+def test_a_missing_plugin_names_the_extra(monkeypatch):
+    monkeypatch.delenv("HDF5_PLUGIN_PATH", raising=False)  # netCDF4 points it at its own plugins
     path, _ = write("hdf5_plugin", gaussian(30))
     code = "import sys; sys.modules['hdf5plugin'] = None; from bri_cli.cli.main import main; main()"
-    done = subprocess.run(
-        [sys.executable, "-c", code, "invert", path, "out.h5"], capture_output=True, text=True
-    )
+    done = subprocess.run([sys.executable, "-c", code, "invert", path, "out.h5"], capture_output=True, text=True)
     assert (done.returncode, "extra 'hdf5plugin'" in done.stderr) == (2, True)
 
 
@@ -93,9 +92,7 @@ def test_nothing_is_unpickled():
 
 def test_market_patterns_and_duplicates():
     Path("p").write_text("%%MatrixMarket matrix coordinate pattern symmetric\n% note\n\n2 2 2\n2 1\n\n2 2")
-    Path("d").write_text(
-        "%%matrixmarket MATRIX coordinate real general\r\n2 2 3\r\n1 2 1.5D0\r\n2 1 4\r\n1 2 2\r\n"
-    )
+    Path("d").write_text("%%matrixmarket MATRIX coordinate real general\r\n2 2 3\r\n1 2 1.5D0\r\n2 1 4\r\n1 2 2\r\n")
     assert (read("p"), read("d")) == ([[0, 1], [1, 1]], [[0, 3.5], [4, 0]])
 
 
@@ -145,8 +142,7 @@ def test_python_takes_any_sliceable_array():
 
 
 @pytest.mark.parametrize(
-    ("features", "spread", "offset", "sigma"),
-    [(1, 1, 0, 3), (8, 1, 1e8, 3), (2, 100, 0, 0.5), (200, 1, 0, 12)],
+    ("features", "spread", "offset", "sigma"), [(1, 1, 0, 3), (8, 1, 1e8, 3), (2, 100, 0, 0.5), (200, 1, 0, 12)]
 )
 def test_the_kernel_is_exact_to_rounding(features, spread, offset, sigma):
     points = gaussian(230, columns=features) * spread + offset

@@ -111,9 +111,9 @@ def test_flags_settle_what_a_file_cannot():
         (PLAIN.replace("7.5", "#N/A"), "line 3, column 1"),
         (PLAIN.replace("100.25", "1e999"), "line 3, column 3"),
         ("# note\n" + labelled(",a,b,c", *"xyz").replace("5.5", "5.5.5"), "line 4, column 3"),
-        (PLAIN.replace(",5.5", ""), "line 2 .* 2 cell"),
-        (PLAIN.replace(",0.5", ""), "line 1 .* 2 cell"),
-        (PLAIN.replace("6.75", "6.75,1"), "line 2 .* 4 cell"),
+        (PLAIN.replace(",5.5", ""), "line 2,.* 2 cell"),
+        (PLAIN.replace(",0.5", ""), "line 1,.* 2 cell"),
+        (PLAIN.replace("6.75", "6.75,1"), "line 2,.* 4 cell"),
         ("1,5;2,5\n3.5;4,5\n", "line 2, column 1 .*--decimal"),
         ("1,500\t2\n3\t4,250", "thousands.*--decimal"),
         (labelled("0,1,2,3", 1, 2, 3), "--header-rows"),
@@ -154,6 +154,12 @@ def test_whole_numbers_are_not_taken_for_labels():
 )
 def test_tables(text, rows, expected):
     assert read(text, square=False, rows=rows)[0] == expected
+
+
+@pytest.mark.parametrize("text", ["x,y\nabout 1,2\n3,4\n5,6\n", "# note\nabout 1,2.5\n3,4\n5,6\n"])
+def test_a_first_row_with_a_bad_cell_is_not_a_header(text):
+    with pytest.raises(InputError, match="line 2, column 1"):
+        read(text, square=False)
 
 
 @pytest.mark.parametrize("seed", range(40))

@@ -80,9 +80,7 @@ def test_diagonal_blocks_in_each_format():
         bri_cli.diag(a, path, blocks=True, k=2)
     assert_close(load("out.h5", "blocks/1"), inverse[4:, 4:])
     assert_close(mat73.loadmat("out.mat")["blocks_1"], inverse[4:, 4:])
-    assert_close(
-        np.loadtxt(Path("out.csv").read_text().split("\n\n")[1].splitlines(), delimiter=","), inverse[4:, 4:]
-    )
+    assert_close(np.loadtxt(Path("out.csv").read_text().split("\n\n")[1].splitlines(), delimiter=","), inverse[4:, 4:])
     with pytest.raises(bri_cli.InputError, match="unequal size"):
         bri_cli.diag(a, "out.npy", blocks=True, k=2)
     bri_cli.diag(a, "out.npy", blocks=True, k=7)

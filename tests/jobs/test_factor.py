@@ -25,9 +25,7 @@ def a(tile):
 def test_four_processes_share_a_moved_folder(a):
     shutil.move("factors", "moved")
     before = {path: path.stat().st_mtime_ns for path in Path("moved").rglob("*")}
-    commands = [
-        [BRI, "block", "moved", "--k", "4", f"--row={i}", f"--col={3 - i}", "-o", f"{i}.h5"] for i in range(4)
-    ]
+    commands = [[BRI, "block", "moved", "--k", "4", f"--row={i}", f"--col={3 - i}", "-o", f"{i}.h5"] for i in range(4)]
     assert [child.wait() for child in [subprocess.Popen(command) for command in commands]] == [0] * 4
     for i in range(4):
         assert_close(load(f"{i}.h5", "block"), np.linalg.inv(a)[8 * i :, 24 - 8 * i :][:8, :8])
@@ -56,9 +54,7 @@ def test_a_newer_folder_is_refused(a):
         bri_cli.diag("factors")
 
 
-@pytest.mark.parametrize(
-    "option", [{"shift": 1}, {"dtype": "float32"}, {"method": "bri"}, {"transposed": True}]
-)
+@pytest.mark.parametrize("option", [{"shift": 1}, {"dtype": "float32"}, {"method": "bri"}, {"transposed": True}])
 def test_options_that_would_change_the_matrix_are_refused(a, option):
     with pytest.raises(InputError, match=f"--{min(option)} cannot change"):
         bri_cli.invert("factors", **option)

@@ -90,11 +90,7 @@ def test_a_grid_names_the_best():
 
 
 def test_bad_designs():
-    for design, message in (
-        ({"folds": 54}, "54 folds"),
-        ({"target": "z"}, "x0, x1"),
-        ({"folds": 1}, "1 folds"),
-    ):
+    for design, message in (({"folds": 54}, "54 folds"), ({"target": "z"}, "x0, x1"), ({"folds": 1}, "1 folds")):
         with pytest.raises(InputError, match=message):
             run(X, X[:, 0], **design)
     with pytest.raises(InputError, match="line 9, column 4"):

@@ -36,9 +36,7 @@ def workers():
             return child
 
         start("scheduler", "--port", "0")
-        children = [
-            start("worker", "--nthreads", "1", "--no-nanny", "--local-directory", "dask") for _ in range(2)
-        ]
+        children = [start("worker", "--nthreads", "1", "--no-nanny", "--local-directory", "dask") for _ in range(2)]
         wait_for(Path("cluster.json").exists)
         with Client(scheduler_file="cluster.json", set_as_default=False) as client:
             client.wait_for_workers(2, timeout=90)

@@ -66,12 +66,7 @@ def test_measured_memory(command):
     assert listing() == ["in.h5", "in.npy", "points.npy"]
     peak, found = measured(*command.split())
     blocks = found["k"] + 4 if "bri" in command else 6
-    assert (
-        peak
-        <= plan["memory_bytes"]
-        <= found["memory_bound_bytes"]
-        <= blocks * found["b"] ** 2 * 8 + 110 * MIB
-    )
+    assert peak <= plan["memory_bytes"] <= found["memory_bound_bytes"] <= blocks * found["b"] ** 2 * 8 + 110 * MIB
     assert found["peak_rss_bytes"] == pytest.approx(peak, rel=0.03)
     assert max(os.path.getsize(name) for name in listing() if name.startswith("out")) <= plan["output_bytes"]
 

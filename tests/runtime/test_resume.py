@@ -170,9 +170,7 @@ def test_a_disk_that_fills_midway(a, monkeypatch):
 
 
 def test_an_input_that_changes_during_the_run(a):
-    with subprocess.Popen(
-        strike(100, *INVERT, number=signal.SIGSTOP), stderr=subprocess.PIPE, text=True
-    ) as child:
+    with subprocess.Popen(strike(100, *INVERT, number=signal.SIGSTOP), stderr=subprocess.PIPE, text=True) as child:
         os.waitpid(child.pid, os.WUNTRACED)
         time.sleep(0.02)  # past the granularity of timestamps
         save("in.npy", a.T)
@@ -224,7 +222,5 @@ def test_a_newer_state_is_left_alone(a):
 
 def test_a_closed_pipe_ends_quietly():
     save("in.npy", gaussian(400))
-    done = subprocess.run(
-        f"'{BRI}' block in.npy --k 1 --row 0 --col 0 | head -n 1", shell=True, capture_output=True
-    )
+    done = subprocess.run(f"'{BRI}' block in.npy --k 1 --row 0 --col 0 | head -n 1", shell=True, capture_output=True)
     assert (done.stdout.count(b","), done.stderr, listing()) == (399, b"", ["in.npy"])

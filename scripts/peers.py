@@ -1,0 +1,59 @@
+"""What a user would otherwise run: peers.py NAME IN.h5 OUT.h5. `peers.py rate` prints GFLOP/s."""
+
+import sys
+import time
+
+import h5py
+import numpy as np
+
+
+def with_numpy(dataset):
+    return np.linalg.inv(dataset[...])
+
+
+def with_scipy(dataset):
+    import scipy.linalg
+
+    return scipy.linalg.inv(dataset[...])
+
+
+def with_lapack(dataset):
+    """In place. LAPACK sees the transpose, and the transpose of its inverse is the inverse."""
+    from scipy.linalg import lapack
+
+    lu, pivots, _ = lapack.dgetrf(dataset[...].T, overwrite_a=True)
+    work, _ = lapack.dgetri_lwork(len(lu))
+    return lapack.dgetri(lu, pivots, lwork=int(work), overwrite_lu=True)[0].T
+
+
+def with_dask(dataset):
+    import dask.array
+
+    return dask.array.linalg.inv(dask.array.from_array(dataset, chunks=len(dataset) // 8))
+
+
+def multiply_rate(order=3000):
+    a = np.random.default_rng(0).standard_normal((order, order))
+    c = a @ a
+    began = time.perf_counter()
+    for _ in range(3):
+        np.matmul(a, a, out=c)
+    return 3 * 2 * order**3 / (time.perf_counter() - began) / 1e9
+
+
+def main(name, source=None, out=None):
+    if name == "rate":
+        return print(multiply_rate())
+    with h5py.File(source) as file, h5py.File(out, "w") as result:
+        inverse = globals()[f"with_{name}"](file["matrix"])
+        if name == "dask":
+            from threadpoolctl import threadpool_limits
+
+            with threadpool_limits(1):  # Dask's own threads fill the cores, as its guide advises
+                inverse.store(result.create_dataset("inverse", inverse.shape, float))
+        else:
+            result["inverse"] = inverse
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
