@@ -94,7 +94,6 @@ class Applied:
     product: Array  # A·V
     adjoint: Array | None  # Aᴴ·W
     norm: float  # ‖A‖₁
-    largest: float  # entry of A
 
 
 def apply_inverse(
@@ -102,7 +101,7 @@ def apply_inverse(
 ) -> Applied:
     """Read a written inverse N back, and multiply by Ñ."""
     m, lock = grid.m, Lock()
-    product, sums, largest = np.zeros_like(v), np.zeros(m), np.zeros(1)
+    product, sums = np.zeros_like(v), np.zeros(m)
     adjoint = None if w is None else np.zeros_like(w)
 
     def strip(i: int, workspace: Workspace) -> None:
@@ -112,9 +111,8 @@ def apply_inverse(
             scaling.reapply(slab, rows.start, 0)
             blas.gemm(product[rows], slab, v)
             size = np.abs(slab, out=workspace.slot(1, len(slab), m, blas.real_type(slab.dtype)))
-            column_sums, most = size.sum(axis=0), size.max()
+            column_sums = size.sum(axis=0)
             with lock:
-                np.maximum(largest, most, out=largest)
                 sums[...] += column_sums
                 if adjoint is not None and w is not None:
                     blas.gemm(adjoint, slab, w[rows], ops="CN")
@@ -124,7 +122,7 @@ def apply_inverse(
             yield Task(partial(strip, i), flops=ENTRY_FLOPS / 2 * m * grid.size(i), here=True)
 
     run(Phase("check", tasks(), len(grid), None))
-    return Applied(product, adjoint, float(sums.max()), float(largest[0]))
+    return Applied(product, adjoint, float(sums.max()))
 
 
 def check_inverse(run: Run, inverse: Readable, scaling: Scaling, grid: Grid, probed: Probed) -> Verdict:

@@ -23,7 +23,7 @@ DEFAULT = "the default method (--method auto) pivots across blocks and is as acc
 
 
 def tolerance(dtype: DType) -> float:
-    """The largest error, relative to the largest entry, that may be published."""
+    """The largest error, relative to the largest row of the result in the 2-norm, that may be published."""
     return 1e-6 if checks.epsilon(dtype) < 1e-10 else 1e-2
 
 
@@ -67,7 +67,7 @@ class Recursion:
 
     def _restored(self, i: int, j: int, block: Array) -> Array:
         self.blocks.scaling.restore(block, self.blocks.grid.start(i), self.blocks.grid.start(j))
-        if not _largest(block) < np.inf:
+        if not all(np.isfinite(block[part]).all() for part in bands(len(block), block[0].nbytes)):
             raise CheckError(f"block ({i}, {j}) overflows {block.dtype}; try --scale, or a wider --dtype.")
         return block
 
@@ -83,40 +83,34 @@ class Recursion:
         with every intermediate block disturbed by a few ε, which changes every rounding error and exaggerates
         it. Only the blocks' products with probes are compared, so no second block is held.
         """
-        probes = random_probes(self.blocks.grid.size(at[1]), self.blocks.dtype, stream=2)
+        probes = random_probes(self.blocks.grid.tile, self.blocks.dtype, stream=2)
 
-        def sketch(blocks: Blocks, deliver: Deliver | None) -> tuple[Array, float]:
-            largest = 0.0
+        def sketches(blocks: Blocks, deliver: Deliver | None) -> dict[Position, Array]:
+            found = {}
             for i, j, block in self._reduce(blocks, at):
-                largest = float(np.max([largest, _largest(block)]))
-                if (i, j) == at:
-                    found = blas.product(block, probes)
-                    if deliver:
-                        deliver(i, j, self._restored(i, j, block))
-            return found, largest
+                found[i, j] = blas.product(block, probes[: block.shape[1]])
+                if deliver and (i, j) == at:
+                    deliver(i, j, self._restored(i, j, block))
+            return found
 
-        found, largest = sketch(self.blocks, deliver)
-        errors = []
-        for rerun in range(self.reruns):
-            again, _ = sketch(replace(self.blocks, noise=np.random.default_rng(rerun)), None)
-            errors.append(row_size(again - found) / largest if largest else np.inf)
-        return require_within(float(np.max(errors)), self, f"block {at}")
-
-
-def _largest(block: Array) -> float:
-    return float(np.max([np.abs(block[part]).max() for part in bands(len(block), block[0].nbytes)]))
+        first = sketches(self.blocks, deliver)
+        reruns = [sketches(replace(self.blocks, noise=np.random.default_rng(n)), None) for n in range(self.reruns)]
+        gaps = {p: float(np.max([row_size(again[p] - first[p]) for again in reruns])) for p in first}
+        # A block may be zero, so its companions give the scale; but only those that are not noise themselves.
+        scale = max((size for p in first if gaps[p] < (size := row_size(first[p])) / 10), default=0.0)
+        return require_within(gaps[at] / scale if scale else np.inf, self, f"block {at}")
 
 
 def row_size(probed: Array) -> float:
-    """From E·X, about the largest 2-norm of a row of E, which is at least its largest entry."""
+    """From E·X, about the largest 2-norm of a row of E."""
     return float(np.sqrt(np.mean(np.abs(probed).astype(np.float64) ** 2, axis=1)).max())
 
 
 def require_within(error: float, recursion: Recursion, what: str) -> float:
-    if not error <= (limit := tolerance(recursion.blocks.dtype)):
+    if not error <= (limit := tolerance(recursion.blocks.dtype)) / 2:  # an estimate needs a margin
         rcond, frame = recursion.blocks.worst
         raise CheckError(
-            f"{what} has an estimated error of {error:.1e}, over the tolerance of {limit:.0e}; its worst pivot "
+            f"{what} has an estimated error of {error:.1e}, too much for the tolerance of {limit:.0e}; its worst pivot "
             f"(rcond {rcond:.1e}) is that of frame {frame}, and {DEFAULT}"
         )
     return error

@@ -15,7 +15,6 @@ from bri_cli.formats.matrix import Matrix, bands
 from bri_cli.runtime.workspace import allocate
 
 Pivot = tuple[Array, Array]  # LU factors and their exchanges
-JITTER = 8  # in units of ε
 
 
 def complements(k: int) -> int:
@@ -61,9 +60,10 @@ class Blocks:
 
     def disturbed(self, block: Array) -> Array:
         if self.noise is not None:
-            eps = np.finfo(self.dtype).eps
+            # A large block has roundings enough of its own, once they are shaken; a small one needs more.
+            size = np.finfo(self.dtype).eps * (2 + 64 / len(block))
             for part in bands(len(block), 4 * block[0].nbytes):
-                block[part] += block[part] * (self.noise.uniform(-JITTER, JITTER, block[part].shape) * eps)
+                block[part] += block[part] * self.noise.uniform(-size, size, block[part].shape)
         return block
 
     def pivot(self, block: Array, frame: str) -> Pivot:

@@ -11,4 +11,4 @@ MAX_DEFLATE = 1032  # the most that deflate can expand one byte
 
 def check_order(order: int, name: str) -> None:
     if order > MAX_ORDER:
-        raise ResourceError(f"{name} has order {order:,}, beyond bri's limit of {MAX_ORDER:,}.")
+        raise ResourceError(f"{name} has an order of {order:,} or more, beyond bri's limit of {MAX_ORDER:,}.")

@@ -33,6 +33,7 @@ class Sample:
         self.count = self.longest = 0
         for _, text in content_lines(path, hints.encoding):
             self.count, self.longest = self.count + 1, max(self.longest, len(text))
+            check_order(self.count - MAX_PREAMBLE, path)
             if len(head) < _SAMPLE_LINES:
                 head.append(text[:_SAMPLE_CHARACTERS])
         if not head:

@@ -21,6 +21,7 @@ from bri_cli.runtime.plan import BASE, Footprint, Layout, block_bound, ceil_div,
 from bri_cli.units import MIB, size
 
 SMALL_SPOOL = 2 * MIB  # a sequential input up to this size is copied to memory, not to disk
+HELD = 12 * MIB  # what the bound of --k has room for; a larger result in memory comes on top of it
 _HOSTED = 72 * MIB  # what a host program holds beyond this does not count against the bound of --k
 _EFFICIENCY, _START_SECONDS = 0.9, 0.5
 
@@ -90,7 +91,7 @@ def lay_out(
         return layout, bound or layout.peak
 
     try:
-        return within(k and block_bound(footprint.m, k, footprint.itemsize) + footprint.extra)
+        return within(k and block_bound(footprint.m, k, footprint.itemsize) + max(0, footprint.extra - HELD))
     except ResourceError:
         # The bound of k cannot hold this input. That is no reason to stop if --memory allows more, or if k
         # was only a default.

@@ -8,13 +8,12 @@ from bri_cli.algorithms.scaling import Scaling
 from bri_cli.algorithms.schur import Blocks
 from bri_cli.errors import ResourceError
 from bri_cli.jobs.options import Options
-from bri_cli.jobs.planning import Plan, base_memory, memory_budget
+from bri_cli.jobs.planning import HELD, Plan, base_memory, memory_budget
 from bri_cli.jobs.problem import Problem
 from bri_cli.runtime import machine
 from bri_cli.runtime.plan import Footprint, Layout, block_bound, ceil_div, packing_bytes, refuse
-from bri_cli.units import MIB, duration
+from bri_cli.units import duration
 
-HELD_INPUT = 12 * MIB  # a sequential input up to this size is held in memory
 _DAY = 86400
 _SURVEY_TILE = 256
 _MOST_K = 32  # tried when k is left open; the time is prohibitive long before
@@ -33,14 +32,14 @@ def plan_recursion(problem: Problem, options: Options, k: int | None, held: int,
     assert problem.matrix
     m, itemsize, storage = problem.m, problem.dtype.itemsize, problem.matrix.storage.base
     stored = storage.shape[0] * storage.shape[1] * storage.dtype.itemsize
-    if storage.sequential and stored <= HELD_INPUT:
+    if storage.sequential and stored <= HELD:
         held += stored
     elif storage.seekable:
         held += storage.memory
     footprint, tile = Footprint(m, itemsize, base_memory(), 0, held), min(m, _SURVEY_TILE)
     for count in [k] if k else range(min(2, m), min(m, _MOST_K) + 1):
         b = ceil_div(m, count)
-        by_blocks = block_bound(m, count, itemsize, count + 4) + max(0, held - HELD_INPUT)
+        by_blocks = block_bound(m, count, itemsize, count + 4) + max(0, held - HELD)
         budget, bound = memory_budget(options, by_blocks, footprint.base)
         for threads in range(options.get("threads") or machine.cores(), 0, -1):
             peak = footprint.peak(tile, 1) + (count + 3) * b * b * itemsize + threads * packing_bytes(b, itemsize)

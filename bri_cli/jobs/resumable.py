@@ -43,6 +43,9 @@ def how_to_continue(*paths: str) -> str:
 
 
 class Resumable(Job):
+    _keep = False  # whether the scratch folder and the partial output outlive this run
+    _sealed: list[int] | None = None  # the mark of the finished output
+
     def factors(self, engine: Engine, rough: bool = False) -> Factors:
         """Those of the problem: from its folder, from an earlier run, or computed now."""
         if stored := self.problem.factors:
@@ -83,6 +86,7 @@ class Resumable(Job):
                 if os.path.exists(output.ready) and output.mark(output.path) != self._sealed:
                     output.publish(report)
             self._keep = False
+            output.close(keep=False)  # before the state, which is what lets a rerun finish this clean-up
         if not isinstance(output, Named):
             output.publish(report)
         return report

@@ -24,9 +24,9 @@ from bri_cli.jobs.job import Outcome
 from bri_cli.jobs.options import Options, on_cluster
 from bri_cli.jobs.output import Named, Output, temporary_file
 from bri_cli.jobs.output_file import File
-from bri_cli.jobs.planning import Plan, Work, spool_bytes
+from bri_cli.jobs.planning import HELD, Plan, Work, spool_bytes
 from bri_cli.jobs.problem import Problem
-from bri_cli.jobs.recursion_plan import HELD_INPUT, estimate, plan_recursion, recursion_for
+from bri_cli.jobs.recursion_plan import estimate, plan_recursion, recursion_for
 from bri_cli.jobs.report import Report
 from bri_cli.jobs.resumable import RESULT, Resumable, a_rerun_could_mend, how_to_continue
 from bri_cli.runtime import tiles
@@ -139,13 +139,13 @@ class _Recursive(Resumable):
         self._stage(resume=True)
         matrix, needed = self._matrix, spool_bytes(self._matrix)
         seekable = matrix.storage.base.seekable
-        if needed > HELD_INPUT and not seekable:
+        if needed > HELD and not seekable:
             log.warning(
                 "%s can only be read in order, so it is copied to a nameless temporary file of %s in %s; "
                 "HDF5 or .npy input needs none.", matrix.name, size(needed), self.scratch,
             )  # fmt: skip
-        if needed <= HELD_INPUT or not seekable:
-            matrix = with_random_access(matrix, self.scratch, HELD_INPUT)
+        if needed <= HELD or not seekable:
+            matrix = with_random_access(matrix, self.scratch, HELD)
         try:
             return self._compute(engine, matrix)
         except CheckError:
@@ -187,7 +187,7 @@ class _Recursive(Resumable):
         apply = partial(checks.apply_inverse, engine.run, self.output.values, scaling, engine.grid)
         solved = apply(probes)
         back = Pass(matrix, engine.grid, scaling, solved.product).run(engine.run, None).right
-        error = row_size(apply(back).product - solved.product) / solved.largest if solved.largest else np.inf
+        error = row_size(apply(back).product - solved.product) / row_size(solved.product) if solved.norm else np.inf
         require_within(error, recursion, "the inverse")
         checks.require_regular(rcond := checks.rcond(survey.norm, solved.norm), dtype)
         gap = checks.probe_error(apply(survey.right).product - probes)

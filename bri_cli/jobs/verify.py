@@ -15,22 +15,20 @@ from bri_cli.formats.matrix import Hints, Matrix
 from bri_cli.jobs.engine import Engine
 from bri_cli.jobs.job import plain_errors, warn_of_lost_digits
 from bri_cli.jobs.options import Options, Path, validated
-from bri_cli.jobs.planning import base_memory, lay_out, require_disk, scratch_parent, spool_bytes
+from bri_cli.jobs.planning import SMALL_SPOOL, base_memory, lay_out, require_disk, scratch_parent, spool_bytes
 from bri_cli.jobs.problem import Problem, open_problem, open_second
 from bri_cli.jobs.report import Report
 from bri_cli.jobs.scratch_free import with_random_access
 from bri_cli.runtime import machine
 from bri_cli.runtime.plan import Footprint, ceil_div
-from bri_cli.units import MIB
-
-_HELD = 2 * MIB
 
 
 def _probed(engine: Engine, problem: Problem, scratch: str) -> tuple[Scaling, checks.Probed]:
     if problem.factors:
         return problem.factors.scaling, problem.factors.probed
     assert problem.matrix
-    matrix, probes = (with_random_access(problem.matrix, scratch, _HELD), random_probes(problem.m, problem.dtype, 3))
+    matrix = with_random_access(problem.matrix, scratch, SMALL_SPOOL)
+    probes = random_probes(problem.m, problem.dtype, stream=3)
     scaling, survey = equilibrate(
         lambda scaling, _: Pass(matrix, engine.grid, scaling, probes).run(engine.run, None), Scaling.none(problem.m)
     )
@@ -69,9 +67,9 @@ def verify(matrix: Path, inverse: Path, inverse_dataset: str | None, options: Op
         problem = replace(problem, dtype=np.result_type(problem.dtype, np.complex64))
     inputs, scratch = [x for x in (problem.matrix, other) if x], scratch_parent(options, "")
     spools = [spool_bytes(x) for x in inputs]
-    require_disk([(scratch, "scratch", sum(spool for spool in spools if spool > _HELD), 0)])
+    require_disk([(scratch, "scratch", sum(spool for spool in spools if spool > SMALL_SPOOL), 0)])
     reader = max(x.storage.base.memory for x in inputs)
-    footprint = Footprint(m, problem.dtype.itemsize, base_memory(), reader, sum(min(s, _HELD) for s in spools))
+    footprint = Footprint(m, problem.dtype.itemsize, base_memory(), reader, sum(min(s, SMALL_SPOOL) for s in spools))
     threads = options.get("threads") or machine.cores()
     layout, bound = lay_out(options, footprint, options.get("k"), threads, threads)
     with ExitStack() as stack:
@@ -81,7 +79,7 @@ def verify(matrix: Path, inverse: Path, inverse_dataset: str | None, options: Op
         engine.progress.begin(1.5 * ENTRY_FLOPS * m**2)
         scaling, probed = _probed(engine, problem, scratch)
         eps = max(checks.epsilon(problem.dtype), other.rounding)
-        verdict = _judge(engine, with_random_access(other, scratch, _HELD), scaling, probed, eps)
+        verdict = _judge(engine, with_random_access(other, scratch, SMALL_SPOOL), scaling, probed, eps)
     warn_of_lost_digits(verdict.rcond, problem)
     k = options.get("k") or ceil_div(m, layout.tile)
     seconds = time.monotonic() - began

@@ -73,7 +73,9 @@ class State:
                 os.mkdir(folder, 0o700)
             try:
                 status, names = os.lstat(folder), os.listdir(folder)
-                if not stat.S_ISDIR(status.st_mode) or (names and not {_LOCK, _MANIFEST} & set(names)):
+                foreign = status.st_uid not in (os.geteuid(), os.stat(os.path.dirname(folder)).st_uid)
+                used = names and not {_LOCK, _MANIFEST} & set(names)
+                if used or not stat.S_ISDIR(status.st_mode) or (foreign and status.st_mode & 0o022):
                     raise InputError(f"{folder} is not bri's own; move it, or choose another --scratch.")
                 self._lock = Lock(self.path(_LOCK))
                 return

@@ -113,6 +113,21 @@ def test_a_block_is_right_or_refused(name, k, method):
             assert_close(found, inverse[at[0] * b :, at[1] * b :][:b, :b] if at else inverse, 1e-6, scale=inverse)
 
 
+@pytest.mark.parametrize("seed", range(60))
+def test_a_small_last_pivot_never_gives_a_wrong_block(seed):
+    rng = np.random.default_rng(seed)
+    k, b = int(rng.integers(2, 4)), int(rng.choice([1, 2, 5, 12]))
+    a = gaussian(k * b, seed)
+    a[-b:, -b:] *= 10 ** rng.uniform(-16, -6)
+    inverse, i = np.linalg.inv(a), int(rng.integers(k - 1))
+    try:
+        found = bri_cli.block(a, i, k - 1, method="bri", k=k).result
+    except (SingularError, CheckError) as error:
+        assert error.status == 3
+    else:
+        assert_close(found, inverse[i * b : (i + 1) * b, -b:], 1e-6, scale=inverse)
+
+
 @pytest.mark.parametrize("k", range(2, 7))
 @pytest.mark.parametrize(
     "a",
