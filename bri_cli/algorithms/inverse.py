@@ -12,7 +12,8 @@ from bri_cli.algorithms.strips import Strip, groups, inverse_rows, whole_inverse
 from bri_cli.algorithms.survey import ENTRY_FLOPS
 from bri_cli.algorithms.triangle import substitution
 from bri_cli.formats.matrix import Sink, spans
-from bri_cli.runtime.tasks import Free, Phase, Shelf, Task
+from bri_cli.runtime.receipts import Receipt
+from bri_cli.runtime.tasks import Free, Phase, Shelf, Task, Tile
 from bri_cli.runtime.workspace import Workspace
 
 
@@ -29,6 +30,10 @@ def inversion(factors: Factors, shelf: Shelf, width: int, consume: bool, out: Si
         _by_product(factors, shelf, width, consume, out) if factors.hermitian else _by_rows(factors, shelf, width, out)
     )
     return Phase("invert", steps, ahead(len(factors.grid), width), shelf)
+
+
+def receipts(grid: Grid, shelf: Shelf) -> list[Tile]:
+    return [shelf("receipt", i) for i in range(len(grid))]
 
 
 def _by_rows(factors: Factors, shelf: Shelf, width: int, out: Sink) -> Iterator[Task | Free]:
@@ -73,6 +78,9 @@ def _writing(factors: Factors, shelf: Shelf, i: int, out: Sink) -> Iterator[Task
     row = [shelf("X", i, j) for j in range(len(grid))]
 
     def write(workspace: Workspace) -> None:
+        receipt = Receipt(out)
+        for tile in row:  # checks it, which reading a few rows cannot
+            workspace.load_nonzero(tile, 2)
         for rows in spans(0, grid.size(i), workspace.slot_size // grid.m):
             height = rows.stop - rows.start
             slab = workspace.slot(0, height, grid.m)
@@ -83,7 +91,8 @@ def _writing(factors: Factors, shelf: Shelf, i: int, out: Sink) -> Iterator[Task
             if not factors.hermitian:
                 slab = np.take(slab, factors.position, axis=1, out=workspace.slot(1, *slab.shape), mode="wrap")
             factors.scaling.restore(slab, grid.start(i) + rows.start, 0)
-            out.write(grid.start(i) + rows.start, 0, slab)
+            receipt.write(grid.start(i) + rows.start, 0, slab)
+        receipt.save(shelf("receipt", i))
 
     yield Task(write, row, flops=ENTRY_FLOPS / 2 * grid.m * grid.size(i), here=True)
     yield Free(row)

@@ -17,6 +17,7 @@ from bri_cli.algorithms.triangle import gathering, substitution
 from bri_cli.blas import Array
 from bri_cli.formats.matrix import Matrix, Sink, Window
 from bri_cli.formats.raw import RawFile
+from bri_cli.runtime.receipts import Receipt, require_as_written
 from bri_cli.runtime.tasks import Free, Phase, Run, Shelf, Task
 from bri_cli.runtime.workspace import Workspace
 
@@ -55,11 +56,12 @@ class Solve:
             workspace.save(self.shelf("B", i, c), self._right_side(workspace, i, c))
 
     def _copy_out(self, out: Sink, c: int, workspace: Workspace) -> None:
-        grid = self.factors.grid
+        grid, receipt = self.factors.grid, Receipt(out)
         for i in range(len(grid)):
             values = workspace.load(self.shelf("X", i, c), 0)
             scale(values, self.factors.scaling.columns[grid.span(i)], None)
-            out.write(grid.start(i), self.columns.start(c), values.view(self.dtype))
+            receipt.write(grid.start(i), self.columns.start(c), values.view(self.dtype))
+        receipt.save(self.shelf("receipt", c))
 
     def _steps(self, out: Sink) -> Iterator[Task | Free]:
         factors, shelf, grid = self.factors, self.shelf, self.factors.grid
@@ -91,6 +93,7 @@ class Solve:
 
         def check(c: int, workspace: Workspace) -> None:
             """Xᴴ·(M̃·X̃ − R·B), with the solution read back from the output."""
+            require_as_written([self.shelf("receipt", c)], out, workspace)
             breadth = self.columns.size(c) * self.split
             gap, sizes = np.zeros((PROBES, breadth), factors.dtype), np.zeros(breadth)
             for i in range(len(grid)):

@@ -9,13 +9,14 @@ import numpy as np
 from bri_cli.blas import Array
 from bri_cli.errors import InputError
 from bri_cli.formats.limits import MAX_DEFLATE, MAX_LINE
-from bri_cli.formats.matrix import SLAB_BYTES, Entry, Hints, Matrix, Sink, Storage
+from bri_cli.formats.matrix import Entry, Hints, Matrix, Sink, Storage
 from bri_cli.formats.text_lines import content_lines, is_gzip, opened
 from bri_cli.formats.text_numbers import parse
 
 _BANNER = "%%matrixmarket"
 _FIELDS = {"pattern": 0, "integer": 1, "unsigned-integer": 1, "real": 1, "double": 1, "complex": 2}
 _SYMMETRIES = ("general", "symmetric", "skew-symmetric", "hermitian")
+_GATHERED = 1 << 18  # entries sorted together, so that those in any order cost few writes
 _REAL = np.dtype(float)
 
 
@@ -65,7 +66,7 @@ class _Market(Storage):
     """It holds the transpose: the format goes down the columns."""
 
     sequential = True
-    memory = 32 * SLAB_BYTES
+    memory = 128 * _GATHERED
 
     def __init__(self, path: str, hints: Hints, header: _Header) -> None:
         self.path, self.encoding, self.header = path, hints.encoding, header
@@ -88,7 +89,7 @@ class _Market(Storage):
         """Entries, and the lines that they are on."""
         with opened(self.path, self.encoding) as stream:
             first = 1
-            while text := stream.read(SLAB_BYTES // 2):
+            while text := stream.read(_GATHERED // 4):
                 text += (rest := stream.readline(MAX_LINE))
                 lines = text.removesuffix("\n").split("\n")
                 numbers, first = np.arange(first, first + len(lines)), first + len(lines)
@@ -119,6 +120,16 @@ class _Market(Storage):
         return self._fault(int(numbers[0]), "starts a run of entries that cannot be read")
 
     def stream(self, sink: Sink) -> None:
+        indices, values, count = np.empty((2, _GATHERED), np.int64), np.empty(_GATHERED, self.dtype), 0
+        for rows, columns, batch in self._entries():
+            if count + len(batch) > _GATHERED:
+                sink.add(indices[0, :count], indices[1, :count], values[:count])  # duplicates are summed
+                count = 0
+            place, count = slice(count, count + len(batch)), count + len(batch)
+            indices[0, place], indices[1, place], values[place] = columns, rows, batch
+        sink.add(indices[0, :count], indices[1, :count], values[:count])
+
+    def _entries(self) -> Iterator[tuple[Array, Array, Array]]:
         header, seen = self.header, 0
         sides: set[int] = set()
         for entries, numbers in self._batches():
@@ -131,7 +142,7 @@ class _Market(Storage):
                 self._require_one_triangle(rows, columns, values, numbers, sides)
             else:
                 rows, columns = self._positions(np.arange(seen, seen + len(entries)))
-            sink.add(columns, rows, values)  # duplicates are summed
+            yield rows, columns, values
             seen += len(entries)
         if seen < header.count:
             raise self._miscounted(f"holds {seen:,}")

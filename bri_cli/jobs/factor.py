@@ -71,7 +71,7 @@ def factor(matrix: object, out: Path, **options: Unpack[Options]) -> Report:
         raise InputError(f"{problem.files[0]} is a factor folder already; copy it to have another.")
     result = Result("factors", (problem.m, problem.m), problem.dtype)
     output = _Folder(result, os.fspath(out), problem.files, options.get("force", False))
-    job = Resumable(problem, Work("factor", lambda _: 0.0), options, output, began)
+    job = Resumable(problem, Work("factor", lambda _: 0.0, shares_tiles=True), options, output, began)
 
     def compute(engine: Engine) -> Outcome:
         factors = job.factors(engine)

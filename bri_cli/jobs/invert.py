@@ -15,6 +15,7 @@ from bri_cli.jobs.problem import open_problem
 from bri_cli.jobs.report import Report
 from bri_cli.jobs.resumable import RESULT, Resumable
 from bri_cli.jobs.scratch_free import run_recursion
+from bri_cli.runtime.receipts import require_as_written
 
 
 @plain_errors()
@@ -37,7 +38,10 @@ def invert(matrix: object, out: Path | None = None, **options: Unpack[Options]) 
 
     def compute(engine: Engine) -> Outcome:
         factors = job.factors(engine, rough=True)
-        engine.run(inverse.inversion(factors, engine.shelf(RESULT), engine.width, not problem.factors, output.values))
+        shelf = engine.shelf(RESULT)
+        engine.run(inverse.inversion(factors, shelf, engine.width, not problem.factors, output.values))
+        if job.resumed:
+            require_as_written(inverse.receipts(factors.grid, shelf), output.values, engine.workspace)
         verdict = check_inverse(engine.run, output.values, factors.scaling, factors.grid, factors.probed)
         return Outcome(verdict, factors.method, factors.determinant())
 

@@ -17,12 +17,22 @@ from bri_cli.formats.matrix import Matrix
 from bri_cli.jobs.options import Options
 from bri_cli.jobs.problem import Problem
 from bri_cli.runtime import machine
-from bri_cli.runtime.plan import BASE, Footprint, Layout, block_bound, ceil_div, choose_layout, fit_lanes
+from bri_cli.runtime.plan import (
+    BASE,
+    Footprint,
+    Layout,
+    block_bound,
+    ceil_div,
+    choose_layout,
+    fit_lanes,
+    tile_for_any_k,
+)
 from bri_cli.units import MIB, size
 
 SMALL_SPOOL = 2 * MIB  # a sequential input up to this size is copied to memory, not to disk
 HELD = 12 * MIB  # what the bound of --k has room for; a larger result in memory comes on top of it
 _HOSTED = 72 * MIB  # what a host program holds beyond this does not count against the bound of --k
+_LATE_WORKERS = 64
 _EFFICIENCY, _START_SECONDS = 0.9, 0.5
 
 
@@ -40,6 +50,7 @@ class Work:
     incremental: bool = False  # its tasks write the output as they go
     memory: int = 0  # bytes that it holds throughout
     repeats: int = 1  # factorizations
+    shares_tiles: bool = False  # with later jobs, which may have less memory
 
 
 @dataclass(frozen=True)
@@ -145,6 +156,10 @@ def make_plan(
     tile = factors.grid.tile if factors else earlier["tile"] if earlier else None
     lanes = 1 if workers else threads
     layout, bound = lay_out(options, footprint, bounding_k, lanes, workers or threads, tile)
+    if work.shares_tiles and not earlier and layout.tile > (most := tile_for_any_k(m, itemsize)):
+        layout, bound = lay_out(options, footprint, bounding_k, lanes, workers or threads, most)
+    if "scheduler" in options:  # leave work for those that a batch queue has yet to start
+        workers = max(workers, min(m // layout.tile // 4, _LATE_WORKERS))
     width = earlier["width"] if earlier else workers or layout.lanes
 
     grid, method = Grid(m, layout.tile), _expected_method(problem, options)

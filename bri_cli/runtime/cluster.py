@@ -5,7 +5,6 @@ import logging
 import os
 import pickle
 import secrets
-import threading
 import time
 from contextlib import ExitStack, suppress
 from functools import partial
@@ -14,47 +13,15 @@ from pathlib import Path
 from typing import Any
 
 import bri_cli
-from bri_cli import blas
-from bri_cli.blas import DType
 from bri_cli.errors import ClusterError, ResourceError, missing_extra
+from bri_cli.runtime import worker
 from bri_cli.runtime.local import LocalRunner
 from bri_cli.runtime.schedule import Outcomes
 from bri_cli.runtime.tasks import Task
-from bri_cli.runtime.workspace import Workspace
 
 log = logging.getLogger("bri")
 _CONNECT_SECONDS = 5
 _WORKER_SECONDS = 300  # how long the job waits without any worker
-
-# On a worker: one task at a time holds the workspace, which keeps the worker within the block bound.
-_turn = threading.Lock()
-_held: dict[str, Any] = {}
-
-
-def _work(task: Task, job: str, version: str, slot_size: int, dtype: DType) -> None:
-    with _turn:
-        if _held.get("job") != job:  # also a worker that joined after the first check
-            if problem := _unfit(version, job):
-                raise ClusterError(f"a Dask worker {problem}")
-            _release(_held.get("job", ""))
-            _held.update(job=job, workspace=Workspace(slot_size, dtype))
-            # Setting the limit scans every loaded library, so it is done once a job.
-            _held["limit"] = blas.threads(import_module("distributed").get_worker().state.nthreads)
-        _held["workspace"].run(task)
-
-
-def _unfit(version: str, marker: str) -> str | None:
-    if version != bri_cli.__version__:
-        return f"runs bri {bri_cli.__version__}, not {version}; install the same version everywhere."
-    if not os.access(marker, os.R_OK | os.W_OK):
-        return f"cannot use {os.path.dirname(marker)}; give --scratch a folder that all workers share."
-    return None
-
-
-def _release(job: str) -> None:
-    if _held.get("job") == job:
-        _held["limit"].restore_original_limits()
-        _held.clear()
 
 
 class Cluster:
@@ -80,6 +47,7 @@ class Cluster:
                     dashboard_address="127.0.0.1:0",
                     scheduler_kwargs={"dashboard": False},
                     memory_limit=0,
+                    preload=[worker.__name__],
                     silence_logs=logging.CRITICAL,
                 )
             )
@@ -151,12 +119,12 @@ class ClusterRunner:
         # A built-in, because a worker without bri could not unpickle a function of ours.
         installed = self._client.run(import_module, "bri_cli.errors", on_error="return")
         answers = dict.fromkeys(installed, "cannot import bri; install it there.")
-        able = [worker for worker, answer in installed.items() if not isinstance(answer, Exception)]
+        able = [address for address, answer in installed.items() if not isinstance(answer, Exception)]
         if able:
-            answers |= self._client.run(_unfit, bri_cli.__version__, self._job, workers=able, on_error="return")
-        for worker, problem in answers.items():
+            answers |= self._client.run(worker.unfit, bri_cli.__version__, self._job, workers=able, on_error="return")
+        for address, problem in answers.items():
             if isinstance(problem, str):
-                raise ClusterError(f"the Dask worker at {worker} {problem}")
+                raise ClusterError(f"the Dask worker at {address} {problem}")
 
     def has_room(self, task: Task) -> bool:
         return self._local.has_room(task) if task.here else len(self._running) < self._capacity
@@ -166,7 +134,7 @@ class ClusterRunner:
             return self._local.start(index, task, outcomes)
         key = f"bri-{secrets.token_hex(8)}"
         # As bytes, so that Dask does not search the task for keys of its own.
-        call = partial(_unpack, pickle.dumps((task, *self._settings)))
+        call = partial(worker.work, pickle.dumps((task, *self._settings)))
         future = self._running[key] = self._client.submit(call, key=key, pure=False, priority=-index)
         future.add_done_callback(partial(self._finished, index, outcomes))
         if time.monotonic() - self._checked > 5:
@@ -197,9 +165,5 @@ class ClusterRunner:
 
     def close(self) -> None:
         with suppress(Exception):
-            self._client.run(_release, self._job, on_error="ignore")
+            self._client.run(worker.release, self._job, on_error="ignore")
         Path(self._job).unlink(missing_ok=True)
-
-
-def _unpack(message: bytes) -> None:
-    _work(*pickle.loads(message))

@@ -86,3 +86,11 @@ def choose_layout(footprint: Footprint, threads: int, width: int, budget: int) -
         tile -= 1
     tile = ceil_div(m, ceil_div(m, tile))  # the same number of tiles, evenly sized
     return Layout(tile, lanes, footprint.peak(tile, lanes))
+
+
+def tile_for_any_k(m: int, itemsize: int) -> int:
+    """The largest tile with which one lane meets the bound however small its blocks are, if m allows that."""
+    footprint, tile = Footprint(m, itemsize, BASE + 4 * MIB), min(m, _LARGEST_TILE)
+    while tile > 2 * _SMALLEST_TILE and footprint.peak(tile, 1) > ALLOWANCE:
+        tile -= 1
+    return ceil_div(m, ceil_div(m, tile))

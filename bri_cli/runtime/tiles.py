@@ -123,7 +123,7 @@ def require_whole(tile: Tile) -> None:
 
 
 def read_part(tile: Tile, offset: int, into: memoryview) -> bool:
-    """Unchecked bytes, for a caller that checks its own result. False for a tile of zeros."""
+    """Unchecked bytes of a tile that was checked before. False for a tile of zeros."""
     with _opened(tile) as (descriptor, (_, _, size, _)):
         if size and not read_at(descriptor, into, HEADER.size + offset):
             raise DamagedError(tile)

@@ -12,7 +12,7 @@ import pytest
 from support import BIN, BRI, assert_close, bri, gaussian, listing, load, ratio, save, spd
 
 import bri_cli
-from bri_cli.runtime.cluster import _unfit
+from bri_cli.runtime.worker import unfit
 
 
 def wait_for(condition):
@@ -87,6 +87,6 @@ def test_an_unreachable_scheduler():
 
 def test_a_worker_must_match_and_see_the_scratch():
     Path("marker").touch()
-    assert _unfit(bri_cli.__version__, "marker") is None
-    assert "same version" in _unfit("0.0.0", "marker")
-    assert "--scratch" in _unfit(bri_cli.__version__, "elsewhere/marker")
+    assert unfit(bri_cli.__version__, "marker") is None
+    assert "same version" in unfit("0.0.0", "marker")
+    assert "--scratch" in unfit(bri_cli.__version__, "elsewhere/marker")

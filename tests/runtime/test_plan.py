@@ -30,6 +30,12 @@ def test_the_layout_fits_the_bound(seed):
     assert 1 <= layout.lanes <= threads
 
 
+@pytest.mark.parametrize("m", [8000, 20000, 40000])
+def test_a_factor_folder_is_planned_for_any_later_k(m):
+    plan = bri_cli.factor(np.broadcast_to(-1.0, (m, m)), "factors", dry_run=True, threads=1).details
+    assert Footprint(m, 8).peak(plan["tile"], 1) <= block_bound(m, m, 8)
+
+
 def test_sizes():
     assert [parse_size(text) for text in ("512M", "2GiB", "1.5g", "64 kb", 100)] == [
         2**29,
@@ -72,7 +78,7 @@ def test_measured_memory(command):
 
 
 @pytest.mark.parametrize(
-    "name", ["hdf5_small_chunks", "npz_deflated", "zarr_array", "matlab5_compressed", "market_array", "text"]
+    "name", ["hdf5_small_chunks", "npz_deflated", "zarr_array", "matlab5_compressed", "market_coordinate", "text"]
 )
 def test_streamed_formats_stay_within_the_plan(name):
     path, _ = write(name, example("general", 1800))

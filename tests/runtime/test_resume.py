@@ -151,6 +151,15 @@ def test_damaged_state_is_redone(a, victims):
     assert listing() == ["expected.h5", "in.npy", "out.h5"]
 
 
+def test_damage_too_small_for_the_final_check_is_redone(a):
+    _, expected, _ = interrupt(0.8)
+    with open(".out.h5.bri-partial", "r+b") as stream:
+        stream.seek(stream.read().index(load(expected)[0].tobytes()))
+        stream.write(np.nextafter(load(expected)[0], 9).tobytes())
+    assert bri_cli.invert("in.npy", "out.h5").resumed
+    assert np.array_equal(load("out.h5"), load(expected))
+
+
 def test_a_disk_that_fills_midway(a, monkeypatch):
     count, write = itertools.count(), tiles.write_at
 
