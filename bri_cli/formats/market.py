@@ -16,7 +16,8 @@ from bri_cli.formats.text_numbers import parse
 _BANNER = "%%matrixmarket"
 _FIELDS = {"pattern": 0, "integer": 1, "unsigned-integer": 1, "real": 1, "double": 1, "complex": 2}
 _SYMMETRIES = ("general", "symmetric", "skew-symmetric", "hermitian")
-_GATHERED = 1 << 18  # entries sorted together, so that those in any order cost few writes
+# Entries sorted together, so that those in any order cost few writes. More would not fit in the bound of every --k.
+_GATHERED = 1 << 17
 _REAL = np.dtype(float)
 
 
@@ -89,7 +90,7 @@ class _Market(Storage):
         """Entries, and the lines that they are on."""
         with opened(self.path, self.encoding) as stream:
             first = 1
-            while text := stream.read(_GATHERED // 4):
+            while text := stream.read(_GATHERED // 2):
                 text += (rest := stream.readline(MAX_LINE))
                 lines = text.removesuffix("\n").split("\n")
                 numbers, first = np.arange(first, first + len(lines)), first + len(lines)

@@ -5,6 +5,7 @@ from itertools import product
 import numpy as np
 import pytest
 import scipy.io
+import scipy.sparse
 from support import DATA, assert_close, bordered, gaussian, listing, needs_data, spd, tridiagonal
 
 import bri_cli
@@ -152,6 +153,12 @@ def test_principal_frames_match_numpy(a, k):
 def test_principal_frames_on_a_power_network(k):
     path = DATA / "1138_bus.mtx.gz"
     assert_close(bri_cli.invert(path, method="bri", k=k).result, np.linalg.inv(scipy.io.mmread(path).toarray()))
+
+
+def test_the_bound_has_room_for_a_reader_beside_the_input_and_the_result():
+    a = 4 * np.eye(1200) - np.eye(1200, k=1)
+    scipy.io.mmwrite("in.mtx", scipy.sparse.coo_array(a))
+    assert_close(bri_cli.invert("in.mtx", method="bri", k=4).result, np.linalg.inv(a))
 
 
 @pytest.mark.parametrize("k", [16, 20000])
