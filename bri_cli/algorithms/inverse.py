@@ -12,6 +12,7 @@ from bri_cli.algorithms.strips import Strip, groups, inverse_rows, whole_inverse
 from bri_cli.algorithms.survey import ENTRY_FLOPS
 from bri_cli.algorithms.triangle import substitution
 from bri_cli.formats.matrix import Sink, spans
+from bri_cli.runtime import tiles
 from bri_cli.runtime.receipts import Receipt
 from bri_cli.runtime.tasks import Free, Phase, Shelf, Task, Tile
 from bri_cli.runtime.workspace import Workspace
@@ -91,6 +92,7 @@ def _writing(factors: Factors, shelf: Shelf, i: int, out: Sink) -> Iterator[Task
             if not factors.hermitian:
                 slab = np.take(slab, factors.position, axis=1, out=workspace.slot(1, *slab.shape), mode="wrap")
             factors.scaling.restore(slab, grid.start(i) + rows.start, 0)
+            tiles.drop_spare(row[0])  # the output grows as scratch shrinks
             receipt.write(grid.start(i) + rows.start, 0, slab)
         receipt.save(shelf("receipt", i))
 

@@ -132,14 +132,18 @@ def _divide_staircase(triangle: Triangle, c: Array, diagonal: Array, ones: Ones)
 
 
 def sweep(workspace: Workspace, triangle: Triangle, x: Array) -> None:
-    """X ← T⁻¹·X for a few columns held in memory, reading each tile once."""
-    span = triangle.grid.span
+    """X ← T⁻¹·X for a few columns held in memory, reading each tile once.
+
+    It works on Xᴴ, because BLAS multiplies a few rows by a tile twice as fast as a tile by a few columns.
+    """
+    span, rows = triangle.grid.span, np.conjugate(x.T, order="C")
     workspace.expect([triangle(i, p) for i, known in triangle.elimination_order() for p in (*known, i)])
     for i, known in triangle.elimination_order():
         for p in known:
             if (t := workspace.load_nonzero(triangle(i, p), 2)) is not None:
-                blas.gemm(x[span(i)], t, x[span(p)], -1, ops=triangle.op + "N")
-        triangle.divide(x[span(i)], workspace.load(triangle(i, i), 2), "L")
+                blas.gemm(rows[:, span(i)], rows[:, span(p)], t, -1, ops="N" + triangle.H.op)
+        triangle.H.divide(rows[:, span(i)], workspace.load(triangle(i, i), 2), "R")
+    np.conjugate(rows.T, out=x)
 
 
 def gathering(grid: Grid, out: Tile, width: int, rows: Array, sources: dict[int, Tile]) -> Task:

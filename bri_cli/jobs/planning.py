@@ -33,7 +33,7 @@ SMALL_SPOOL = 2 * MIB  # a sequential input up to this size is copied to memory,
 HELD = 12 * MIB  # what the bound of --k has room for; a larger result in memory comes on top of it
 _HOSTED = 72 * MIB  # what a host program holds beyond this does not count against the bound of --k
 _LATE_WORKERS = 64
-_EFFICIENCY, _START_SECONDS = 0.9, 0.5
+_EFFICIENCY, _START_SECONDS = 0.8, 0.5
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import os
 import secrets
 import struct
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
 import xxhash
@@ -43,18 +43,23 @@ def _spares(tile: Tile) -> str:
     return os.path.join(os.path.dirname(os.path.dirname(tile)), SPARE)
 
 
-def _claim_spare(tile: Tile, path: str) -> None:
-    """Overwriting a released file reuses its pages, which is several times faster than a new one."""
+def _take_spare(tile: Tile, use: Callable[[str], None]) -> None:
     folder = _spares(tile)
     for name in os.listdir(folder) if os.path.isdir(folder) else ():
         with suppress(FileNotFoundError):  # another writer took it
-            return os.rename(os.path.join(folder, name), path)
+            return use(os.path.join(folder, name))
+
+
+def drop_spare(tile: Tile) -> None:
+    """Give the pages and disk of one released file near `tile` back to the system, if there is one."""
+    _take_spare(tile, os.unlink)
 
 
 def write(tile: Tile, rows: int, columns: int, data: memoryview) -> None:
     partial = f"{tile}.{secrets.token_hex(4)}.partial"
     if len(data) >= _WORTH_RECYCLING:
-        _claim_spare(tile, partial)
+        # Overwriting a released file reuses its pages, which is several times faster than a new one.
+        _take_spare(tile, lambda spare: os.rename(spare, partial))
     descriptor = os.open(partial, os.O_WRONLY | os.O_CREAT, 0o600)
     try:
         write_at(descriptor, HEADER.pack(rows, columns, len(data), _checksum(tile, rows, columns, data)), 0)
