@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from bri_cli import heap
 from bri_cli.blas import Array, DType
 from bri_cli.errors import BriError, InputError
 from bri_cli.formats.matrix import SLAB_BYTES, Matrix, Sink, Storage, require_numeric, spans
 
 Decoder = Callable[[Array, int, int], Array]  # stored values at (row, column) → numbers
 _CHUNKS_PER_READ = 256  # HDF5 keeps kilobytes of bookkeeping for each chunk in a selection
+_PIECE_BYTES = 4 * SLAB_BYTES  # small chunks are read together up to this, and a large one is decoded in such parts
 
 
 class Sliced(Storage):
@@ -20,7 +22,7 @@ class Sliced(Storage):
     """
 
     def __init__(
-        self, array: Any, name: str, dtype: DType | None = None, decode: Decoder | None = None, copies: int = 3
+        self, array: Any, name: str, dtype: DType | None = None, decode: Decoder | None = None, copies: float = 2.5
     ) -> None:
         self.array, self.name, self.decode = array, name, decode
         self.dtype = np.dtype(array.dtype if dtype is None else dtype)
@@ -33,9 +35,9 @@ class Sliced(Storage):
             stored = (1, *chunks) if self.flat else chunks
             self.chunks = min(stored[0], shape[0]), min(stored[1], shape[1])
             self.turned = not self.flat and self.chunks[0] > 4 * self.chunks[1] and shape[1] > 1
-            # A chunk is held compressed, inflated and copied out.
-            self.memory = copies * stored[0] * stored[1] * int(array.dtype.itemsize)
-            self.memory += 2 * self.chunks[0] * self.chunks[1] * self.dtype.itemsize if decode else 0
+            # Each step from the stored chunk to its numbers holds its input and its output.
+            self.memory = int(copies * stored[0] * stored[1] * array.dtype.itemsize)
+            self.memory += 2 * _PIECE_BYTES if decode else 0
             self.seconds_per_entry = 5e-8 if getattr(array, "compression", True) else 1e-8
         self.stored_shape = shape
         self.shape = (shape[1], shape[0]) if self.turned else shape
@@ -51,30 +53,40 @@ class Sliced(Storage):
             values = values.toarray()
         if hasattr(values, "mask") and hasattr(values, "filled"):  # a masked entry is missing, not a number
             values = values.astype(np.result_type(values.dtype, np.float32)).filled(np.nan)
-        values = np.asarray(values)
-        return self.decode(values, rows.start, columns.start) if self.decode else values
+        return np.asarray(values)
+
+    def _deliver(self, rows: slice, columns: slice, write: Callable[[int, int, Array], None]) -> None:
+        """Pass on a rectangle as numbers, with its place in the stored orientation."""
+        values = self._get(rows, columns)
+        if not self.decode:
+            return write(rows.start, columns.start, values)
+        for part in spans(0, len(values), max(1, _PIECE_BYTES // (values.shape[1] * self.dtype.itemsize))):
+            row = rows.start + part.start
+            write(row, columns.start, self.decode(values[part], row, columns.start))
 
     def read(self, row: int, column: int, out: Array) -> None:
         if self.turned:
             row, column, out = column, row, out.T
         height, width = out.shape
         step = self.chunks[0] * max(1, SLAB_BYTES // (self.chunks[0] * width * 8))
+
+        def write(first: int, _: int, values: Array) -> None:
+            out[first - row : first - row + len(values)] = values
+
         for part in spans(row - row % self.chunks[0], row + height, step):
-            rows = slice(max(row, part.start), part.stop)
-            out[rows.start - row : rows.stop - row] = self._get(rows, slice(column, column + width))
+            self._deliver(slice(max(row, part.start), part.stop), slice(column, column + width), write)
 
     def stream(self, sink: Sink) -> None:
         if not self.sequential:
             return super().stream(sink)
+        heap.return_large_buffers()
         (height, width), shape = self.chunks, self.stored_shape
-        count = max(1, min(_CHUNKS_PER_READ, 4 * SLAB_BYTES // (height * width * self.dtype.itemsize)))
+        count = max(1, min(_CHUNKS_PER_READ, _PIECE_BYTES // (height * width * self.dtype.itemsize)))
         across = min(count, -(-shape[1] // width))
+        write = (lambda row, column, values: sink.write(column, row, values.T)) if self.turned else sink.write
         for rows in spans(0, shape[0], height * (count // across)):
             for columns in spans(0, shape[1], width * across):
-                if self.turned:
-                    sink.write(columns.start, rows.start, self._get(rows, columns).T)
-                else:
-                    sink.write(rows.start, columns.start, self._get(rows, columns))
+                self._deliver(rows, columns, write)
 
     def matrix(self, **facts: Any) -> Matrix:
         """The array in its own orientation; a 1-D one is a column."""

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xxhash
 
+from bri_cli import heap
 from bri_cli.algorithms.grid import Grid
 from bri_cli.blas import DType
 from bri_cli.formats.matrix import SLAB_BYTES, Matrix, Storage, Window
@@ -65,6 +66,7 @@ class Engine:
         note = read_note(path + ".json")
         if not (note and os.path.exists(path) and note["contents"] == _file_digest(path)):
             base.stream(RawFile.create(path, base.shape, base.dtype))
+            heap.trim()
             write_note(path + ".json", {"contents": _file_digest(path)})
         self.worked = True
         return matrix.rebased(RawFile(path, base.shape, base.dtype))
@@ -77,6 +79,7 @@ class Engine:
 def in_memory(storage: Storage) -> Window:
     copy = Window(np.zeros(storage.shape, storage.dtype))
     storage.stream(copy)
+    heap.trim()
     return copy
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from bri_cli import blas
+from bri_cli import blas, heap
 from bri_cli.algorithms import checks
 from bri_cli.algorithms.recursion import Position, Recursion, require_within, row_size
 from bri_cli.algorithms.scaling import Scaling
@@ -60,6 +60,7 @@ def with_random_access(matrix: Matrix, folder: str, most_held: int) -> Matrix:
         return matrix.rebased(in_memory(base))
     copy = temporary_file(folder, base.shape, base.dtype)
     base.stream(copy)
+    heap.trim()
     return matrix.rebased(copy)
 
 

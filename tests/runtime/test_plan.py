@@ -4,6 +4,7 @@ import os
 
 import numpy as np
 import pytest
+import zarr
 from support import MIB, bri, gaussian, listing, measured, report, save, spd
 from writers import example, write
 
@@ -86,12 +87,26 @@ def test_streamed_formats_stay_within_the_plan(name):
     assert peak <= report("diag", path, "--k", 16, "--dry-run")["memory_bytes"] <= found["memory_bound_bytes"]
 
 
+def test_the_default_chunks_of_netcdf_fit_in_the_bound():
+    path, _ = write("netcdf4", a := example("general", 2000))
+    peak, found = measured("diag", path, "-o", "out.npy", "--k", 16)
+    assert peak <= report("diag", path, "--k", 16, "--dry-run")["memory_bytes"] <= found["memory_bound_bytes"]
+    assert np.allclose(np.load("out.npy"), np.linalg.inv(a).diagonal(), rtol=0, atol=1e-9)
+
+
+def test_a_decoder_leaves_nothing_behind():
+    zarr.create_array("in.zarr", data=gaussian(3000), chunks=(750, 750))
+    peak, _ = measured("diag", "in.zarr", "-o", "out.npy")
+    assert peak <= report("diag", "in.zarr", "--dry-run")["memory_bytes"]
+
+
 @pytest.mark.parametrize("threads", [1, 3])
 @pytest.mark.parametrize(("make", "method"), [(gaussian, "lu"), (spd, "cholesky")])
 @pytest.mark.parametrize("job", ["invert", "diag", "solve"])
 def test_measured_scratch(job, make, method, threads, tile, monkeypatch):
     tile(190)
-    a, write_tile, used = make(1500), tiles.write, []
+    # With few tiles a side, those in progress hide what Cholesky saves.
+    a, write_tile, used = make(2280 if job == "invert" else 1500), tiles.write, []
 
     def watching(*args):
         write_tile(*args)
