@@ -128,7 +128,7 @@ def plot(points, m, path):
             colour = f"C{[*names, 'bri'].index(tool)}"
             general = tool == name
             label = names.get(tool, "bri, k = 8") if general else None
-            axes.scatter(peak, seconds, 60, colour, "o" if general else "^", label=label)
+            axes.scatter(peak, seconds, 60, colour, marker="o" if general else "^", label=label)
     title = f"Inverting m = {m:,}: general (●) and positive definite (▲)"
     axes.set(xscale="log", xlabel="peak RSS, MiB", ylabel="seconds", ylim=(0, None), title=title)
     axes.legend()
