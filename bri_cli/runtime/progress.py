@@ -13,14 +13,15 @@ _FIRST_LINE, _LONGEST_GAP = 10.0, 600.0  # seconds; the gap between log lines gr
 class Progress:
     def __init__(self, visible: bool) -> None:
         self.visible, self.label = visible, "starting"
-        self._total = self._done = self._earlier = 0.0
-        self._began = time.monotonic()
+        self._total = self._done = self._paced = 0.0
+        self._began = self._paced_since = time.monotonic()
         self._next_line = self._began + _FIRST_LINE
         self._bar: Any = None
 
     def begin(self, total: float) -> None:
         """Start from nothing, with `total` operations to do."""
-        self._total, self._done, self._earlier, self._began = max(total, 1.0), 0.0, 0.0, time.monotonic()
+        self._total, self._done, self._paced = max(total, 1.0), 0.0, 0.0
+        self._began = self._paced_since = time.monotonic()
 
     def expect(self, more: float) -> None:
         """There is more to do than was thought, or less."""
@@ -34,19 +35,24 @@ class Progress:
                 print(f"bri: {text}", file=sys.stderr)
 
     def advance(self, flops: float, earlier: bool = False) -> None:
-        """Count work. What an `earlier` run did says nothing about this run's pace."""
+        """Count work. Neither an `earlier` run nor reading the input says anything about the pace of what is left."""
+        now, reading = time.monotonic(), self.label == "read"
         self._done += flops
-        self._earlier += flops if earlier else 0.0
-        now = time.monotonic()
-        if not self.visible or self._done <= self._earlier:
+        if reading:
+            self._paced, self._paced_since = 0.0, now
+        elif not earlier:
+            self._paced += flops
+        if not self.visible or earlier:
             return
         share = min(1.0, self._done / max(self._total, 1.0))
-        left = max(0.0, self._total - self._done) * (now - self._began) / (self._done - self._earlier)
+        left = ""
+        if self._paced:
+            left = f"{duration(max(0.0, self._total - self._done) * (now - self._paced_since) / self._paced)} left"
         if sys.stderr.isatty():
-            self._draw(share, f"{duration(left)} left")
+            self._draw(share, left)
         elif now >= self._next_line:
             self._next_line = now + min(_LONGEST_GAP, max(_FIRST_LINE, (now - self._began) / 2))
-            self.note(f"{self.label}, {share:.0%} done, about {duration(left)} left")
+            self.note(f"{self.label}, {share:.0%} done" + (f", about {left}" if left else ""))
 
     def _draw(self, share: float, left: str) -> None:
         if self._bar is None:
