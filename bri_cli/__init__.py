@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 from bri_cli.errors import BriError, CheckError, InputError, ResourceError, SingularError
 
 if TYPE_CHECKING:
-    from bri_cli.jobs.block import block
-    from bri_cli.jobs.diag import diag
-    from bri_cli.jobs.factor import factor
-    from bri_cli.jobs.invert import invert
-    from bri_cli.jobs.report import Report
-    from bri_cli.jobs.solve import solve
+    from bri_cli.commands.block import block
+    from bri_cli.commands.diag import diag
+    from bri_cli.commands.factor import factor
+    from bri_cli.commands.invert import invert
+    from bri_cli.commands.solve import solve
+    from bri_cli.job.report import Report
 
 __version__ = "0.1.0"
 __all__ = [
@@ -34,7 +34,7 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     if name in __all__:
-        return getattr(import_module(f"bri_cli.jobs.{name.lower()}"), name)
+        return getattr(import_module("bri_cli.job.report" if name == "Report" else f"bri_cli.commands.{name}"), name)
     raise AttributeError(f"module 'bri_cli' has no attribute {name!r}")
 
 

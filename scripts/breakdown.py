@@ -10,11 +10,12 @@ from measure import table
 
 import bri_cli
 from bri_cli import blas
+from bri_cli.formats.binary.raw import RawFile
 from bri_cli.formats.matrix import Matrix
-from bri_cli.formats.raw import RawFile
-from bri_cli.runtime import machine, tiles
-from bri_cli.runtime.journal import Journal
-from bri_cli.runtime.receipts import Receipt
+from bri_cli.runtime import machine
+from bri_cli.runtime.store import tiles
+from bri_cli.runtime.store.journal import Journal
+from bri_cli.runtime.store.receipts import Receipt
 from bri_cli.runtime.workspace import Workspace
 
 PARTS = {

@@ -50,8 +50,8 @@ def worst_error(a, method, k):
     import numpy as np
 
     from bri_cli import SingularError
-    from bri_cli.jobs.problem import open_problem
-    from bri_cli.jobs.recursion_plan import recursion_for
+    from bri_cli.job.problem import open_problem
+    from bri_cli.job.scratch_free.cost import recursion_for
 
     inverse, recursion = np.linalg.inv(a), recursion_for(open_problem(a, {}), method, k)
     span, errors, failures = recursion.blocks.grid.span, [], 0
@@ -70,8 +70,8 @@ def accuracy(m=240):
 
     import bri_cli
     from bri_cli import blas
-    from bri_cli.formats.kernel import kernel_matrix
-    from bri_cli.formats.sliceable import from_array
+    from bri_cli.formats.binary.sliceable import from_array
+    from bri_cli.formats.computed.kernel import kernel_matrix
 
     rng = np.random.default_rng(0)
 

@@ -11,7 +11,7 @@ import numpy as np
 from measure import table
 
 import bri_cli
-from bri_cli.jobs.engine import Engine
+from bri_cli.job.engine import Engine
 from bri_cli.runtime.workspace import Workspace
 
 TILE = 128

@@ -9,9 +9,9 @@ import click
 
 import bri_cli
 from bri_cli.cli import printing
-from bri_cli.cli.flags import MATRIX, READING, RUNNING, TEXT, WORK, flags
+from bri_cli.cli.flags import MATRIX, OUTPUT, READING, RESOURCES, TEXT, GroupedCommand, flags
 from bri_cli.errors import InputError, ResourceError
-from bri_cli.jobs.options import Options
+from bri_cli.job.options import Options
 
 source_argument = click.argument("source", metavar="IN")
 output_option = click.option("-o", "--output", metavar="OUT", help="Write to this file, not to stdout.")
@@ -45,10 +45,13 @@ def bri() -> None:
     """
 
 
+bri.command_class = GroupedCommand
+
+
 @bri.command(epilog=example("bri invert in.h5 out.h5 --k 8"))
 @source_argument
 @click.argument("out")
-@flags(WORK, MATRIX, RUNNING)
+@flags(MATRIX, TEXT, RESOURCES, OUTPUT)
 def invert(source: str, out: str, json: bool, **options: Any) -> None:
     """Write the inverse of IN to OUT (.h5, .npy, .csv, .tsv or .mat)."""
     printing.show(bri_cli.invert(source, out, **prepared(options)), json, f"wrote {out}")
@@ -59,7 +62,7 @@ def invert(source: str, out: str, json: bool, **options: Any) -> None:
 @click.option("--row", type=int, required=True, metavar="I", help="The block row, from 0.")
 @click.option("--col", type=int, required=True, metavar="J", help="The block column, from 0.")
 @output_option
-@flags(WORK, MATRIX, RUNNING)
+@flags(MATRIX, TEXT, RESOURCES, OUTPUT)
 def block(source: str, row: int, col: int, output: str | None, json: bool, **options: Any) -> None:
     """Compute one block of the inverse.
 
@@ -73,7 +76,7 @@ def block(source: str, row: int, col: int, output: str | None, json: bool, **opt
 @source_argument
 @click.option("--blocks", is_flag=True, help="The K diagonal blocks instead. K defaults to min(8, m).")
 @output_option
-@flags(WORK, MATRIX, RUNNING)
+@flags(MATRIX, TEXT, RESOURCES, OUTPUT)
 def diag(source: str, blocks: bool, output: str | None, json: bool, **options: Any) -> None:
     """Compute the diagonal of the inverse."""
     report = bri_cli.diag(source, file_or_stdout(output, json, options), blocks=blocks, **prepared(options))
@@ -87,7 +90,7 @@ def diag(source: str, blocks: bool, output: str | None, json: bool, **options: A
 @click.option("--rhs-dataset", metavar="NAME", help="As --dataset, for RHS.")
 @click.option("--rhs-header-rows", type=click.IntRange(min=0), metavar="N", help="As --header-rows, for RHS.")
 @click.option("--rhs-label-columns", type=click.IntRange(min=0), metavar="N", help="As --label-columns, for RHS.")
-@flags(WORK, MATRIX, RUNNING)
+@flags(MATRIX, TEXT, RESOURCES, OUTPUT)
 def solve(source: str, rhs: str, out: str, json: bool, **options: Any) -> None:
     """Solve M X = RHS, for a vector or any number of columns."""
     printing.show(bri_cli.solve(source, rhs, out, **prepared(options)), json, f"wrote {out}")
@@ -96,7 +99,7 @@ def solve(source: str, rhs: str, out: str, json: bool, **options: Any) -> None:
 @bri.command(epilog=example("bri factor in.h5 factors", "bri block factors --row 2 --col 3"))
 @source_argument
 @click.argument("folder", metavar="DIR")
-@flags(WORK, MATRIX, RUNNING)
+@flags(MATRIX, TEXT, RESOURCES, OUTPUT)
 def factor(source: str, folder: str, json: bool, **options: Any) -> None:
     """Keep the factorization in DIR, for many later jobs.
 
@@ -129,10 +132,10 @@ def _folds(context: click.Context, option: click.Parameter, value: str) -> int |
 @click.option("--task", type=click.Choice(["classification", "regression"]), help="[default: from the response]")
 @click.option("--standardize", is_flag=True, help="Scale each feature to mean 0 and variance 1.")
 @click.option("-o", "--output", metavar="OUT", help="Write the held-out predictions to this .csv or .tsv.")
-@flags("--seed", WORK, READING, RUNNING)
+@flags("--seed", READING, RESOURCES, OUTPUT)
 def lssvm(data: str, output: str | None, json: bool, **options: Any) -> None:
     """Cross-validate a least-squares SVM, exactly."""
-    from bri_cli.jobs.lssvm import Design, lssvm
+    from bri_cli.commands.lssvm import Design, lssvm
 
     design = Design(*map(options.pop, ("gamma", "sigma", "folds", "target", "task", "seed", "standardize")))
     report = lssvm(data, output, design, prepared(options))
@@ -141,13 +144,13 @@ def lssvm(data: str, output: str | None, json: bool, **options: Any) -> None:
 
 
 @bri.command(epilog=example("bri memcheck --m 20000 --k 16"))
-@flags("--m --matrix --seed", WORK)
+@flags("--m --matrix --seed --k --memory --method --dtype")
 @click.option("--compare", is_flag=True, help="Also measure numpy.linalg.inv, if it fits.")
 @click.option("--plot", metavar="FILE.png", help="Draw RSS over time against the bound.")
 @flags("--scratch --threads --force --json --quiet")
 def memcheck(m: int, matrix: str, seed: int, compare: bool, plot: str | None, json: bool, **options: Any) -> None:
     """Invert a generated matrix and hold its peak memory to the bound."""
-    from bri_cli.jobs.memcheck import memcheck
+    from bri_cli.commands.memcheck import memcheck
 
     report = memcheck(m, matrix, seed, compare, plot, prepared(options))
     printing.show(report, json, None, printing.memory_lines(report))
@@ -159,20 +162,20 @@ def memcheck(m: int, matrix: str, seed: int, compare: bool, plot: str | None, js
 @source_argument
 @click.argument("inverse")
 @click.option("--inverse-dataset", metavar="NAME", help="As --dataset, for INVERSE.")
-@flags("--k --memory --dtype", MATRIX, "--scratch --threads --json --quiet")
+@flags("--k --memory --dtype", MATRIX, TEXT, "--scratch --threads --json --quiet")
 def verify(source: str, inverse: str, inverse_dataset: str | None, json: bool, **options: Any) -> None:
     """Check that INVERSE, from any tool, is the inverse of IN."""
-    from bri_cli.jobs.verify import verify
+    from bri_cli.commands.verify import verify
 
     printing.show(verify(source, inverse, inverse_dataset, prepared(options)), json, f"verified {inverse}")
 
 
 @bri.command(epilog=example("bri info skims.omx"))
 @source_argument
-@flags(TEXT, "--json --quiet")
+@flags(TEXT, "--raw-dtype --json --quiet")
 def info(source: str, json: bool, **options: Any) -> None:
     """List the arrays in a file."""
-    from bri_cli.jobs.info import info
+    from bri_cli.commands.info import info
 
     arrays = info(source, prepared(options))
     click.echo(json_module.dumps({"matrices": arrays}) if json else "\n".join(printing.listing_lines(arrays)))
@@ -183,7 +186,7 @@ def info(source: str, json: bool, **options: Any) -> None:
 @flags("--m --matrix --seed --dtype --force --json --quiet")
 def generate(out: str, m: int, matrix: str, seed: int, json: bool, **options: Any) -> None:
     """Write a seeded test matrix."""
-    from bri_cli.jobs.generate import generate
+    from bri_cli.commands.generate import generate
 
     report = generate(out, m, matrix, seed, prepared(options))
     printing.show(report, json, None)

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from bri_cli.jobs.report import Report
+from bri_cli.job.report import Report
 from bri_cli.units import duration, size
 
 log = logging.getLogger("bri")

@@ -35,7 +35,7 @@ def _is_hdf5(path: str) -> bool:
 def _reader(path: str, hints: Hints) -> tuple[str, str]:
     """The module and function that list the arrays in `path`."""
     if os.path.isdir(path):
-        return "zarr_folder", "entries"
+        return "binary.zarr_folder", "entries"
     if os.path.exists(path) and not os.path.isfile(path):
         raise InputError(f"{path} is a pipe or device, and bri reads its input twice; save it to a file.")
     with open(path, "rb") as stream:
@@ -43,23 +43,23 @@ def _reader(path: str, hints: Hints) -> tuple[str, str]:
     if not head:
         raise InputError(f"{path} is empty; give a file that holds a matrix.")
     if head.startswith(b"\x93NUMPY"):
-        return "npy", "npy_entries"
+        return "binary.npy", "npy_entries"
     if _is_hdf5(path) or head.startswith(b"MATLAB 7.3"):
-        return "hdf5", "entries"
+        return "hdf5.datasets", "entries"
     if head.startswith(b"MATLAB") and head[126:128] in (b"IM", b"MI"):
-        return "matlab5", "entries"
+        return "binary.matlab5", "entries"
     if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        return "npy", "npz_entries"
+        return "binary.npy", "npz_entries"
     if hints.raw_dtype or path.lower().endswith((".grm.bin", ".rel.bin")):
-        return "headerless", "entries"
+        return "binary.headerless", "entries"
     for signatures, what in _FOREIGN.items():
         if head.startswith(signatures):
             raise InputError(f"{path} is {what}.")
-    return "text", "entries"
+    return "text.delimited", "entries"
 
 
 def is_text(path: str, hints: Hints) -> bool:
-    return os.path.isfile(path) and _reader(path, hints)[0] == "text"
+    return os.path.isfile(path) and _reader(path, hints)[0] == "text.delimited"
 
 
 def list_entries(path: str, hints: Hints) -> list[Entry]:
@@ -128,7 +128,7 @@ def open_matrix(source: object, hints: Hints) -> Matrix:
         if hints.transposed and "column-major" in entry.layout:
             log.warning("%s states its own orientation, which bri honours; --transposed transposes it once more.", path)
     else:
-        from bri_cli.formats.sliceable import from_array
+        from bri_cli.formats.binary.sliceable import from_array
 
         matrix = from_array(source)
         shape = matrix.shape[:1] if matrix.vector else matrix.shape

@@ -4,14 +4,13 @@ import numpy as np
 
 from bri_cli.blas import Array
 from bri_cli.errors import InputError
-from bri_cli.formats import market
-from bri_cli.formats import text_cells as cells
 from bri_cli.formats.detect import is_text, open_matrix
 from bri_cli.formats.matrix import Hints, Matrix, Storage, Window
-from bri_cli.formats.text import Text
-from bri_cli.formats.text_layout import find_layout
-from bri_cli.formats.text_lines import repaired
-from bri_cli.formats.text_numbers import parse
+from bri_cli.formats.text import cells, market
+from bri_cli.formats.text.delimited import Text
+from bri_cli.formats.text.layout import find_layout
+from bri_cli.formats.text.lines import repaired
+from bri_cli.formats.text.numbers import parse
 
 
 class _Without(Storage):

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from queue import Empty, SimpleQueue
 from typing import Protocol
 
-from bri_cli.runtime import tiles
-from bri_cli.runtime.journal import Journal
 from bri_cli.runtime.progress import Progress
-from bri_cli.runtime.tasks import Free, Phase, Task, Tile
+from bri_cli.runtime.store import tiles
+from bri_cli.runtime.store.journal import Journal
+from bri_cli.runtime.store.names import Tile
+from bri_cli.runtime.tasks import Free, Phase, Task
 
 Outcomes = SimpleQueue[tuple[int, BaseException | None]]
 _POLL_SECONDS = 0.5

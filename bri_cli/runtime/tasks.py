@@ -5,34 +5,16 @@ no tile is written by two tasks. So a task can start as soon as its inputs exist
 another machine, without harm.
 """
 
-import os
-import sys
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NewType
 
-if TYPE_CHECKING:
-    from bri_cli.runtime.workspace import Workspace
-
-Tile = NewType("Tile", str)
-
-
-@dataclass(frozen=True)
-class Shelf:
-    """A set of tiles that is kept or dropped together. Calling it names one."""
-
-    folder: str
-
-    def __call__(self, *parts: object) -> Tile:
-        return Tile(sys.intern(self.folder + os.sep + ".".join(map(str, parts))))
-
-    def part(self, name: str) -> "Shelf":
-        return Shelf(f"{self.folder}-{name}")
+from bri_cli.runtime.store.names import Shelf, Tile
+from bri_cli.runtime.workspace import Workspace
 
 
 @dataclass(frozen=True)
 class Task:
-    run: Callable[["Workspace"], None]
+    run: Callable[[Workspace], None]
     reads: Sequence[Tile] = ()  # in order of use, for read-ahead
     writes: Sequence[Tile] = ()
     flops: float = 0.0

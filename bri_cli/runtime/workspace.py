@@ -3,15 +3,15 @@
 import mmap
 import threading
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 import numpy as np
 
 from bri_cli.blas import Array, DType
-from bri_cli.formats.raw import as_bytes
-from bri_cli.runtime import tiles
-from bri_cli.runtime.tasks import Task, Tile
+from bri_cli.formats.binary.raw import as_bytes
+from bri_cli.runtime.store import tiles
+from bri_cli.runtime.store.names import Tile
 
 SLOTS = 4
 _WRITABLE = 2  # the other two map their tiles from the page cache, which saves a copy
@@ -44,11 +44,11 @@ class Workspace:
         self._mapping = self._large and tiles.CAN_MAP
         self._coming: deque[Tile] = deque()
 
-    def run(self, task: Task) -> None:
-        self.expect(task.reads)
+    def run(self, work: Callable[["Workspace"], None], reads: Sequence[Tile]) -> None:
+        self.expect(reads)
         # Overflow and NaN reach the checks, which say more about them than a NumPy warning does.
         with np.errstate(all="ignore"):
-            task.run(self)
+            work(self)
         for index in list(self._maps):  # its files may be released now
             self._unmap(index)
 

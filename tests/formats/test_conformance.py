@@ -8,10 +8,10 @@ from support import listing, ratio
 from writers import WRITERS, example, write
 
 import bri_cli
+from bri_cli.commands.info import info
+from bri_cli.formats.binary.raw import RawFile
 from bri_cli.formats.detect import open_matrix
 from bri_cli.formats.matrix import Hints
-from bri_cli.formats.raw import RawFile
-from bri_cli.jobs.info import info
 
 CASES = [(name, kind) for name, (_, kinds) in WRITERS.items() for kind in kinds]
 

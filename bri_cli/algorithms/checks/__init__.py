@@ -1,0 +1,1 @@
+"""What is gathered from the input, and how results are held against it."""

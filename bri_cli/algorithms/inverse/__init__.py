@@ -1,0 +1,1 @@
+"""From the factors to the inverse, its parts, or a solution."""

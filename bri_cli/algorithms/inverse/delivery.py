@@ -1,0 +1,89 @@
+"""Compute selected parts of the inverse, hand them over, and check them end to end.
+
+A part has no residual of its own. So a few columns Ñ·v are also found by substitution, which can be checked
+against the original matrix, and the delivered entries must reproduce them.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from bri_cli import blas
+from bri_cli.algorithms.checks import residuals
+from bri_cli.algorithms.checks.survey import random_probes
+from bri_cli.algorithms.grid import overlap, shifted
+from bri_cli.algorithms.inverse import strips
+from bri_cli.algorithms.inverse.parts import Block, Diagonal
+from bri_cli.algorithms.inverse.whole import ahead
+from bri_cli.blas import Array
+from bri_cli.errors import CheckError
+from bri_cli.runtime.store.records import Record, load_record
+from bri_cli.runtime.tasks import Phase, Run
+from bri_cli.runtime.workspace import Workspace
+
+Deliver = Callable[[int, int, Array], None]  # entries of N from (row, column) on; a diagonal comes as a column
+
+
+def _probes(selection: Block | Diagonal) -> Array:
+    random = random_probes(selection.factors.grid.m, selection.factors.dtype, stream=1)
+    v = np.zeros_like(random)
+    for probe, (_, columns) in enumerate(selection.samples):
+        v[columns, probe] = random[columns, probe]
+    return v
+
+
+def reference(selection: Block | Diagonal, workspace: Workspace) -> Record:
+    """What the check needs of the factors, taken before the work uses them up."""
+    selection.prepare(workspace)
+    expected, residual = selection.factors.solve_checked(workspace, _probes(selection))
+    return {"expected": expected, "residual": np.asarray(residual)}
+
+
+def compute(
+    selection: Block | Diagonal, run: Run, workspace: Workspace, known: Record, deliver: Deliver
+) -> residuals.Verdict:
+    factors, grid, dtype = selection.factors, selection.factors.grid, selection.factors.dtype
+    run(Phase("select", selection.steps(), ahead(len(grid), selection.width), selection.shelf))
+    v = _probes(selection)
+    found = np.zeros_like(v)
+
+    def hand_over(row: int, column: int, values: Array) -> None:
+        for probe, (wanted, _) in enumerate(selection.samples):
+            rows = overlap(wanted, slice(row, row + len(values)))
+            if rows.stop > rows.start:
+                weights = v[column : column + values.shape[1], probe : probe + 1]
+                found[rows, probe] += blas.product(values[shifted(rows, row)], weights)[:, 0]
+        factors.scaling.restore(values, row, column)
+        _require_finite(values)
+        deliver(row, column, values)
+
+    for piece in selection.pieces():
+        values = workspace.load(piece.tile, 0)
+        if piece.diagonal:
+            rows, values = slice(piece.row, piece.row + values.size), values.reshape(-1, 1)
+            found[rows] += values * v[rows]
+            factors.scaling.restore_diagonal(values, piece.row)
+            _require_finite(values)
+            deliver(piece.row, 0, values)
+            continue
+        if piece.mirrored:
+            hand_over(piece.column, piece.row, strips.adjoint(workspace, values))
+        hand_over(piece.row, piece.column, values)
+
+    errors = [
+        np.abs(found[rows, probe] - known["expected"][rows, probe]).sum() / np.abs(v[:, probe]).sum()
+        for probe, (rows, _) in enumerate(selection.samples)
+    ]
+    error = float(np.max(errors)) / factors.inverse_norm
+    condition = factors.probed.norm * factors.inverse_norm
+    gaps = sum(float(load_record(tile)["error"]) for tile in selection.checked)
+    residual = float(np.max([known["residual"], error / condition, gaps / condition]))
+    residuals.require_small(residual, grid.m, dtype, "the result")
+    residuals.require_digits(error, "the result")
+    return residuals.Verdict(residual, factors.rcond)
+
+
+def _require_finite(values: Array) -> None:
+    parts = values.view(blas.real_type(values.dtype))
+    if not (np.isfinite(parts.max()) and np.isfinite(parts.min())):
+        raise CheckError(f"the result overflows {values.dtype}; try --scale, or a wider --dtype.")

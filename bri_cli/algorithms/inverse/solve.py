@@ -1,0 +1,111 @@
+"""M·X = B for any number of columns: L·Y = P·R·B, U·X̃ = Y, X = C·X̃, a tile column at a time."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from bri_cli import blas
+from bri_cli.algorithms.checks import residuals
+from bri_cli.algorithms.checks.survey import ENTRY_FLOPS, PROBES, Readable
+from bri_cli.algorithms.factorization.factors import Factors
+from bri_cli.algorithms.factorization.triangle import gathering, substitution
+from bri_cli.algorithms.grid import Grid
+from bri_cli.algorithms.inverse.strips import groups
+from bri_cli.algorithms.inverse.whole import ahead
+from bri_cli.algorithms.scaling import scale
+from bri_cli.blas import Array
+from bri_cli.formats.binary.raw import RawFile
+from bri_cli.formats.matrix import Matrix, Sink, Window
+from bri_cli.runtime.store.names import Shelf
+from bri_cli.runtime.store.receipts import Receipt, require_as_written
+from bri_cli.runtime.tasks import Free, Phase, Run, Task
+from bri_cli.runtime.workspace import Workspace
+
+
+def flops(m: int, columns: int) -> float:
+    return 2.0 * m * columns * (m + ENTRY_FLOPS)
+
+
+class Solve:
+    """With real factors, a complex B is solved as real columns: its two parts side by side."""
+
+    def __init__(self, factors: Factors, shelf: Shelf, rhs: Matrix, width: int) -> None:
+        self.factors, self.shelf, self.rhs, self.width = factors, shelf, rhs, width
+        self.split = 2 if rhs.dtype.kind == "c" and factors.dtype.kind != "c" else 1
+        self.dtype = np.result_type(factors.dtype, np.complex64) if self.split == 2 else factors.dtype
+        count = rhs.shape[1]
+        chunk = min(max(1, factors.grid.tile // self.split), max(256, -(-count // width)))
+        self.columns = Grid(count, min(count, chunk))
+
+    def _read(self, workspace: Workspace, source: Readable, i: int, c: int) -> Array:
+        grid = self.factors.grid
+        values = workspace.slot(0, grid.size(i), self.columns.size(c), self.dtype)
+        source.read(grid.start(i), self.columns.start(c), values)
+        return values
+
+    def _right_side(self, workspace: Workspace, i: int, c: int) -> Array:
+        """A tile of R·B."""
+        grid = self.factors.grid
+        values = self._read(workspace, self.rhs, i, c)
+        self.rhs.require_finite(grid.start(i), self.columns.start(c), values)
+        scale(values, self.factors.scaling.rows[grid.span(i)], None)
+        return values.view(self.factors.dtype)
+
+    def _copy_in(self, c: int, workspace: Workspace) -> None:
+        for i in range(len(self.factors.grid)):
+            workspace.save(self.shelf("B", i, c), self._right_side(workspace, i, c))
+
+    def _copy_out(self, out: Sink, c: int, workspace: Workspace) -> None:
+        grid, receipt = self.factors.grid, Receipt(out)
+        for i in range(len(grid)):
+            values = workspace.load(self.shelf("X", i, c), 0)
+            scale(values, self.factors.scaling.columns[grid.span(i)], None)
+            receipt.write(grid.start(i), self.columns.start(c), values.view(self.dtype))
+        receipt.save(self.shelf("receipt", c))
+
+    def _steps(self, out: Sink) -> Iterator[Task | Free]:
+        factors, shelf, grid = self.factors, self.shelf, self.factors.grid
+        rows = range(len(grid))
+        for group in groups(len(self.columns), self.width):
+            breadth = {c: self.columns.size(c) * self.split for c in group}
+            for c in group:
+                copied = {i: shelf("B", i, c) for i in rows}
+                work = ENTRY_FLOPS * grid.m * breadth[c]
+                yield Task(partial(self._copy_in, c), writes=list(copied.values()), flops=work, here=True)
+                for i in rows:
+                    yield gathering(grid, shelf("PB", i, c), breadth[c], factors.order[grid.span(i)], copied)
+                yield Free(list(copied.values()))
+            for triangle, given, found in ((factors.lower, "PB", "Y"), (factors.upper, "Y", "X")):
+                for i, solved in triangle.elimination_order():
+                    for c in group:
+                        known = [(p, shelf(found, p, c)) for p in solved]
+                        yield substitution(triangle, "L", i, shelf(found, i, c), breadth[c], shelf(given, i, c), known)
+                        yield Free([shelf(given, i, c)])
+            for c in group:
+                solution = [shelf("X", i, c) for i in rows]
+                yield Task(partial(self._copy_out, out, c), solution, here=True)
+                yield Free(solution)
+
+    def run(self, run: Run, out: RawFile | Window) -> residuals.Verdict:
+        factors, grid = self.factors, self.factors.grid
+        run(Phase("solve", self._steps(out), ahead(len(grid), self.width), self.shelf))
+        found: list[float] = []
+
+        def check(c: int, workspace: Workspace) -> None:
+            """Xᴴ·(M̃·X̃ − R·B), with the solution read back from the output."""
+            require_as_written([self.shelf("receipt", c)], out)
+            breadth = self.columns.size(c) * self.split
+            gap, sizes = np.zeros((PROBES, breadth), factors.dtype), np.zeros(breadth)
+            for i in range(len(grid)):
+                blas.gemm(gap, factors.probed.probes[grid.span(i)], self._right_side(workspace, i, c), -1, ops="CN")
+                x = self._read(workspace, out, i, c).view(factors.dtype)
+                scale(x, -factors.scaling.columns[grid.span(i)], None)
+                blas.gemm(gap, factors.probed.left[grid.span(i)], x, ops="CN")
+                sizes += np.abs(x, out=workspace.slot(2, len(x), breadth, blas.real_type(x.dtype))).sum(axis=0)
+            found.append(residuals.solve_residual(gap, sizes, factors.probed.norm))
+
+        tasks = (Task(partial(check, c), here=True) for c in range(len(self.columns)))
+        run(Phase("check", tasks, 2 * self.width, None))
+        residuals.require_small(residual := float(np.max(found)), grid.m, factors.dtype, "the solution")
+        return residuals.Verdict(residual, factors.rcond)

@@ -1,0 +1,1 @@
+"""The paper's recursion, and its form on principal frames."""

@@ -1,0 +1,76 @@
+"""bri block"""
+
+import logging
+import time
+from operator import index
+from typing import TextIO, Unpack
+
+from bri_cli.algorithms.grid import Grid
+from bri_cli.algorithms.inverse import delivery
+from bri_cli.algorithms.inverse.parts import Block
+from bri_cli.errors import InputError
+from bri_cli.formats.writers.result import Result
+from bri_cli.job.engine import Engine
+from bri_cli.job.life import Outcome, plain_errors
+from bri_cli.job.options import SCRATCH_FREE, Options, Path, validated
+from bri_cli.job.output.file import destination
+from bri_cli.job.plan import Work
+from bri_cli.job.problem import open_problem
+from bri_cli.job.report import Report
+from bri_cli.job.resumable import RESULT, Resumable
+from bri_cli.job.scratch_free.recursion import run_recursion
+from bri_cli.runtime.memory import ceil_div
+
+log = logging.getLogger("bri")
+DEFAULT_K = 8
+
+
+def partition(m: int, options: Options) -> tuple[int, Grid]:
+    k = options.get("k") or min(DEFAULT_K, m)
+    return k, Grid(m, ceil_div(m, k))
+
+
+@plain_errors()
+def block(matrix: object, row: int, col: int, out: Path | TextIO | None = None, **options: Unpack[Options]) -> Report:
+    """Compute N[row·b : (row+1)·b, col·b : (col+1)·b] without forming the inverse N.
+
+    b = ceil(m/k), and `k` defaults to min(8, m). `out` may also be a text stream. Otherwise as `invert`.
+    """
+    began, options, row, col = time.monotonic(), validated(options), index(row), index(col)
+    problem = open_problem(matrix, options)
+    m = problem.m
+    k, blocks = partition(m, options)
+    for flag, value in (("--row", row), ("--col", col)):
+        if not 0 <= value < len(blocks):
+            why = f"is empty, as blocks of order {blocks.tile} cover all {m}" if 0 <= value < k else "is out of range"
+            raise InputError(f"{flag} {value} {why} with --k {k}; give 0 to {len(blocks) - 1}.")
+    rows, columns = blocks.span(row), blocks.span(col)
+    names = (problem.columns and problem.columns[rows]), (problem.rows and problem.rows[columns])
+    result = Result("block", (blocks.size(row), blocks.size(col)), problem.dtype, False, *names)
+    output = destination(out, result, problem.files, options.get("force", False))
+
+    def flops(hermitian: bool) -> float:
+        below, right = m - rows.start, m - columns.start if hermitian else m
+        both = below**2 + (0 if hermitian and row == col else right**2)
+        return float(blocks.tile * (both + 2 * blocks.tile * min(below, right)))
+
+    def compute(engine: Engine) -> Outcome:
+        factors, shelf = job.factors(engine), engine.shelf(RESULT)
+        chosen = Block(factors, shelf, rows, columns, engine.width)
+        verdict = delivery.compute(
+            chosen,
+            engine.run,
+            engine.workspace,
+            delivery.reference(chosen, engine.workspace),
+            lambda i, j, values: output.values.write(i - rows.start, j - columns.start, values),
+        )
+        return Outcome(verdict, factors.method, factors.determinant())
+
+    if options.get("method") in SCRATCH_FREE:
+        report = run_recursion(problem, options, output, began, k, [(row, col)])
+    else:
+        work = Work("block", flops, (k, row, col), k, scratch=lambda *_: blocks.tile * (2 * m + blocks.tile))
+        job = Resumable(problem, work, options, output, began)
+        report = job.run(compute)
+    log.info("block (%d, %d) is N[%d:%d, %d:%d]", row, col, rows.start, rows.stop, columns.start, columns.stop)
+    return report

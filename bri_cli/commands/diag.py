@@ -1,0 +1,91 @@
+"""bri diag"""
+
+import time
+from typing import TextIO, Unpack
+
+import numpy as np
+
+from bri_cli.algorithms.checks.residuals import Verdict
+from bri_cli.algorithms.factorization.factors import Factors
+from bri_cli.algorithms.grid import overlap, shifted
+from bri_cli.algorithms.inverse import delivery
+from bri_cli.algorithms.inverse.parts import Diagonal
+from bri_cli.blas import Array
+from bri_cli.commands.block import partition
+from bri_cli.formats.matrix import Sink
+from bri_cli.formats.writers.result import Result
+from bri_cli.job.engine import Engine
+from bri_cli.job.life import Outcome, plain_errors
+from bri_cli.job.options import SCRATCH_FREE, Options, Path, validated
+from bri_cli.job.output.file import destination
+from bri_cli.job.plan import Work
+from bri_cli.job.problem import open_problem
+from bri_cli.job.report import Report
+from bri_cli.job.resumable import RESULT, Resumable
+from bri_cli.job.scratch_free.recursion import run_recursion
+from bri_cli.runtime.store.names import Shelf
+
+
+def diagonal_flops(m: int, b: int, hermitian: bool) -> float:
+    return (1 if hermitian else 2) * m**2 * (m / 3 + b / 2)
+
+
+def write_diagonal(
+    engine: Engine, factors: Factors, shelf: Shelf, edges: Array | None, consume: bool, out: Sink
+) -> Verdict:
+    """The diagonal of N as a column, or its diagonal blocks one under another."""
+
+    def deliver(row: int, column: int, values: Array) -> None:
+        if edges is None:
+            return out.write(row, 0, values)
+        for block in range(np.searchsorted(edges, row, "right") - 1, np.searchsorted(edges, row + len(values))):
+            span = slice(int(edges[block]), int(edges[block + 1]))
+            rows = overlap(span, slice(row, row + len(values)))
+            columns = overlap(span, slice(column, column + values.shape[1]))
+            if columns.stop > columns.start:
+                out.write(rows.start, columns.start - span.start, values[shifted(rows, row), shifted(columns, column)])
+
+    chosen = Diagonal(factors, shelf, edges, engine.width, consume)
+    known = engine.remember(shelf("reference"), lambda: delivery.reference(chosen, engine.workspace))
+    return delivery.compute(chosen, engine.run, engine.workspace, known, deliver)
+
+
+@plain_errors()
+def diag(
+    matrix: object, out: Path | TextIO | None = None, *, blocks: bool = False, **options: Unpack[Options]
+) -> Report:
+    """Compute the diagonal of the inverse, or with `blocks` its diagonal blocks, without forming the inverse.
+
+    Blocks have order ceil(m/k), `k` defaults to min(8, m), and in memory they come as a list. `out` may also
+    be a text stream. Otherwise as `invert`.
+    """
+    began, options = time.monotonic(), validated(options)
+    problem = open_problem(matrix, options)
+    m = problem.m
+    k, grid = partition(m, options)
+    if blocks:
+        edges = (*range(0, m, grid.tile), m)
+        result = Result("blocks", (m, grid.tile), problem.dtype, False, problem.columns, problem.rows, edges)
+    else:
+        result = Result("diagonal", (m, 1), problem.dtype, True, problem.columns or problem.rows)
+    output = destination(out, result, problem.files, options.get("force", False))
+    if options.get("method") in SCRATCH_FREE:
+        wanted = [(i, i) for i in range(len(grid))]
+        return run_recursion(problem, options, output, began, k, wanted)
+    b = result.shape[1]
+    work = Work(
+        "diag",
+        lambda hermitian: diagonal_flops(m, b, hermitian),
+        (k,) if blocks else (),
+        k if blocks else None,
+        scratch=lambda tiles, _: m * min(m, tiles.tile + 2 * b) if blocks else m,
+        inverts_factors=lambda _: True,
+    )
+    job = Resumable(problem, work, options, output, began)
+
+    def compute(engine: Engine) -> Outcome:
+        factors, cuts = job.factors(engine), np.array(result.edges) if blocks else None
+        verdict = write_diagonal(engine, factors, engine.shelf(RESULT), cuts, not problem.factors, output.values)
+        return Outcome(verdict, factors.method, factors.determinant())
+
+    return job.run(compute)

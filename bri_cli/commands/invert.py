@@ -1,0 +1,48 @@
+"""bri invert"""
+
+import time
+from typing import Unpack
+
+from bri_cli.algorithms.checks.residuals import check_inverse
+from bri_cli.algorithms.inverse import whole
+from bri_cli.formats.writers.result import Result
+from bri_cli.job.engine import Engine
+from bri_cli.job.life import Outcome, plain_errors
+from bri_cli.job.options import SCRATCH_FREE, Options, Path, validated
+from bri_cli.job.output.file import destination
+from bri_cli.job.plan import Work
+from bri_cli.job.problem import open_problem
+from bri_cli.job.report import Report
+from bri_cli.job.resumable import RESULT, Resumable
+from bri_cli.job.scratch_free.recursion import run_recursion
+from bri_cli.runtime.store.receipts import require_as_written
+
+
+@plain_errors()
+def invert(matrix: object, out: Path | None = None, **options: Unpack[Options]) -> Report:
+    """Invert `matrix`, check the inverse, and write it to `out`.
+
+    `matrix` is the path of a file or a factor folder, or any sliceable 2-D array. Without `out` the inverse is
+    returned in memory, as the report's `result`. The options are those of the command line, with underscores.
+    Raises a `BriError` whose message names the cause.
+    """
+    began, options = time.monotonic(), validated(options)
+    problem = open_problem(matrix, options)
+    m = problem.m
+    result = Result("inverse", (m, m), problem.dtype, rows=problem.columns, columns=problem.rows)
+    output = destination(out, result, problem.files, options.get("force", False))
+    if options.get("method") in SCRATCH_FREE:
+        return run_recursion(problem, options, output, began)
+    work = Work("invert", lambda hermitian: whole.flops(m, hermitian), inverts_factors=bool, incremental=True)
+    job = Resumable(problem, work, options, output, began)
+
+    def compute(engine: Engine) -> Outcome:
+        factors = job.factors(engine, rough=True)
+        shelf = engine.shelf(RESULT)
+        engine.run(whole.inversion(factors, shelf, engine.width, not problem.factors, output.values))
+        if job.resumed:
+            require_as_written(whole.receipts(factors.grid, shelf), output.values)
+        verdict = check_inverse(engine.run, output.values, factors.scaling, factors.grid, factors.probed)
+        return Outcome(verdict, factors.method, factors.determinant())
+
+    return job.run(compute)

@@ -1,0 +1,138 @@
+"""bri memcheck: a real file-to-file inversion in a child process, held to the memory bound."""
+
+import json
+import logging
+import os
+import subprocess
+import sys
+import tempfile
+from contextlib import suppress
+from importlib.util import find_spec
+
+import numpy as np
+
+from bri_cli.commands.generate import generate
+from bri_cli.errors import BriError, CheckError, InputError, ResourceError, missing_extra
+from bri_cli.formats.computed.generated import generated_matrix
+from bri_cli.formats.limits import check_order
+from bri_cli.job.life import plain_errors
+from bri_cli.job.options import SCRATCH_FREE, Options, flag, validated
+from bri_cli.job.plan import Work, make_plan, require_disk, scratch_parent
+from bri_cli.job.problem import Problem, require_k, working_dtype
+from bri_cli.job.report import Report
+from bri_cli.job.scratch_free.cost import estimate, plan_recursion, recursion_for
+from bri_cli.runtime import machine
+from bri_cli.units import MIB, size
+
+log = logging.getLogger("bri")
+_INTERVAL = 0.05  # seconds between samples
+_NUMPY_COPIES = 4  # numpy.linalg.inv holds the input, its factors, the identity and the result
+_IN_MEMORY = """
+import sys, time, h5py, numpy
+began = time.monotonic()
+with h5py.File(sys.argv[1], "r") as file:
+    numpy.linalg.inv(file["matrix"][...])
+seconds = time.monotonic() - began
+from bri_cli.runtime.machine import peak_rss
+print(seconds, peak_rss())
+"""
+
+
+def _child(command: list[str], sampled: bool) -> tuple[int, str, list[tuple[float, float]]]:
+    """Its status, its standard output, and if `sampled`, its RSS in MiB over time."""
+    samples = []
+    threads = {"OPENBLAS_NUM_THREADS": str(machine.cores())} if "-c" in command else {}
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=os.environ | threads) as child:
+        try:
+            if sampled:
+                from memory_profiler import memory_usage
+
+                samples = memory_usage(child, interval=_INTERVAL, timestamps=True)
+            return (child.wait(), child.communicate()[0], [sample for sample in samples if sample and sample[0] > 0])
+        except BaseException:
+            child.kill()
+            raise
+
+
+def _plot(path: str, samples: list[tuple[float, float]], report: Report) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(7, 4), layout="constrained")
+    axes = figure.subplots()
+    axes.plot([when - samples[0][1] for _, when in samples], [rss for rss, _ in samples], label="RSS, sampled")
+    axes.axhline(report.peak_rss_bytes / MIB, color="grey", linestyle=":", label="peak RSS")
+    axes.axhline(report.memory_bound_bytes / MIB, color="red", linestyle="--", label="bound")
+    title = f"bri invert: m = {report.m:,}, k = {report.k}, {report.method}"
+    axes.set(xlabel="seconds", ylabel="MiB", ylim=(0, None), title=title)
+    axes.legend(loc="lower right")
+    figure.savefig(path)
+
+
+def _require_plottable(path: str, force: bool) -> None:
+    if find_spec("matplotlib") is None:
+        raise missing_extra("--plot", "plot")
+    if not path.lower().endswith((".png", ".svg", ".pdf")):
+        raise InputError(f"--plot {path} has no known extension; use .png, .svg or .pdf.")
+    if not os.path.isdir(os.path.dirname(path) or "."):
+        raise InputError(f"the folder of --plot {path} does not exist; create it first.")
+    if os.path.exists(path) and not force:
+        raise InputError(f"{path} already exists; add --force to replace it.")
+
+
+def _scratch_needed(problem: Problem, options: Options) -> int:
+    """Also refuses, before anything is generated, whatever the child would refuse."""
+    if options.get("method") not in SCRATCH_FREE:
+        return make_plan(problem, Work("invert", lambda _: 0.0), options, 0, 0).scratch_bytes
+    plan = plan_recursion(problem, options, options.get("k"), 0, 0)
+    recursion = recursion_for(problem, options["method"], plan.k)
+    estimate(recursion, recursion.unit_count, plan).require_feasible()
+    return 0
+
+
+@plain_errors()
+def memcheck(m: int, kind: str, seed: int, compare: bool, plot: str | None, options: Options) -> Report:
+    options = validated(options)
+    check_order(m, "the matrix")
+    require_k(options, m)
+    if plot:
+        _require_plottable(plot, options.get("force", False))
+    dtype, parent = working_dtype(options, np.dtype(float)), scratch_parent(options, "")
+    matrix_bytes = m * m * dtype.itemsize
+    scratch = _scratch_needed(Problem(m, dtype, None, None, 0.0, (), generated_matrix(kind, m, seed)), options)
+    require_disk([(parent, "the matrix and its inverse", 2 * matrix_bytes, 0), (parent, "scratch", scratch, 0)])
+    os.makedirs(parent, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix="bri-memcheck-", dir=parent) as folder:
+        source, inverse = os.path.join(folder, "matrix.h5"), os.path.join(folder, "inverse.h5")
+        generate(source, m, kind, seed, {"dtype": dtype, "quiet": options.get("quiet", True)})
+        passed = {name: value for name, value in options.items() if name in ("k", "memory", "method", "threads")}
+        flags = [f"{flag(name)}={value}" for name, value in (passed | {"dtype": dtype.name}).items()]
+        command = [sys.executable, "-m", "bri_cli", "invert", source, inverse, "--json", *flags]
+        status, printed, samples = _child(command + ["--quiet"] * options.get("quiet", True), bool(plot))
+        if status:
+            failure = {2: InputError, 3: CheckError, 4: ResourceError}.get(status, BriError)
+            raise failure(f"the inversion ended with status {status}, so nothing was measured.")
+        figures = json.loads(printed)
+        report = Report.from_dict(figures)
+        report.details = {
+            "matrix_bytes": matrix_bytes,
+            "in_memory_bytes": _NUMPY_COPIES * matrix_bytes,
+            "within_bound": report.peak_rss_bytes <= report.memory_bound_bytes,
+        }
+        os.unlink(inverse)
+        if compare:
+            report.details |= _compare(source, _NUMPY_COPIES * m * m * np.result_type(dtype, float).itemsize)
+    if plot:
+        _plot(plot, samples, report)
+    return report
+
+
+def _compare(source: str, needed: int) -> dict[str, float | None]:
+    if needed < 0.85 * machine.available_memory():
+        status, printed, _ = _child([sys.executable, "-c", _IN_MEMORY, source], False)
+        with suppress(ValueError):
+            seconds, peak = printed.split()
+            return {"numpy_seconds": float(seconds), "numpy_peak_rss_bytes": int(peak)}
+        log.warning("numpy.linalg.inv ended with status %d, so it was not measured.", status)
+    else:
+        log.warning("numpy.linalg.inv needs about %s, which does not fit, so it was not measured.", size(needed))
+    return {"numpy_seconds": None, "numpy_peak_rss_bytes": None}

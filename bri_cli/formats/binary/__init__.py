@@ -1,0 +1,1 @@
+"""Binary formats other than HDF5, and arrays in memory."""

@@ -1,0 +1,103 @@
+"""Bare binary numbers: GCTA's .grm.bin, PLINK's .rel.bin, and anything given --raw-dtype."""
+
+import math
+import os
+
+import numpy as np
+
+from bri_cli.blas import Array, DType
+from bri_cli.errors import InputError
+from bri_cli.formats.binary.raw import RawFile
+from bri_cli.formats.matrix import Entry, Hints, Matrix, Storage, require_numeric
+from bri_cli.formats.text import plink_ids
+
+
+class _Lower(Storage):
+    """The lower triangle by rows, packed or within full rows; zeros above it."""
+
+    def __init__(self, path: str, order: int, dtype: DType, packed: bool) -> None:
+        self.shape, self.dtype, self.packed = (order, order), dtype, packed
+        self.flat = RawFile(path, (1, _count(order, packed)), dtype)
+
+    def read(self, row: int, column: int, out: Array) -> None:
+        slab = np.zeros(out.shape[1], self.dtype)
+        out[: max(0, column - row)] = 0
+        for i in range(max(row, column), row + len(out)):
+            start = _count(i, True) if self.packed else i * self.shape[0]
+            self.flat.read(0, start + column, slab[None, : i + 1 - column])
+            out[i - row] = slab
+
+
+def _count(order: int, packed: bool) -> int:
+    return order * (order + 1) // 2 if packed else order * order
+
+
+def _order(size: int, dtype: DType, packed: bool) -> int | None:
+    """The order that fills `size` bytes exactly."""
+    order = math.isqrt(size // dtype.itemsize * (2 if packed else 1))
+    return order if _count(order, packed) * dtype.itemsize == size else None
+
+
+def _given_dtype(text: str) -> DType:
+    try:
+        dtype = np.dtype(text)
+    except (TypeError, ValueError, SyntaxError):
+        raise InputError(f"--raw-dtype {text} is not a NumPy type; give one like float64, float32 or '>f8'.") from None
+    require_numeric(dtype, f"--raw-dtype {text}")
+    return dtype
+
+
+def _relationships(path: str, size: int, hints: Hints) -> Entry:
+    ids = plink_ids.find(path[: -len(".bin")])
+    samples = len(plink_ids.read(ids)) if ids else None
+    gcta = path.lower().endswith(".grm.bin")
+    dtypes = [_given_dtype(text) for text in ([hints.raw_dtype] if hints.raw_dtype else ["<f4", "<f8"][: 2 - gcta])]
+    fits = {
+        (order, dtype, packed and order > 1)
+        for dtype in dtypes
+        for packed in (True, False)[: 2 - gcta]
+        if (order := _order(size, dtype, packed)) and samples in (None, order)
+    }
+    if not fits:
+        whose = f"the {samples} samples in {ids}" if ids else "any order"
+        raise InputError(f"{path} has {size:,} bytes, which fit no matrix for {whose}; it may be truncated.")
+    if len(fits) > 1:
+        raise InputError(f"the size of {path} fits several layouts; put its .id file beside it, or give --raw-dtype.")
+    order, dtype, packed = fits.pop()
+
+    def open_matrix() -> Matrix:
+        if not packed:
+            square = RawFile(path, (order, order), dtype)
+            square.read(0, 0, first := np.empty((1, order), dtype))
+            if first[0, 1:].any():  # else it may be PLINK's square0, with zeros above the diagonal
+                square.read(0, 0, down := np.empty((order, 1), dtype))
+                if not np.array_equal(first, down.T, equal_nan=True):
+                    raise InputError(f"{path} is not symmetric when read as {dtype}; it may be truncated.")
+                return plink_ids.with_ids(Matrix(square, path), ids)
+        lower = Matrix(_Lower(path, order, dtype, packed), path, mirror="symmetric", hermitian=dtype.kind != "c")
+        return plink_ids.with_ids(lower, ids)
+
+    layout = ("GCTA" if gcta else "PLINK") + (", lower triangle" if packed else ", square")
+    return Entry(os.path.basename(path), (order, order), dtype.name, layout, open_matrix)
+
+
+def entries(path: str, hints: Hints) -> list[Entry]:
+    size = os.path.getsize(path)
+    if path.lower().endswith((".grm.bin", ".rel.bin")):
+        return [_relationships(path, size, hints)]
+    dtype = _given_dtype(hints.raw_dtype or "")
+    if hints.square is False and not hints.rows:
+        raise InputError(f"{path} has no header to give the shape of its table; save it as .npy.")
+    rows = hints.rows or _order(size, dtype, False)
+    if not rows or size % (rows * dtype.itemsize):
+        wanted = f"{rows} rows" if rows else "a square matrix"
+        raise InputError(
+            f"{path} has {size:,} bytes, which is not {wanted} of {dtype}; check --raw-dtype and the file."
+        )
+    shape = rows, size // (rows * dtype.itemsize)
+    vector = shape[1] == 1 and not hints.square
+
+    def open_matrix() -> Matrix:
+        return Matrix(RawFile(path, shape, dtype), path, vector=vector)
+
+    return [Entry(os.path.basename(path), shape, dtype.name, "raw, C order", open_matrix)]

@@ -1,0 +1,118 @@
+"""NumPy's .npy and .npz. Only the header is interpreted, so nothing is ever unpickled."""
+
+import math
+import os
+import zipfile
+import zlib
+from functools import partial
+from io import BytesIO
+from typing import IO, Any
+
+import numpy as np
+from numpy.lib import format as npy
+
+from bri_cli.blas import DType
+from bri_cli.errors import InputError
+from bri_cli.formats.binary.raw import RawFile
+from bri_cli.formats.limits import MAX_HEADER
+from bri_cli.formats.matrix import SLAB_BYTES, Entry, Hints, Matrix, Sink, Storage, bands
+
+_ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError)
+
+
+def _header(stream: IO[bytes], name: str) -> tuple[tuple[int, ...], bool, DType]:
+    try:
+        major, _ = npy.read_magic(stream)
+        size = stream.read(2 if major == 1 else 4)
+        length = int.from_bytes(size, "little")
+        if length > MAX_HEADER or major > 3:
+            raise ValueError(f"version {major}, {length:,} bytes; the limit is {MAX_HEADER:,}")
+        reader = npy.read_array_header_1_0 if major == 1 else npy.read_array_header_2_0
+        shape, fortran, dtype = reader(BytesIO(size + stream.read(length)))
+        if min(shape, default=0) < 0:
+            raise ValueError(f"shape {shape}")
+    except Exception as error:  # NumPy lets the errors of Python's own parser through
+        cause = str(error).splitlines()[0][:120] if str(error) else type(error).__name__
+        raise InputError(f"{name} has a truncated or damaged .npy header ({cause}); save it again.") from error
+    return shape, fortran, dtype
+
+
+class _Member(Storage):
+    """An array in a zip archive. Even a stored one is streamed, which checks its CRC."""
+
+    sequential = True
+    seconds_per_entry = 5e-8
+
+    def __init__(self, path: str, member: str, shape: tuple[int, int], dtype: DType) -> None:
+        self.path, self.member, self.shape, self.dtype = path, member, shape, dtype
+
+    def stream(self, sink: Sink) -> None:
+        rows, columns = self.shape
+        try:
+            with zipfile.ZipFile(self.path) as archive, archive.open(self.member) as stream:
+                _header(stream, self.path)
+                for part in bands(rows, columns * self.dtype.itemsize):
+                    values = np.empty((part.stop - part.start, columns), self.dtype)
+                    if len(data := stream.read(values.nbytes)) < values.nbytes:
+                        raise EOFError("it holds less than its header promises")
+                    sink.write(part.start, 0, np.frombuffer(data, self.dtype).reshape(values.shape))
+                while stream.read(SLAB_BYTES):
+                    pass
+        except _ZIP_ERRORS as error:
+            raise InputError(f"{self.path} is damaged ({error}); copy or save it again.") from error
+
+
+def _entry(path: str, name: str, stream: IO[bytes], size: int, layout: str, storage: Any) -> Entry:
+    shape, fortran, dtype = _header(stream, path)
+    offset = stream.tell()
+    needed = offset + math.prod(shape) * dtype.itemsize
+
+    def open_matrix() -> Matrix:
+        if size < needed:
+            raise InputError(
+                f"{path} is truncated: its header promises {needed:,} bytes and it holds {size:,}; "
+                "copy or save it again."
+            )
+        stored = (shape[0], 1) if len(shape) == 1 else shape[::-1] if fortran else shape
+        turned = fortran and len(shape) == 2
+        return Matrix(storage(stored, dtype, offset), path, transposed=turned, vector=len(shape) == 1)
+
+    order = "Fortran" if fortran else "C"
+    return Entry(name, shape, dtype.name, f"{layout}, {order} order", open_matrix, dtype.kind in "biufc")
+
+
+def npy_entries(path: str, hints: Hints) -> list[Entry]:
+    with open(path, "rb") as stream:
+        name, size = os.path.basename(path), os.path.getsize(path)
+        return [_entry(path, name, stream, size, ".npy", partial(RawFile, path))]
+
+
+def npz_entries(path: str, hints: Hints) -> list[Entry]:
+    def storage(member: str, shape: tuple[int, int], dtype: DType, offset: int) -> Storage:
+        return _Member(path, member, shape, dtype)
+
+    entries = []
+    try:
+        with zipfile.ZipFile(path) as archive:
+            names = set(archive.namelist())
+            if {"format.npy", "data.npy", "shape.npy"} <= names:
+                raise InputError(f"{path} holds a SciPy sparse matrix; save it with scipy.io.mmwrite instead.")
+            if not any(name.endswith(".npy") for name in names):
+                raise InputError(
+                    f"{path} is a zip archive or spreadsheet without NumPy arrays; unpack it, or export as CSV."
+                )
+            for info in archive.infolist():
+                if info.filename.endswith(".npy"):
+                    layout = ".npz, " + ("deflated" if info.compress_type else "stored")
+                    with archive.open(info) as stream:
+                        member = partial(storage, info.filename)
+                        entries.append(_entry(path, info.filename[:-4], stream, info.file_size, layout, member))
+    except _ZIP_ERRORS as error:
+        raise InputError(f"{path} is truncated or damaged ({error}); copy or save it again.") from error
+    return entries
+
+
+def header_bytes(shape: tuple[int, ...], dtype: DType) -> bytes:
+    stream = BytesIO()
+    npy.write_array_header_1_0(stream, {"descr": np.dtype(dtype).str, "fortran_order": False, "shape": shape})
+    return stream.getvalue()

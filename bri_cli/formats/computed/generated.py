@@ -1,0 +1,42 @@
+"""Seeded test matrices. An entry depends on the seed and its position, not on the order of reading."""
+
+import numpy as np
+
+from bri_cli.blas import Array
+from bri_cli.formats.computed.kernel import kernel_matrix
+from bri_cli.formats.matrix import Matrix, Storage, Window
+
+SIDE = 256  # each square of this order has a random stream of its own
+FEATURES, SIGMA, GAMMA = 8, 3.0, 10.0
+
+
+class _Random(Storage):
+    dtype = np.dtype(np.float64)
+
+    def __init__(self, shape: tuple[int, int], seed: int, symmetric: bool) -> None:
+        self.shape, self.seed, self.symmetric = shape, seed, symmetric
+
+    def _square(self, i: int, j: int) -> Array:
+        if self.symmetric and i > j:
+            return self._square(j, i).T
+        square = np.random.default_rng([self.seed, i, j]).standard_normal((SIDE, min(SIDE, self.shape[1])))
+        if self.symmetric and i == j:
+            square = np.triu(square[: square.shape[1]])
+            square += np.triu(square, 1).T
+        return square
+
+    def read(self, row: int, column: int, out: Array) -> None:
+        window = Window(out, row, column)
+        for i in range(row // SIDE, -(-(row + out.shape[0]) // SIDE)):
+            for j in range(column // SIDE, -(-(column + out.shape[1]) // SIDE)):
+                window.write(i * SIDE, j * SIDE, self._square(i, j))
+
+
+def generated_matrix(kind: str, m: int, seed: int) -> Matrix:
+    if kind == "gaussian":
+        return Matrix(_Random((m, m), seed, False), kind)
+    if kind == "spd":
+        # The spectrum of a symmetric Gaussian matrix ends near ±2√m.
+        return Matrix(_Random((m, m), seed, True), kind, shift=2.5 * m**0.5 + 8)
+    points = np.random.default_rng(seed).standard_normal((m - 1, FEATURES))
+    return kernel_matrix(Matrix(Window(points), kind), SIGMA, GAMMA)

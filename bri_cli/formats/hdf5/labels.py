@@ -1,0 +1,75 @@
+"""Row and column labels of an HDF5 dataset, wherever its writer keeps them."""
+
+import re
+from typing import Any
+
+import h5py
+import numpy as np
+
+from bri_cli.formats.hdf5.dialects import in_frame, text_attribute
+from bri_cli.formats.matrix import Labels, as_labels
+
+_ROWS = re.compile(r"rows?(_?(labels|names|ids))?", re.IGNORECASE)
+_COLUMNS = re.compile(r"col(umn)?s?(_?(labels|names|ids))?", re.IGNORECASE)
+_BOTH = re.compile(r"(.*_)?(ids?|labels|names|samples)", re.IGNORECASE)
+
+
+def find_labels(dataset: Any, shape: tuple[int, int], turned: bool) -> tuple[Labels | None, Labels | None]:
+    try:
+        if in_frame(dataset):
+            group = dataset.parent
+            rows, columns = _axis(group, "axis1") or _axis(group, "index"), _axis(group, "block0_items")
+        else:
+            scales = [_scale(axis) for axis in dataset.dims] + [None]
+            rows, columns = (scales[1], scales[0]) if turned and dataset.ndim == 2 else scales[:2]
+            if rows is None and columns is None:
+                rows, columns = _neighbours(dataset, shape)
+    except (OSError, KeyError, RuntimeError, TypeError):  # unreadable labels do not spoil the numbers
+        return None, None
+    return (rows if rows and len(rows) == shape[0] else None, columns if columns and len(columns) == shape[1] else None)
+
+
+def _axis(group: Any, key: str) -> Labels | None:
+    """A pandas index. One of mixed types is pickled, and so stays unread."""
+    if text_attribute(group, f"{key}_variety") == "multi":
+        levels = []
+        for level in range(int(group.attrs[f"{key}_nlevels"])):
+            names = as_labels(group[f"{key}_level{level}"][...])
+            levels.append([names[code][0] for code in group[f"{key}_label{level}"][...]])
+        return list(zip(*levels))
+    if key not in group or group[key].dtype.kind == "O":
+        return None
+    kind = text_attribute(group[key], "kind")
+    values = group[key][...]
+    return as_labels(values.view(kind if "[" in kind else "M8[ns]") if kind.startswith("datetime64") else values)
+
+
+def _scale(axis: Any) -> Labels | None:
+    """A dimension scale; netCDF makes a placeholder for a dimension without a variable."""
+    if len(axis) and "not a netCDF variable" not in text_attribute(axis[0], "NAME"):
+        return as_labels(axis[0][...])
+    return None
+
+
+def _neighbours(dataset: Any, shape: tuple[int, int]) -> tuple[Labels | None, Labels | None]:
+    """Datasets beside it that are named as labels, or else its only list of strings or OMX lookup."""
+    omx = "OMX_VERSION" in dataset.file.attrs and "lookup" in dataset.file
+    group = dataset.file["lookup"] if omx else dataset.parent
+    nodes = {name: group.get(name) for name in group}
+    lists = {
+        name: node
+        for name, node in nodes.items()
+        if isinstance(node, h5py.Dataset) and node != dataset and node.shape and node.shape[0] in shape
+        if (node.ndim == 1 and np.issubdtype(node.dtype, np.integer)) or h5py.check_string_dtype(node.dtype)
+    }
+
+    def only(names: list[str]) -> Labels | None:
+        return as_labels(lists[names[0]][...]) if len(names) == 1 else None
+
+    rows, columns = (only([name for name in lists if form.fullmatch(name)]) for form in (_ROWS, _COLUMNS))
+    if rows or columns:
+        return rows, columns
+    both = only([name for name in lists if _BOTH.fullmatch(name)]) or only(
+        [name for name, node in lists.items() if omx or h5py.check_string_dtype(node.dtype)]
+    )
+    return both, both if shape[0] == shape[1] else None

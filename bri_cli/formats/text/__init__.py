@@ -1,0 +1,1 @@
+"""Tables, triangles and lists of entries in text."""

@@ -1,0 +1,198 @@
+"""Matrix Market: array or coordinate, with one triangle stored if it is symmetric, skew or Hermitian."""
+
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from bri_cli.blas import Array
+from bri_cli.errors import InputError
+from bri_cli.formats.limits import MAX_DEFLATE, MAX_LINE
+from bri_cli.formats.matrix import Entry, Hints, Matrix, Sink, Storage
+from bri_cli.formats.text.lines import content_lines, is_gzip, opened
+from bri_cli.formats.text.numbers import parse
+
+_BANNER = "%%matrixmarket"
+_FIELDS = {"pattern": 0, "integer": 1, "unsigned-integer": 1, "real": 1, "double": 1, "complex": 2}
+_SYMMETRIES = ("general", "symmetric", "skew-symmetric", "hermitian")
+# Entries sorted together, so that those in any order cost few writes. More would not fit in the bound of every --k.
+_GATHERED = 1 << 17
+_REAL = np.dtype(float)
+
+
+def _banner(path: str, hints: Hints) -> list[str]:
+    with opened(path, hints.encoding) as stream:
+        return stream.read(1024).lstrip().partition("\n")[0].lower().split()
+
+
+def is_market(path: str, hints: Hints) -> bool:
+    return _banner(path, hints)[:1] in ([_BANNER], [_BANNER[1:]])
+
+
+@dataclass(frozen=True)
+class _Header:
+    coordinate: bool
+    values: int  # numbers in an entry's value
+    symmetry: str
+    shape: tuple[int, int]
+    count: int  # entries
+    line: int  # of the sizes
+
+
+def _header(path: str, hints: Hints) -> _Header:
+    words = _banner(path, hints)[1:]
+    if len(words) != 4 or words[0] != "matrix" or words[1] not in ("array", "coordinate"):
+        words = ["", "", "", ""]
+    if words[2] not in _FIELDS or words[3] not in _SYMMETRIES or words[1:3] == ["array", "pattern"]:
+        raise InputError(
+            f"the first line of {path} is not a Matrix Market banner like "
+            "'%%MatrixMarket matrix coordinate real general'; correct it."
+        )
+    coordinate, symmetry = words[1] == "coordinate", words[3]
+    line, text = next(content_lines(path, hints.encoding), (2, ""))
+    sizes = text[:200].split()
+    if len(sizes) != 2 + coordinate or not all(size.isascii() and size.isdigit() for size in sizes):
+        wanted = "rows, columns and entries" if coordinate else "rows and columns"
+        raise InputError(f"line {line} of {path} must give the numbers of {wanted}; correct it.")
+    rows, columns = int(sizes[0]), int(sizes[1])
+    if symmetry != "general" and rows != columns:
+        raise InputError(f"{path} is said to be {symmetry} and is not square; correct its header.")
+    half = rows * (rows - 1) // 2 + (0 if symmetry == "skew-symmetric" else rows)
+    count = int(sizes[2]) if coordinate else rows * columns if symmetry == "general" else half
+    return _Header(coordinate, _FIELDS[words[2]], symmetry, (rows, columns), count, line)
+
+
+class _Market(Storage):
+    """It holds the transpose: the format goes down the columns."""
+
+    sequential = True
+    memory = 128 * _GATHERED
+
+    def __init__(self, path: str, hints: Hints, header: _Header) -> None:
+        self.path, self.encoding, self.header = path, hints.encoding, header
+        self.shape, self.dtype = header.shape[::-1], np.dtype(complex if header.values == 2 else float)
+        self.width = 2 * header.coordinate + header.values
+        self.seconds_per_entry = 3e-7 * self.width * header.count / (self.shape[0] * self.shape[1])
+        if 2 * self.width * header.count - 1 > os.path.getsize(path) * (MAX_DEFLATE if is_gzip(path) else 1):
+            raise self._miscounted("is too short for that")
+
+    def _miscounted(self, what: str) -> InputError:
+        return InputError(
+            f"the header of {self.path} promises {self.header.count:,} entries and the file {what}; "
+            "it is truncated or damaged."
+        )
+
+    def _fault(self, line: int, what: str) -> InputError:
+        return InputError(f"line {line} of {self.path} {what}; correct it.")
+
+    def _batches(self) -> Iterator[tuple[Array, Array]]:
+        """Entries, and the lines that they are on."""
+        with opened(self.path, self.encoding) as stream:
+            first = 1
+            while text := stream.read(_GATHERED // 2):
+                text += (rest := stream.readline(MAX_LINE))
+                lines = text.removesuffix("\n").split("\n")
+                numbers, first = np.arange(first, first + len(lines)), first + len(lines)
+                if len(rest) == MAX_LINE:
+                    raise self._fault(first - 1, f"is over the limit of {MAX_LINE:,} characters")
+                values = parse(lines, None, _REAL) if numbers[0] > self.header.line else None
+                if values is None:
+                    keep = [
+                        i for i, x in enumerate(lines) if x.strip()[:1] not in "%\x1a" and numbers[i] > self.header.line
+                    ]
+                    lines, numbers = [lines[i] for i in keep], numbers[keep]
+                    values = parse(lines, None, _REAL) if lines else np.empty((0, self.width))
+                if values is None or values.shape[1] != self.width:
+                    raise self._diagnose(lines, numbers)
+                yield values, numbers
+
+    def _diagnose(self, lines: list[str], numbers: Array) -> InputError:
+        for number, line in zip(numbers.tolist(), lines):
+            words = line.split(None, self.width)
+            if len(words) != self.width:
+                return self._fault(number, f"does not hold the {self.width} number(s) of one entry")
+            for column, word in enumerate(words, 1):
+                if parse([word], None, _REAL) is None:
+                    return InputError(
+                        f"line {number}, column {column} of {self.path} holds {word[:40]!r}, not a finite number; "
+                        "correct it."
+                    )
+        return self._fault(int(numbers[0]), "starts a run of entries that cannot be read")
+
+    def stream(self, sink: Sink) -> None:
+        indices, values, count = np.empty((2, _GATHERED), np.int64), np.empty(_GATHERED, self.dtype), 0
+        for rows, columns, batch in self._entries():
+            if count + len(batch) > _GATHERED:
+                sink.add(indices[0, :count], indices[1, :count], values[:count])  # duplicates are summed
+                count = 0
+            place, count = slice(count, count + len(batch)), count + len(batch)
+            indices[0, place], indices[1, place], values[place] = columns, rows, batch
+        sink.add(indices[0, :count], indices[1, :count], values[:count])
+
+    def _entries(self) -> Iterator[tuple[Array, Array, Array]]:
+        header, seen = self.header, 0
+        sides: set[int] = set()
+        for entries, numbers in self._batches():
+            if seen + len(entries) > header.count:
+                raise self._miscounted(f"has another at line {numbers[header.count - seen]}")
+            values = entries[:, -1] if header.values else np.ones(len(entries))
+            values = entries[:, -2] + 1j * values if header.values == 2 else values
+            if header.coordinate:
+                rows, columns = self._coordinates(entries[:, :2], numbers)
+                self._require_one_triangle(rows, columns, values, numbers, sides)
+            else:
+                rows, columns = self._positions(np.arange(seen, seen + len(entries)))
+            yield rows, columns, values
+            seen += len(entries)
+        if seen < header.count:
+            raise self._miscounted(f"holds {seen:,}")
+
+    def _coordinates(self, indices: Array, numbers: Array) -> tuple[Array, Array]:
+        bad = ((indices < 1) | (indices > self.header.shape) | (indices != np.floor(indices))).any(axis=1)
+        if bad.any():
+            rows, columns = self.header.shape
+            raise self._fault(
+                int(numbers[bad.argmax()]), f"has an index outside the {rows}×{columns} matrix, counted from 1"
+            )
+        return indices[:, 0].astype(np.int64) - 1, indices[:, 1].astype(np.int64) - 1
+
+    def _require_one_triangle(
+        self, rows: Array, columns: Array, values: Array, numbers: Array, sides: set[int]
+    ) -> None:
+        """Entries on both sides might be a full matrix, which mirroring would double."""
+        symmetry, side = self.header.symmetry, np.sign(rows - columns)
+        if symmetry == "general":
+            return
+        sides.update(np.unique(side[side != 0]).tolist())
+        if len(sides) > 1:
+            raise InputError(
+                f"{self.path} is said to be {symmetry} and has entries on both sides of the diagonal; "
+                "keep one triangle, or change its banner to 'general'."
+            )
+        wrong = (side == 0) & ((values != 0) if symmetry == "skew-symmetric" else (values.imag != 0))
+        if symmetry != "symmetric" and wrong.any():
+            raise self._fault(int(numbers[wrong.argmax()]), f"has a diagonal entry that no {symmetry} matrix has")
+
+    def _positions(self, index: Array) -> tuple[Array, Array]:
+        """Of entries that go down each column; for a triangle, from its diagonal or just below."""
+        order = self.header.shape[0]
+        if self.header.symmetry == "general":
+            return index % order, index // order
+        below, all_columns = int(self.header.symmetry == "skew-symmetric"), np.arange(order)
+        starts = all_columns * (order - below) - all_columns * (all_columns - 1) // 2
+        columns = np.searchsorted(starts, index, "right") - 1
+        return index - starts[columns] + columns + below, columns
+
+
+def entries(path: str, hints: Hints) -> list[Entry]:
+    header = _header(path, hints)
+
+    def open_matrix() -> Matrix:
+        mirror = None if header.symmetry == "general" else header.symmetry
+        vector = header.shape[1] == 1 and not hints.square
+        return Matrix(_Market(path, hints, header), path, transposed=True, mirror=mirror, vector=vector)
+
+    layout = f"Matrix Market, {'coordinate' if header.coordinate else 'array'}, {header.symmetry}"
+    dtype = "complex128" if header.values == 2 else "float64"
+    return [Entry(os.path.basename(path), header.shape, dtype, layout, open_matrix)]

@@ -1,0 +1,1 @@
+"""The life of any job: open, plan, claim, run, resume, publish, report."""

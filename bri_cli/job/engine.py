@@ -1,0 +1,92 @@
+"""What a running job works with: its runner, its scratch folder and its progress."""
+
+import os
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xxhash
+
+from bri_cli import heap
+from bri_cli.algorithms.grid import Grid
+from bri_cli.blas import DType
+from bri_cli.formats.binary.raw import RawFile
+from bri_cli.formats.matrix import SLAB_BYTES, Matrix, Storage, Window
+from bri_cli.job.plan import SMALL_SPOOL, spool_bytes
+from bri_cli.runtime.memory import Footprint, Layout
+from bri_cli.runtime.progress import Progress
+from bri_cli.runtime.runners.local import LocalRunner
+from bri_cli.runtime.schedule import run_phase
+from bri_cli.runtime.store.names import Shelf, Tile
+from bri_cli.runtime.store.records import Record, load_record, save_record
+from bri_cli.runtime.store.state import State, read_note, write_note
+from bri_cli.runtime.tasks import Phase
+from bri_cli.runtime.workspace import Workspace
+
+if TYPE_CHECKING:
+    from bri_cli.runtime.runners.cluster import ClusterRunner
+
+
+class Engine:
+    state: State  # absent in a job without scratch
+
+    def __init__(self, m: int, dtype: DType, layout: Layout, width: int, visible: bool) -> None:
+        self.grid, self.dtype, self.width = Grid(m, layout.tile), dtype, width
+        self.progress = Progress(visible)
+        self.local = LocalRunner(layout.lanes, Footprint(m, dtype.itemsize).slot_size(layout.tile), dtype)
+        self.remote: ClusterRunner | None = None
+        self.on_work: Callable[[], None] = lambda: None  # told when there is something to continue from
+
+    @property
+    def workspace(self) -> Workspace:
+        """For the job's own use between phases, when every lane is idle."""
+        return self.local.workspaces[0]
+
+    def run(self, phase: Phase) -> None:
+        self.on_work()
+        run_phase(phase, self.remote or self.local, self.progress, self.width)
+
+    def shelf(self, name: str) -> Shelf:
+        return self.state.make(self.state.root.part(name))
+
+    def remember(self, tile: Tile, compute: Callable[[], Record]) -> Record:
+        """A small result, computed once however often the job is interrupted."""
+        if not os.path.exists(tile):
+            save_record(tile, compute())
+        return load_record(tile)
+
+    def spooled(self, matrix: Matrix, name: str, always: bool = False) -> Matrix:
+        """The matrix with random access: a file that can only be read in order is decoded once, to scratch."""
+        base = matrix.storage.base
+        if not (base.sequential or always):
+            return matrix
+        if spool_bytes(matrix) <= SMALL_SPOOL and not always:
+            return matrix.rebased(in_memory(base))
+        self.progress.note(f"reading {matrix.name}")
+        path = self.state.root(name)
+        note = read_note(path + ".json")
+        if not (note and os.path.exists(path) and note["contents"] == _file_digest(path)):
+            base.stream(RawFile.create(path, base.shape, base.dtype))
+            heap.trim()
+            write_note(path + ".json", {"contents": _file_digest(path)})
+        self.on_work()
+        return matrix.rebased(RawFile(path, base.shape, base.dtype))
+
+    def close(self) -> None:
+        self.progress.close()
+        self.local.close()
+
+
+def in_memory(storage: Storage) -> Window:
+    copy = Window(np.zeros(storage.shape, storage.dtype))
+    storage.stream(copy)
+    heap.trim()
+    return copy
+
+
+def _file_digest(path: str) -> str:
+    digest = xxhash.xxh3_64()
+    with open(path, "rb", buffering=0) as stream:
+        while data := stream.read(SLAB_BYTES):
+            digest.update(data)
+    return digest.hexdigest()

@@ -1,0 +1,102 @@
+"""The factor folder: a manifest, and one shelf that holds the tiles and a record of everything else."""
+
+import json
+import os
+import re
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+
+from bri_cli.algorithms.factorization.factors import Factors
+from bri_cli.errors import DamagedError, InputError
+from bri_cli.formats.matrix import Labels
+from bri_cli.runtime.store import tiles
+from bri_cli.runtime.store.names import Shelf
+from bri_cli.runtime.store.records import load_record, save_record
+from bri_cli.runtime.store.state import read_note, write_note
+
+FORMAT, VERSION = "bri factors", 1
+MANIFEST = "factors.json"
+_SHELF = re.compile(r"[0-9a-f]{12}-(cholesky|lu\d)")
+
+
+@dataclass(frozen=True)
+class Stored:
+    factors: Factors
+    rows: Labels | None
+    columns: Labels | None
+    rounding: float
+
+
+def is_factor_folder(path: str) -> bool:
+    """Also one that is unfinished or has lost its manifest, so that it can be refused by name."""
+    return os.path.isdir(path) and any(name == MANIFEST or _SHELF.fullmatch(name) for name in os.listdir(path))
+
+
+def is_own(name: str) -> bool:
+    return name == MANIFEST or bool(_SHELF.fullmatch(name))
+
+
+def damaged(path: str, part: str) -> InputError:
+    return InputError(
+        f"the factor folder {path} is damaged or unfinished: {os.path.relpath(part, path)} is missing or "
+        "altered; copy it again, or rerun bri factor."
+    )
+
+
+def load(path: str) -> Stored:
+    name = os.path.join(path, MANIFEST)
+    try:
+        version = json.loads(Path(name).read_text())["version"]
+    except (OSError, ValueError, KeyError, TypeError):
+        raise damaged(path, name) from None
+    if isinstance(version, int) and version > VERSION:
+        raise InputError(
+            f"the factor folder {path} has format version {version}, newer than this bri reads ({VERSION}); "
+            "upgrade bri."
+        )
+    manifest = read_note(name)
+    if not manifest or not _SHELF.fullmatch(manifest["shelf"]):
+        raise damaged(path, name)
+    shelf = Shelf(os.path.join(os.path.abspath(path), manifest["shelf"]))
+    try:
+        factors = Factors.from_record(load_record(shelf("factors")), shelf)
+        for tile in factors.tiles():
+            tiles.require_whole(tile)
+    except DamagedError as error:
+        raise damaged(path, error.path) from None
+    rows, columns = (
+        [tuple(label) for label in manifest[key]] if manifest[key] else None for key in ("rows", "columns")
+    )
+    return Stored(factors, rows, columns, manifest["rounding"])
+
+
+def save(path: str, stored: Stored, mode: int) -> None:
+    """Fill the new folder `path`. The tiles stay in the scratch folder too, in case this is interrupted."""
+    factors = stored.factors
+    name = os.path.basename(factors.shelf.folder)
+    shelf = Shelf(os.path.join(path, name))
+    os.makedirs(shelf.folder)
+    for tile in factors.tiles():
+        copy = shelf(os.path.basename(tile))
+        try:
+            os.link(tile, copy)
+        except OSError:  # another file system
+            shutil.copyfile(tile, copy)
+    save_record(shelf("factors"), factors.record())
+    summary = {"format": FORMAT, "version": VERSION, "m": factors.grid.m, "method": factors.method}
+    labels = {"rows": stored.rows, "columns": stored.columns, "rounding": stored.rounding}
+    write_note(os.path.join(path, MANIFEST), {**summary, "shelf": name, **labels})
+    for file in (*Path(shelf.folder).iterdir(), Path(path, MANIFEST)):
+        file.chmod(mode)
+        sync(str(file))
+    sync(shelf.folder)
+    sync(path)
+
+
+def sync(path: str) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

@@ -1,0 +1,159 @@
+"""The life of every job that has an output: plan, claim, run, check, publish, clean up."""
+
+import errno
+import logging
+import math
+import os
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from bri_cli import blas
+from bri_cli.algorithms.checks.residuals import Verdict, epsilon
+from bri_cli.errors import InputError, ResourceError
+from bri_cli.job.engine import Engine
+from bri_cli.job.options import Options, defining
+from bri_cli.job.output.staging import Named, Output
+from bri_cli.job.plan import Plan, Work, require_disk, scratch_parent
+from bri_cli.job.problem import Problem, fingerprint, identity
+from bri_cli.job.report import Report
+from bri_cli.job.stage import Stage
+from bri_cli.runtime import machine
+from bri_cli.runtime.memory import ceil_div
+from bri_cli.runtime.store.state import digest, disk_usage
+from bri_cli.units import size
+
+log = logging.getLogger("bri")
+_FEW_DIGITS = 4
+_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    verdict: Verdict
+    method: str | None
+    determinant: tuple[float, float | complex] | tuple[None, None] = (None, None)
+    details: dict[str, Any] = field(default_factory=dict)
+
+
+@contextmanager
+def plain_errors() -> Iterator[None]:
+    """The system's failures as bri's own."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except BrokenPipeError:
+        raise
+    except (OSError, MemoryError) as cause:
+        error: Exception
+        if isinstance(cause, MemoryError) or cause.errno == errno.ENOMEM:
+            error = ResourceError("the system ran out of memory; set a smaller --memory.")
+        elif cause.errno in _FULL:
+            error = ResourceError(f"the disk is full ({os.strerror(cause.errno)}); make room and run again.")
+        else:
+            where = f"{cause.filename}: " if cause.filename else ""
+            error = InputError(f"{where}{cause.strerror or cause}; check the path, its permissions and the disk.")
+        for note in getattr(cause, "__notes__", ()):
+            error.add_note(note)
+        raise error from cause
+
+
+def warn_of_lost_digits(rcond: float | None, problem: Problem) -> None:
+    if rcond is None:
+        return
+    digits = math.log10(rcond / epsilon(problem.dtype))
+    if rcond < problem.rounding:
+        log.warning(
+            "rcond is %.1e, below the precision of the input itself (%.0e): the matrix may be singular but for "
+            "its rounding, and the result meaningless; consider --shift.", rcond, problem.rounding,
+        )  # fmt: skip
+    elif digits < (_FEW_DIGITS if epsilon(problem.dtype) < 1e-10 else _FEW_DIGITS / 2):
+        log.warning(
+            "the matrix is ill-conditioned (rcond %.1e): as few as %d digits of the result may be right; "
+            "consider --shift.", rcond, digits,
+        )  # fmt: skip
+
+
+class Job:
+    """What the jobs with and without a scratch folder share."""
+
+    plan: Plan
+
+    def __init__(self, problem: Problem, work: Work, options: Options, output: Output, began: float) -> None:
+        self.problem, self.work, self.options, self.output, self.began = problem, work, options, output, began
+        self.scratch = scratch_parent(options, output.path)
+        self._files = tuple(file for matrix in (problem.matrix, *work.others) if matrix for file in matrix.files)
+        self._fingerprint = fingerprint(self._files)
+        self.recipe = digest([work.command, work.parameters, defining(options), problem.dtype.name])
+        self.identity = digest([self.recipe, identity(problem, work.others)])
+        self.resumed = False
+        self.stage = Stage.EMPTY
+
+    @property
+    def repeatable(self) -> bool:
+        return all(matrix.watched for matrix in (self.problem.matrix, *self.work.others) if matrix)
+
+    def begin_work(self) -> None:
+        self.stage = Stage.WORKING if self.repeatable else Stage.UNREPEATABLE
+
+    def report(self, outcome: Outcome | None = None) -> Report:
+        m, plan = self.problem.m, self.plan
+        report = Report(m, plan.k, ceil_div(m, plan.k), plan.method, self.problem.dtype.name, resumed=self.resumed)
+        report.seconds, report.peak_rss_bytes = time.monotonic() - self.began, machine.peak_rss()
+        report.memory_bound_bytes = plan.bound
+        if outcome:
+            report.method, report.details = outcome.method, outcome.details
+            report.residual, report.rcond = outcome.verdict.residual, outcome.verdict.rcond
+            report.logdet, report.sign = outcome.determinant
+        return report
+
+    def require_disk(self, state: str = "") -> None:
+        output, scratch = self.output, self.plan.scratch_bytes + self.output.scratch
+        needs = [(self.scratch, "scratch", scratch, disk_usage(state) if state else 0)]
+        if isinstance(output, Named):
+            used = os.stat(output.partial).st_blocks * 512 if os.path.exists(output.partial) else 0
+            needs.append((output.parent, "the output", output.disk, used))
+        require_disk(needs)
+        if scratch > self.plan.bound and machine.is_ram_backed(self.scratch):
+            log.warning(
+                "the scratch folder %s is in RAM, where %s of tiles will count as memory; put --scratch on a disk.",
+                self.scratch, size(scratch),
+            )  # fmt: skip
+
+    def dry_run(self, seconds: Callable[[], float], *checks: Callable[[], None], **details: Any) -> Report:
+        """The plan, with a warning for whatever would stop the real run."""
+        for check in (*checks, *([self.output.require_free] if isinstance(self.output, Named) else [])):
+            try:
+                check()
+            except (InputError, ResourceError) as error:
+                log.warning("a real run would stop: %s", error)
+        report, plan = self.report(), self.plan
+        report.details = {
+            "dry_run": True,
+            "tile": plan.layout.tile,
+            "memory_bytes": plan.layout.peak,
+            "scratch_bytes": plan.scratch_bytes + self.output.scratch,
+            "output_bytes": self.output.disk,
+            "estimated_seconds": seconds(),
+            **details,
+        }
+        return report
+
+    def start_engine(self, stack: ExitStack) -> Engine:
+        problem, visible = self.problem, not self.options.get("quiet", True)
+        stack.enter_context(blas.threads(1))
+        engine = Engine(problem.m, problem.dtype, self.plan.layout, self.plan.width, visible)
+        engine.on_work = self.begin_work
+        stack.callback(engine.close)
+        return engine
+
+    def seal(self, engine: Engine, outcome: Outcome) -> Report:
+        engine.close()
+        if fingerprint(self._files) != self._fingerprint:
+            raise InputError(f"{self._files[0]} changed while bri was reading it; run again when it is at rest.")
+        warn_of_lost_digits(outcome.verdict.rcond, self.problem)
+        return self.output.seal(lambda: self.report(outcome))

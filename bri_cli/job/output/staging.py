@@ -1,0 +1,153 @@
+"""Where a result goes. It is staged while the job runs, and appears whole or not at all."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import TextIO
+
+import numpy as np
+
+from bri_cli.errors import InputError
+from bri_cli.formats.binary.raw import RawFile
+from bri_cli.formats.matrix import Window
+from bri_cli.formats.writers.result import Result
+from bri_cli.formats.writers.text import write_abridged, write_text
+from bri_cli.job import factor_folder
+from bri_cli.job.report import Report
+from bri_cli.runtime.store.locks import Busy, Lock
+from bri_cli.runtime.store.state import digest
+
+Staged = RawFile | Window
+
+
+def temporary_file(folder: str, shape: tuple[int, int], dtype: np.dtype[np.generic]) -> RawFile:
+    """Zeros in a file without a name, which vanishes with the process."""
+    with tempfile.TemporaryFile(dir=folder) as file:
+        file.truncate(shape[0] * shape[1] * dtype.itemsize)
+        return RawFile(folder, shape, dtype, 0, file.fileno())
+
+
+class Output:
+    """A result that is returned to the caller, in memory."""
+
+    path = ""  # of a file
+    values: Staged
+    kept = False  # the staged values are those of an earlier run
+
+    def __init__(self, result: Result) -> None:
+        self.result = result
+        self.memory, self.disk, self.scratch = result.nbytes, 0, 0
+
+    def claim(self) -> None:
+        """Keep other jobs away."""
+
+    def stage(self, scratch: str, resume: bool) -> None:
+        self.values = Window(np.zeros(self.result.shape, self.result.dtype))
+
+    def seal(self, report: Callable[[], Report]) -> Report:
+        """Finish the output under a temporary name. `report` is called as late as possible."""
+        return report()
+
+    def publish(self, report: Report) -> None:
+        assert isinstance(self.values, Window)
+        values, result = self.values.values, self.result
+        parts = [values[first : first + height, :width] for first, height, width in result.parts()]
+        report.result = parts if result.edges else values.reshape(result.stored_shape)
+
+    def close(self, keep: bool) -> None:
+        """Let go, and unless `keep`, remove what is staged."""
+
+
+class Printed(Output):
+    """Numbers on a stream, without labels."""
+
+    def __init__(self, result: Result, stream: TextIO) -> None:
+        super().__init__(replace(result, rows=None, columns=None))
+        self.stream = stream
+        if result.nbytes > 1 << 20:
+            self.memory, self.scratch = 0, result.nbytes
+
+    def stage(self, scratch: str, resume: bool) -> None:
+        if self.memory:
+            return super().stage(scratch, resume)
+        self.values = temporary_file(scratch, self.result.shape, self.result.dtype)
+
+    def publish(self, report: Report) -> None:
+        if self.stream.isatty():
+            write_abridged(self.stream, self.result, self.values)
+        else:
+            write_text(self.stream, self.result, self.values, ",")
+        self.stream.flush()
+
+
+class Named(Output):
+    """Something that takes its name by one rename, from `ready`."""
+
+    def __init__(self, result: Result, path: str, inputs: Sequence[str], force: bool) -> None:
+        super().__init__(result)
+        self.given, self.path, self.force = path, os.path.realpath(path), force
+        self.parent, name = os.path.split(self.path)
+        name = name if len(os.fsencode(name)) < 200 else digest(name)
+        self.partial = os.path.join(self.parent, f".{name}.bri-partial")
+        self.ready = os.path.join(self.parent, f".{name}.bri-ready")
+        self.memory = 0
+        self.lock: Lock | None = None
+        for source in map(os.path.realpath, inputs):
+            same = os.path.exists(self.path) and os.path.samefile(source, self.path)
+            if same or os.path.commonpath([source, self.path]) in (source, self.path):
+                raise InputError(f"the output {path} would replace or alter the input; choose another name.")
+        if not os.path.isdir(self.parent):
+            raise InputError(f"the output's folder {self.parent} does not exist; create it first.")
+        if not os.access(self.parent, os.W_OK | os.X_OK):
+            raise InputError(f"the output's folder {self.parent} is not writable; choose another.")
+
+    def require_free(self) -> None:
+        if os.path.lexists(self.path) and not self.force:
+            raise InputError(f"{self.given} already exists; add --force to replace it, or choose another name.")
+
+    def claim(self) -> None:
+        try:
+            self.lock = Lock(self.partial, 0o666)
+        except Busy as busy:
+            unless = f" (if none is running, delete {busy.args[0]})" if busy.args else ""
+            raise InputError(
+                f"another bri job is already writing {self.given}; wait for it, or choose another name{unless}."
+            ) from None
+
+    @staticmethod
+    def mark(path: str) -> list[int] | None:
+        """Tells a finished output from any other file, and survives a rename."""
+        with suppress(FileNotFoundError):
+            status = os.stat(path)
+            return [status.st_ino, status.st_size, status.st_mtime_ns]
+        return None
+
+    def publish(self, report: Report) -> None:
+        self.require_free()
+        os.replace(self.ready, self.path)
+        self.sync_parent()
+
+    def sync_parent(self) -> None:
+        with suppress(OSError):  # not every file system syncs folders
+            factor_folder.sync(self.parent)
+
+    def discard_ready(self) -> None:
+        if os.path.isdir(self.ready):
+            shutil.rmtree(self.ready)
+        elif self.ready != self.partial and os.path.lexists(self.ready):
+            os.unlink(self.ready)
+
+    def close(self, keep: bool) -> None:
+        if self.lock is None:
+            return
+        try:
+            if self.lock.in_place() and not (keep and os.fstat(self.lock.descriptor).st_size):
+                if not keep:
+                    self.discard_ready()
+                os.unlink(self.partial)
+        finally:
+            self.lock.release()
+            self.lock = None

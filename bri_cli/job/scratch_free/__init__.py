@@ -1,0 +1,1 @@
+"""Jobs that write nothing but their output."""

@@ -1,0 +1,255 @@
+"""Jobs for --method bri and bri-paper, which write nothing but their output."""
+
+import logging
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bri_cli import blas, heap
+from bri_cli.algorithms.checks import residuals
+from bri_cli.algorithms.checks.survey import Pass, equilibrate, random_probes
+from bri_cli.algorithms.recursion.units import Position, Recursion, require_within, row_size
+from bri_cli.algorithms.scaling import Scaling
+from bri_cli.blas import Array
+from bri_cli.errors import CheckError
+from bri_cli.formats.binary.raw import as_bytes, write_at
+from bri_cli.formats.matrix import Matrix
+from bri_cli.job.engine import Engine, in_memory
+from bri_cli.job.life import Outcome
+from bri_cli.job.options import Options, on_cluster
+from bri_cli.job.output.file import File
+from bri_cli.job.output.staging import Named, Output, temporary_file
+from bri_cli.job.plan import HELD, Plan, Work, spool_bytes
+from bri_cli.job.problem import Problem
+from bri_cli.job.report import Report
+from bri_cli.job.resumable import RESULT, Resumable, how_to_continue
+from bri_cli.job.scratch_free.cost import estimate, plan_recursion, recursion_for
+from bri_cli.job.stage import Stage, keeps_work
+from bri_cli.runtime.store import tiles
+from bri_cli.runtime.store.journal import Journal
+from bri_cli.runtime.store.names import Shelf
+from bri_cli.runtime.store.records import load_record, save_record
+from bri_cli.runtime.tasks import Phase, Task
+from bri_cli.runtime.workspace import Workspace
+from bri_cli.units import size
+
+log = logging.getLogger("bri")
+
+
+def run_recursion(
+    problem: Problem,
+    options: Options,
+    output: Output,
+    began: float,
+    k: int | None = None,
+    positions: list[Position] | None = None,
+) -> Report:
+    """The blocks at `positions`, each checked by itself; without them, the whole inverse."""
+    return _Recursive(problem, options, output, began, k or options.get("k"), positions).start()
+
+
+def with_random_access(matrix: Matrix, folder: str, most_held: int) -> Matrix:
+    """For a job without a scratch folder."""
+    base, needed = matrix.storage.base, spool_bytes(matrix)
+    if not needed:
+        return matrix
+    if needed <= most_held:
+        return matrix.rebased(in_memory(base))
+    copy = temporary_file(folder, base.shape, base.dtype)
+    base.stream(copy)
+    heap.trim()
+    return matrix.rebased(copy)
+
+
+class _Recursive(Resumable):
+    """On a cluster the blocks travel through a scratch folder, like any tiles. Otherwise there is none."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        options: Options,
+        output: Output,
+        began: float,
+        k: int | None,
+        positions: list[Position] | None,
+    ) -> None:
+        self.positions = positions
+        self.plan = plan_recursion(problem, options, k, output.memory, options.get("workers") or 0)
+        self.recursion = recursion_for(problem, options["method"], self.plan.k)
+        work = Work(output.result.name, lambda _: 0.0, (self.plan.k, positions))
+        super().__init__(problem, work, options, output, began)
+        reductions = len(positions) * (1 + self.recursion.reruns) if positions else self.recursion.unit_count
+        self.reductions, self.journal = reductions, Journal(None)
+        self.cost = estimate(self.recursion, reductions, self.plan)
+
+    def make_plan(self, workers: int, earlier: dict[str, Any] | None) -> Plan:
+        plan = plan_recursion(self.problem, self.options, self.plan.k, self.output.memory, workers)
+        self.cost = estimate(self.recursion, self.reductions, plan)
+        self._announce()
+        return plan
+
+    def _announce(self) -> None:
+        self.cost.require_feasible()
+        log.info("%s with k=%d: %s", self.recursion.method, self.plan.k, self.cost)
+
+    def start(self) -> Report:
+        if self.options.get("dry_run"):
+            limits = self.cost.require_feasible, self.require_disk
+            return self.dry_run(lambda: self.cost.seconds, *limits, schur_complements=self.cost.complements)
+        if on_cluster(self.options):
+            return self.run(lambda engine: self._compute(engine, engine.spooled(self._matrix, "input", always=True)))
+        self.cost.require_feasible()
+        output = self.output
+        if isinstance(output, Named):
+            output.require_free()
+        self.require_disk()
+        self._announce()
+        with ExitStack() as stack:
+            output.claim()
+            stack.push(lambda _, error, __: output.close(keeps_work(self.stage, error)))
+            try:
+                engine = self.start_engine(stack)
+                report = self.seal(engine, self._compute_here(engine))
+            except BaseException as error:
+                if isinstance(output, File) and keeps_work(self.stage, error):
+                    error.add_note(how_to_continue(output.partial))
+                raise
+            output.publish(report)
+            self.stage = Stage.PUBLISHED
+        return report
+
+    @property
+    def repeatable(self) -> bool:
+        journaled = on_cluster(self.options) or (isinstance(self.output, File) and not self.positions)
+        return journaled and super().repeatable
+
+    @property
+    def _matrix(self) -> Matrix:
+        return self.recursion.blocks.matrix
+
+    def _stage(self, resume: bool) -> None:
+        """An inverse keeps its journal behind the numbers in its own partial file."""
+        output, tag = self.output, self.identity.encode()
+        if self.positions or not isinstance(output, File) or not output.lock:
+            return output.stage(self.scratch, False)
+        descriptor = output.lock.descriptor
+        self.resumed = resume and os.pread(descriptor, len(tag), output.end) == tag
+        output.stage(self.scratch, self.resumed)
+        write_at(descriptor, tag, output.end)
+        self.journal = Journal(descriptor, output.end + len(tag))
+
+    def _compute_here(self, engine: Engine) -> Outcome:
+        self._stage(resume=True)
+        matrix, needed = self._matrix, spool_bytes(self._matrix)
+        seekable = matrix.storage.base.seekable
+        if needed > HELD and not seekable:
+            log.warning(
+                "%s can only be read in order, so it is copied to a nameless temporary file of %s in %s; "
+                "HDF5 or .npy input needs none.", matrix.name, size(needed), self.scratch,
+            )  # fmt: skip
+        if needed <= HELD or not seekable:
+            matrix = with_random_access(matrix, self.scratch, HELD)
+        try:
+            return self._compute(engine, matrix)
+        except CheckError:
+            if not self.resumed:
+                raise
+        log.warning("the saved blocks failed the check; computing them again.")
+        self._stage(resume=False)
+        return self._compute(engine, matrix)
+
+    def _units(self) -> Iterator[tuple[Position, list[Position]]]:
+        return ((at, [at]) for at in self.positions) if self.positions else self.recursion.units()
+
+    def _place(self, i: int, j: int, block: Array) -> None:
+        grid, values = self.recursion.blocks.grid, self.output.values
+        if not self.positions:
+            return values.write(grid.start(i), grid.start(j), block)
+        first = grid.start(i) - grid.start(self.positions[0][0])
+        values.write(first, 0, block.diagonal()[:, None] if self.output.result.vector else block)
+
+    def _compute(self, engine: Engine, matrix: Matrix) -> Outcome:
+        m, dtype = self.problem.m, self.problem.dtype
+        probes, visible, engine.progress.visible = random_probes(m, dtype), engine.progress.visible, False
+        scaling, survey = equilibrate(
+            lambda scaling, _: Pass(matrix, engine.grid, scaling, probes).run(engine.run, None), Scaling.none(m)
+        )
+        engine.progress.visible = visible
+        engine.progress.begin(self.cost.complements)
+        recursion = replace(
+            self.recursion, blocks=replace(self.recursion.blocks, matrix=matrix.bare(), scaling=scaling)
+        )
+        errors = (self._reduce_remotely if engine.remote else self._reduce)(engine, recursion)
+        details = {"schur_complements": self.cost.complements}
+        if self.positions:
+            return Outcome(residuals.Verdict(max(errors), None), recursion.method, details=details)
+
+        # N − M⁻¹ = (N·M − I)·M⁻¹, so N·M·(N·X) − N·X shows the forward error.
+        engine.progress.close()
+        engine.progress.visible = False
+        apply = partial(residuals.apply_inverse, engine.run, self.output.values, scaling, engine.grid)
+        solved = apply(probes)
+        back = Pass(matrix, engine.grid, scaling, solved.product).run(engine.run, None).right
+        error = row_size(apply(back).product - solved.product) / row_size(solved.product) if solved.norm else np.inf
+        require_within(error, recursion, "the inverse")
+        residuals.require_regular(rcond := residuals.rcond(survey.norm, solved.norm), dtype)
+        gap = residuals.probe_error(apply(survey.right).product - probes)
+        residuals.require_digits(gap / residuals.probe_error(probes), "the inverse")
+        return Outcome(residuals.Verdict(gap / solved.norm / survey.norm, rcond), recursion.method, details=details)
+
+    def _reduce(self, engine: Engine, recursion: Recursion) -> list[float]:
+        errors = []
+
+        def tick() -> None:
+            engine.workspace.proceed()
+            engine.progress.advance(1)
+
+        def reduce_all(workspace: Workspace) -> None:
+            for index, (at, wanted) in enumerate(self._units()):
+                if index in self.journal:
+                    engine.progress.advance(recursion.complement_count(1), earlier=True)
+                elif self.positions:
+                    errors.append(recursion.run_checked(at, self._place))
+                else:
+                    recursion.run(at, wanted, self._place)
+                    self.journal.add(index)
+
+        recursion.blocks.tick = tick
+        with blas.threads(self.plan.threads if recursion.blocks.grid.tile > 128 else 1):
+            engine.run(Phase("reduce", [Task(reduce_all)], 1, None))
+        return errors
+
+    def _reduce_remotely(self, engine: Engine, recursion: Recursion) -> list[float]:
+        shelf, checked = engine.shelf(RESULT), bool(self.positions)
+        share = self.cost.complements / (len(self.positions or ()) or recursion.unit_count)
+        tasks = (Task(partial(_unit, recursion, shelf, checked, *unit), flops=share) for unit in self._units())
+        engine.run(Phase("reduce", tasks, 4 * engine.width, shelf))
+        errors = []
+        for at, wanted in self._units():
+            record = load_record(shelf("unit", *at))
+            errors.append(float(record["error"]))
+            recursion.blocks.worst = min(recursion.blocks.worst, (float(record["rcond"]), str(record["frame"])))
+            for position in wanted:
+                rows, columns, data = tiles.read(shelf("N", *position))
+                self._place(*position, np.frombuffer(data, self.problem.dtype).reshape(rows, columns))
+        return errors
+
+
+def _unit(
+    recursion: Recursion, shelf: Shelf, checked: bool, at: Position, wanted: list[Position], _: Workspace
+) -> None:
+    def deliver(i: int, j: int, block: Array) -> None:
+        tiles.write(shelf("N", i, j), len(block), block.shape[1], as_bytes(np.ascontiguousarray(block)))
+
+    error = 0.0
+    if checked:
+        error = recursion.run_checked(at, deliver)
+    else:
+        recursion.run(at, wanted, deliver)
+    rcond, frame = recursion.blocks.worst
+    save_record(shelf("unit", *at), {"error": error, "rcond": rcond, "frame": frame})

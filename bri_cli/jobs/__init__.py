@@ -1,1 +1,0 @@
-"""One function a command: open, plan, run, check, publish."""

@@ -1,0 +1,169 @@
+"""The Dask runner. Dask only places tasks: tiles travel through the shared scratch folder."""
+
+import json
+import logging
+import os
+import pickle
+import secrets
+import time
+from contextlib import ExitStack, suppress
+from functools import partial
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import bri_cli
+from bri_cli.errors import ClusterError, ResourceError, missing_extra
+from bri_cli.runtime.runners import worker
+from bri_cli.runtime.runners.local import LocalRunner
+from bri_cli.runtime.schedule import Outcomes
+from bri_cli.runtime.tasks import Task
+
+log = logging.getLogger("bri")
+_CONNECT_SECONDS = 5
+_WORKER_SECONDS = 300  # how long the job waits without any worker
+
+
+class Cluster:
+    """A connection to a scheduler."""
+
+    def __init__(self, workers: int | None, scheduler: str | None, threads: int) -> None:
+        try:
+            import dask
+            import distributed
+        except ImportError:
+            raise missing_extra("--workers or --scheduler", "cluster") from None
+        logging.getLogger("distributed").setLevel(logging.CRITICAL)
+        self._stack = ExitStack()
+        if workers:
+            # Dask's profiler samples every 10 ms, on the cores that do the arithmetic.
+            quiet = {"distributed.worker.profile.enabled": False, "distributed.admin.tick.interval": "500ms"}
+            self._stack.enter_context(dask.config.set(quiet))
+            address = self._stack.enter_context(
+                distributed.LocalCluster(
+                    n_workers=workers,
+                    threads_per_worker=max(1, threads // workers),
+                    host="127.0.0.1",
+                    dashboard_address="127.0.0.1:0",
+                    scheduler_kwargs={"dashboard": False},
+                    memory_limit=0,
+                    preload=[worker.__name__],
+                    silence_logs=logging.CRITICAL,
+                )
+            )
+        else:
+            address = _address(str(scheduler))
+        try:
+            self.client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError, TimeoutError) as error:
+            self._stack.close()
+            raise ClusterError(
+                f"no Dask scheduler answers at {address}; start one with 'dask scheduler', or correct --scheduler."
+            ) from error
+        self._stack.callback(self.client.close, timeout=2)
+        self._last_seen = time.monotonic()
+        if not self.workers():
+            log.info("waiting for a Dask worker to join %s", address)
+        try:
+            while not self.workers():
+                time.sleep(0.2)
+        except BaseException:
+            self.close()
+            raise
+
+    def workers(self) -> int:
+        """How many there are now. Raises if the scheduler is gone, or none has been there for long."""
+        try:
+            count = len(self.client.nthreads()) if self.client.status == "running" else None
+        except (OSError, RuntimeError, AttributeError):
+            count = None
+        if count is None:
+            raise ResourceError("the connection to the Dask scheduler was lost; restart it.")
+        if count:
+            self._last_seen = time.monotonic()
+        elif time.monotonic() - self._last_seen > _WORKER_SECONDS:
+            raise ResourceError(f"the Dask scheduler has had no worker for {_WORKER_SECONDS} s; start some.")
+        return count
+
+    def close(self) -> None:
+        with suppress(Exception):
+            self._stack.close()
+
+
+def _address(scheduler: str) -> str:
+    if not os.path.isfile(scheduler):
+        if scheduler.endswith(".json"):
+            raise ClusterError(f"the scheduler file {scheduler} does not exist; start the scheduler first.")
+        return scheduler
+    try:
+        return str(json.loads(Path(scheduler).read_text())["address"])
+    except (ValueError, KeyError, TypeError) as error:
+        raise ClusterError(f"{scheduler} is not a Dask scheduler file; give one, or an address.") from error
+
+
+class ClusterRunner:
+    """Sends tasks to workers, except those that must stay `here`."""
+
+    def __init__(self, cluster: Cluster, local: LocalRunner, scratch: str) -> None:
+        self._cluster, self._local, self._client = cluster, local, cluster.client
+        self._running: dict[str, Any] = {}
+        self._job = os.path.join(scratch, f"visible-{secrets.token_hex(4)}")
+        Path(self._job).touch(0o600)
+        self._check_workers()
+        workspace = local.workspaces[0]
+        self._settings = self._job, bri_cli.__version__, workspace.slot_size, workspace.dtype
+        self._checked = 0.0
+        self.watch()
+
+    def _check_workers(self) -> None:
+        # A built-in, because a worker without bri could not unpickle a function of ours.
+        installed = self._client.run(import_module, "bri_cli.errors", on_error="return")
+        answers = dict.fromkeys(installed, "cannot import bri; install it there.")
+        able = [address for address, answer in installed.items() if not isinstance(answer, Exception)]
+        if able:
+            answers |= self._client.run(worker.unfit, bri_cli.__version__, self._job, workers=able, on_error="return")
+        for address, problem in answers.items():
+            if isinstance(problem, str):
+                raise ClusterError(f"the Dask worker at {address} {problem}")
+
+    def has_room(self, task: Task) -> bool:
+        return self._local.has_room(task) if task.here else len(self._running) < self._capacity
+
+    def start(self, index: int, task: Task, outcomes: Outcomes) -> None:
+        if task.here:
+            return self._local.start(index, task, outcomes)
+        key = f"bri-{secrets.token_hex(8)}"
+        # As bytes, so that Dask does not search the task for keys of its own.
+        call = partial(worker.work, pickle.dumps((task, *self._settings)))
+        future = self._running[key] = self._client.submit(call, key=key, pure=False, priority=-index)
+        future.add_done_callback(partial(self._finished, index, outcomes))
+        if time.monotonic() - self._checked > 5:
+            self.watch()
+
+    def _finished(self, index: int, outcomes: Outcomes, future: Any) -> None:
+        failure: BaseException | None = None
+        if future.status not in ("finished", "lost"):  # a lost result was None, and its tiles are on disk
+            failure = ResourceError("the Dask cluster dropped a task; check its scheduler and workers.")
+            with suppress(Exception):
+                error = future.exception(timeout=_CONNECT_SECONDS)
+                if error and not type(error).__module__.startswith("distributed"):
+                    failure = error
+        self._running.pop(future.key, None)
+        future.release()
+        outcomes.put((index, failure))
+
+    def watch(self) -> None:
+        self._capacity = 2 * max(1, self._cluster.workers())  # one running and one waiting on each
+        self._checked = time.monotonic()
+
+    def abandon(self) -> None:
+        for future in list(self._running.values()):
+            with suppress(Exception):
+                future.release()
+        self._running.clear()
+        self._local.abandon()
+
+    def close(self) -> None:
+        with suppress(Exception):
+            self._client.run(worker.release, self._job, on_error="ignore")
+        Path(self._job).unlink(missing_ok=True)

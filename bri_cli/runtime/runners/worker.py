@@ -1,0 +1,51 @@
+"""What runs inside a Dask worker."""
+
+import os
+import pickle
+import signal
+import threading
+from contextlib import ExitStack
+from importlib import import_module
+
+import bri_cli
+from bri_cli import blas
+from bri_cli.errors import ClusterError
+from bri_cli.runtime.workspace import Workspace
+
+# One task at a time holds the one workspace, which keeps the worker within the block bound.
+_turn = threading.Lock()
+_workspaces: dict[str, Workspace] = {}
+_thread_limit = ExitStack()
+
+
+def dask_setup(worker: object) -> None:
+    """Dask calls this in the workers that bri starts. Ctrl-C reaches them too, but the job shuts them down."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+def unfit(version: str, marker: str) -> str | None:
+    """Why this worker cannot serve the job whose scratch folder holds the file `marker`."""
+    if version != bri_cli.__version__:
+        return f"runs bri {bri_cli.__version__}, not {version}; install the same version everywhere."
+    if not os.access(marker, os.R_OK | os.W_OK):
+        return f"cannot use {os.path.dirname(marker)}; give --scratch a folder that all workers share."
+    return None
+
+
+def work(message: bytes) -> None:
+    task, marker, version, slot_size, dtype = pickle.loads(message)
+    with _turn:
+        if marker not in _workspaces:
+            if problem := unfit(version, marker):  # it may have joined after the first check
+                raise ClusterError(f"a Dask worker {problem}")
+            for earlier in list(_workspaces):
+                release(earlier)
+            # Setting the limit scans every loaded library, so it is done once a job.
+            _thread_limit.enter_context(blas.threads(import_module("distributed").get_worker().state.nthreads))
+            _workspaces[marker] = Workspace(slot_size, dtype)
+        _workspaces[marker].run(task.run, task.reads)
+
+
+def release(marker: str) -> None:
+    if _workspaces.pop(marker, None):
+        _thread_limit.close()

@@ -1,0 +1,155 @@
+"""The tile store: a file a tile, each with a checksum.
+
+Nothing here is synced. What a power cut leaves half written fails its checksum when it is next read.
+"""
+
+import mmap
+import os
+import secrets
+import struct
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+
+import xxhash
+
+from bri_cli.errors import DamagedError
+from bri_cli.formats.binary.raw import read_at, write_at
+from bri_cli.runtime.store.names import Tile
+
+HEADER = struct.Struct("<4Q")  # rows, columns, bytes that follow (0 for a tile of zeros), checksum
+SPARE = "spare"
+_WORTH_RECYCLING = 1 << 18
+_READ_AHEAD_STEP = 1 << 20  # Linux shortens a longer request
+
+# For benchmarks: behave as if the tiles did not fit in the page cache.
+_DROP_CACHE = bool(os.environ.get("BRI_DROP_CACHE")) and hasattr(os, "posix_fadvise")
+_MADV_POPULATE_READ = 22  # Linux 5.14
+CAN_MAP = sys.platform == "linux" and not _DROP_CACHE  # the kernel does not drop pages that are mapped
+
+# A factor's tile is mapped k times, so each process checks it only on the first.
+_verified: set[int] = set()
+_MOST_VERIFIED = 1 << 14
+
+
+def _checksum(tile: Tile, rows: int, columns: int, data: memoryview) -> int:
+    """It covers the names of the shelf and the tile, so a stale or misplaced tile fails too."""
+    folder, name = os.path.split(tile)
+    seed = xxhash.xxh3_64_intdigest(f"{os.path.basename(folder)}/{name}/{rows}/{columns}".encode())
+    return xxhash.xxh3_64_intdigest(data, seed)
+
+
+def _spares(tile: Tile) -> str:
+    return os.path.join(os.path.dirname(os.path.dirname(tile)), SPARE)
+
+
+def _take_spare(tile: Tile, use: Callable[[str], None]) -> None:
+    folder = _spares(tile)
+    for name in os.listdir(folder) if os.path.isdir(folder) else ():
+        with suppress(FileNotFoundError):  # another writer took it
+            return use(os.path.join(folder, name))
+
+
+def drop_spare(tile: Tile) -> None:
+    """Give the pages and disk of one released file near `tile` back to the system, if there is one."""
+    _take_spare(tile, os.unlink)
+
+
+def write(tile: Tile, rows: int, columns: int, data: memoryview) -> None:
+    partial = f"{tile}.{secrets.token_hex(4)}.partial"
+    if len(data) >= _WORTH_RECYCLING:
+        # Overwriting a released file reuses its pages, which is several times faster than a new one.
+        _take_spare(tile, lambda spare: os.rename(spare, partial))
+    descriptor = os.open(partial, os.O_WRONLY | os.O_CREAT, 0o600)
+    try:
+        write_at(descriptor, HEADER.pack(rows, columns, len(data), _checksum(tile, rows, columns, data)), 0)
+        write_at(descriptor, data, HEADER.size)
+        if os.fstat(descriptor).st_size > HEADER.size + len(data):
+            os.ftruncate(descriptor, HEADER.size + len(data))
+        if _DROP_CACHE:
+            os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)  # starts the write to disk
+    except OSError:
+        os.unlink(partial)
+        raise
+    finally:
+        os.close(descriptor)
+    os.rename(partial, tile)
+
+
+@contextmanager
+def _opened(tile: Tile) -> Iterator[tuple[int, tuple[int, ...]]]:
+    try:
+        descriptor = os.open(tile, os.O_RDONLY)
+    except FileNotFoundError:
+        raise DamagedError(tile) from None
+    try:
+        header = os.pread(descriptor, HEADER.size, 0)
+        if len(header) < HEADER.size or HEADER.size + HEADER.unpack(header)[2] != os.fstat(descriptor).st_size:
+            raise DamagedError(tile)
+        yield descriptor, HEADER.unpack(header)
+    finally:
+        os.close(descriptor)
+
+
+def read(tile: Tile, buffer: memoryview | None = None) -> tuple[int, int, memoryview]:
+    """Rows, columns and checked contents, read into the start of `buffer` if there is one."""
+    with _opened(tile) as (descriptor, (rows, columns, size, checksum)):
+        data = memoryview(bytearray(size)) if buffer is None else buffer[:size]
+        whole = len(data) == size and read_at(descriptor, data, HEADER.size)
+        if _DROP_CACHE:
+            os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+    if not whole or _checksum(tile, rows, columns, data) != checksum:
+        raise DamagedError(tile)
+    return rows, columns, data
+
+
+def map_whole(tile: Tile) -> tuple[int, int, mmap.mmap | None]:
+    """As `read` without the copy; the contents follow the header in the map, and None is a tile of zeros.
+
+    Raises OSError where the system cannot fault a map in up front. A failing disk would then mean SIGBUS.
+    """
+    with _opened(tile) as (descriptor, (rows, columns, size, checksum)):
+        pages = mmap.mmap(descriptor, 0, prot=mmap.PROT_READ)
+        version = hash((tile, checksum, os.fstat(descriptor).st_ctime_ns))
+    pages.madvise(_MADV_POPULATE_READ)
+    if version not in _verified:
+        if _checksum(tile, rows, columns, memoryview(pages)[HEADER.size :]) != checksum:
+            raise DamagedError(tile)
+        if len(_verified) >= _MOST_VERIFIED:
+            _verified.clear()
+        _verified.add(version)
+    return rows, columns, pages if size else None
+
+
+def require_whole(tile: Tile) -> None:
+    """A quick look at its length. Its contents are checked when it is read."""
+    with _opened(tile):
+        pass
+
+
+def read_part(tile: Tile, offset: int, into: memoryview) -> bool:
+    """Unchecked bytes of a tile that was checked before. False for a tile of zeros."""
+    with _opened(tile) as (descriptor, (_, _, size, _)):
+        if size and not read_at(descriptor, into, HEADER.size + offset):
+            raise DamagedError(tile)
+    return bool(size)
+
+
+def read_ahead(tile: Tile) -> None:
+    """Have the kernel fetch a tile while arithmetic goes on. The page cache does not count as RSS."""
+    if hasattr(os, "posix_fadvise"):
+        with suppress(DamagedError), _opened(tile) as (descriptor, (_, _, size, _)):
+            with suppress(OSError, AttributeError):  # its last byte is not cached, or there is no way to ask
+                os.preadv(descriptor, [bytearray(1)], HEADER.size + size - 1, os.RWF_NOWAIT)
+                return
+            for offset in range(0, HEADER.size + size, _READ_AHEAD_STEP):
+                os.posix_fadvise(descriptor, offset, _READ_AHEAD_STEP, os.POSIX_FADV_WILLNEED)
+
+
+def release(tile: Tile) -> None:
+    with suppress(FileNotFoundError):  # released before an interruption
+        status = os.stat(tile)
+        if status.st_size >= _WORTH_RECYCLING and status.st_nlink == 1:
+            os.rename(tile, os.path.join(_spares(tile), secrets.token_hex(8)))
+        else:
+            os.unlink(tile)

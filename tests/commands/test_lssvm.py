@@ -1,0 +1,104 @@
+"""Cross-validation against retraining, fold by fold."""
+
+import numpy as np
+import pandas
+import pytest
+from support import DATA, MIB, bordered, bri, gaussian, measured, needs_data, rbf, report
+
+from bri_cli import InputError
+from bri_cli.commands.lssvm import Design, lssvm
+
+
+def retrained(x, y, folds, sigma=2.0, gamma=5.0):
+    scores = np.empty(y.shape)
+    for fold in set(folds):
+        out = folds == fold
+        solution = np.linalg.solve(bordered(x[~out], sigma, gamma), np.insert(y[~out], 0, 0, axis=0))
+        scores[out] = rbf(x, sigma)[out][:, ~out] @ solution[1:] + solution[0]
+    return scores
+
+
+def run(x, y, folds=4, path="data.csv", options=(), **design):
+    pandas.DataFrame(x).add_prefix("x").assign(y=y).to_csv("data.csv", index=False)
+    found = lssvm(path, "out.csv", Design([5.0], [2.0], folds, **design), {"force": True, **dict(options)})
+    return found.details, pandas.read_csv("out.csv")
+
+
+X = gaussian(53, columns=3)
+
+
+@pytest.mark.parametrize(("folds", "order"), [(5, 53), (5, 16), (2, 8), (None, 16), (40, 9)])
+@pytest.mark.parametrize("method", ["auto", "lu"])
+def test_regression_also_with_folds_larger_than_a_tile(folds, order, method, tile):
+    tile(order)
+    y = np.sin(X[:, 0]) + 3
+    details, table = run(X, y, folds, options={"method": method})
+    assert list(table) == ["row", "fold", "actual", "predicted", "score"]
+    assert list(table.row) == list(range(53))
+    assert np.ptp(np.bincount(table.fold)) <= 1
+    expected = retrained(X, y, table.fold.to_numpy())
+    assert np.abs(table.score - expected).max() < 1e-8
+    assert details["rmse"] == pytest.approx(np.sqrt(np.mean((expected - y) ** 2)))
+
+
+@pytest.mark.parametrize("names", [("no", "yes"), (2, 10), (0.5, 1.5)])
+def test_two_classes_in_sorted_order(names):
+    positive = X[:, 0] + X[:, 1] ** 2 > 1
+    details, table = run(X, np.where(positive, names[1], names[0]))
+    expected = retrained(X, np.where(positive, 1.0, -1.0), table.fold.to_numpy())
+    assert np.abs(table.score - expected).max() < 1e-8
+    assert list(table.predicted) == [names[int(score >= 0)] for score in expected]
+    assert details["accuracy"] == np.mean((expected >= 0) == positive)
+
+
+def test_more_classes_go_one_against_the_rest():
+    y = X.argmax(axis=1)
+    _, table = run(X, y)
+    expected = retrained(X, np.where(y[:, None] == np.arange(3), 1.0, -1.0), table.fold.to_numpy())
+    assert list(table.predicted) == list(expected.argmax(axis=1))
+    assert np.abs(table.score - expected.max(axis=1)).max() < 1e-8
+    assert "rmse" in run(X, y, task="regression")[0]
+
+
+def test_target_standardizing_and_seed():
+    x = X * [1, 50, 0] + 7
+    np.savez_compressed("data.npz", np.column_stack([x[:, :1], X[:, 2], x[:, 1:]]))
+    _, table = run(x, X[:, 2], path="data.npz", target="1", standardize=True)
+    scaled = (x - x.mean(axis=0))[:, :2] / x.std(axis=0)[:2]
+    assert np.abs(table.score - retrained(scaled, X[:, 2], table.fold.to_numpy())).max() < 1e-8
+    _, by_name = run(X[:, :2], X[:, 2], target="x0", seed=1)
+    assert np.abs(by_name.score - retrained(X[:, 1:], X[:, 0], by_name.fold.to_numpy())).max() < 1e-8
+    assert list(by_name.fold) != list(table.fold)
+
+
+@pytest.mark.parametrize("target", ["kind", "0"])
+def test_a_first_column_of_words_can_be_the_target(target):
+    frame = pandas.DataFrame(X).add_prefix("x")
+    frame.insert(0, "kind", np.where(X[:, 0] > 0, "b", "a"))
+    frame.to_csv("first.csv", index=False)
+    _, table = run(X, 0, path="first.csv", target=target)
+    assert np.abs(table.score - retrained(X, np.sign(X[:, 0]), table.fold.to_numpy())).max() < 1e-8
+
+
+def test_a_grid_names_the_best():
+    run(X, np.sin(X[:, 0]))
+    args = "lssvm", "data.csv", "--gamma", "0.01,100", "--sigma", 2, "--sigma", 0.01, "--folds", "loo"
+    found = report(*args)
+    assert (len(found["grid"]), found["gamma"], found["sigma"]) == (4, 100, 2)
+    assert found["rmse"] == min(row["rmse"] for row in found["grid"])
+    assert "best: gamma 100  sigma 2" in bri(*args).stdout
+
+
+def test_bad_designs():
+    for design, message in (({"folds": 54}, "54 folds"), ({"target": "z"}, "x0, x1"), ({"folds": 1}, "1 folds")):
+        with pytest.raises(InputError, match=message):
+            run(X, X[:, 0], **design)
+    with pytest.raises(InputError, match="line 9, column 4"):
+        run(X, np.where(np.arange(53) == 7, np.nan, X[:, 0]))
+
+
+@needs_data
+def test_phoneme_in_200_mib():
+    peak, found = measured("lssvm", DATA / "phoneme.csv", "--gamma", 10, "--sigma", 0.5, "--memory", "200M")
+    assert peak <= 200 * MIB
+    assert found["accuracy"] > 0.85

@@ -1,0 +1,134 @@
+"""Measured memory and disk never exceed the plan, nor the plan its bound."""
+
+import os
+
+import numpy as np
+import pytest
+import zarr
+from support import MIB, bri, gaussian, listing, measured, report, save, spd
+from writers import example, write
+
+import bri_cli
+from bri_cli import InputError, ResourceError
+from bri_cli.runtime.memory import Footprint, block_bound, choose_layout
+from bri_cli.runtime.store import tiles
+from bri_cli.runtime.store.state import disk_usage
+from bri_cli.units import parse_size
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_the_layout_fits_the_bound(seed):
+    rng = np.random.default_rng(seed)
+    m = int(10 ** rng.uniform(0, 4.6))
+    k, itemsize, threads = (
+        int(rng.integers(1, min(m, 200) + 1)),
+        int(rng.choice([4, 8, 16])),
+        int(2 ** rng.integers(8)),
+    )
+    footprint, bound = Footprint(m, itemsize), block_bound(m, k, itemsize)
+    layout = choose_layout(footprint, threads, threads, bound)
+    assert footprint.peak(layout.tile, layout.lanes) == layout.peak <= bound
+    assert 1 <= layout.lanes <= threads
+
+
+@pytest.mark.parametrize("m", [8000, 20000, 40000])
+def test_a_factor_folder_is_planned_for_any_later_k(m):
+    plan = bri_cli.factor(np.broadcast_to(-1.0, (m, m)), "factors", dry_run=True, threads=1).details
+    assert Footprint(m, 8).peak(plan["tile"], 1) <= block_bound(m, m, 8)
+
+
+def test_sizes():
+    assert [parse_size(text) for text in ("512M", "2GiB", "1.5g", "64 kb", 100)] == [
+        2**29,
+        2**31,
+        3 * 2**29,
+        2**16,
+        100,
+    ]
+    for text in ("", "lots", "-1G", "0", "1X"):
+        with pytest.raises(InputError):
+            parse_size(text)
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "invert in.h5 out.h5 --k 16",
+        "invert in.npy out.npy --k 3 --threads 1",
+        "invert in.npy out.h5 --memory 100M --threads 8",
+        "invert in.h5 out.mat --k 8 --dtype complex64",
+        "invert points.npy out.h5 --k 8 --kernel rbf --sigma 1 --shift 0.1",
+        "block in.h5 --k 1 --row 0 --col 0 -o out.h5 --memory 110M",
+        "diag in.h5 --k 2 --blocks -o out.h5",
+        "solve in.h5 in.npy out.h5 --k 30",
+        "invert in.h5 out.h5 --k 2 --method bri",
+        "block in.h5 --k 3 --row 0 --col 1 -o out.h5 --method bri-paper",
+    ],
+)
+def test_measured_memory(command):
+    save("in.h5", a := gaussian(2400) + 100 * np.eye(2400) * ("paper" not in command))
+    save("in.npy", np.asfortranarray(a))
+    save("points.npy", a[:, :4])
+    plan = report(*command.split(), "--dry-run")
+    assert listing() == ["in.h5", "in.npy", "points.npy"]
+    peak, found = measured(*command.split())
+    blocks = found["k"] + 4 if "bri" in command else 6
+    assert peak <= plan["memory_bytes"] <= found["memory_bound_bytes"] <= blocks * found["b"] ** 2 * 8 + 110 * MIB
+    assert found["peak_rss_bytes"] == pytest.approx(peak, rel=0.03)
+    assert max(os.path.getsize(name) for name in listing() if name.startswith("out")) <= plan["output_bytes"]
+
+
+@pytest.mark.parametrize(
+    "name", ["hdf5_small_chunks", "npz_deflated", "zarr_array", "matlab5_compressed", "market_coordinate", "text"]
+)
+def test_streamed_formats_stay_within_the_plan(name):
+    path, _ = write(name, example("general", 1800))
+    peak, found = measured("diag", path, "-o", "out.h5", "--k", 16)
+    assert peak <= report("diag", path, "--k", 16, "--dry-run")["memory_bytes"] <= found["memory_bound_bytes"]
+
+
+def test_the_default_chunks_of_netcdf_fit_in_the_bound():
+    path, _ = write("netcdf4", a := example("general", 2000))
+    peak, found = measured("diag", path, "-o", "out.npy", "--k", 16)
+    assert peak <= report("diag", path, "--k", 16, "--dry-run")["memory_bytes"] <= found["memory_bound_bytes"]
+    assert np.allclose(np.load("out.npy"), np.linalg.inv(a).diagonal(), rtol=0, atol=1e-9)
+
+
+def test_a_decoder_leaves_nothing_behind():
+    zarr.create_array("in.zarr", data=gaussian(3000), chunks=(750, 750))
+    peak, _ = measured("diag", "in.zarr", "-o", "out.npy")
+    assert peak <= report("diag", "in.zarr", "--dry-run")["memory_bytes"]
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize(("make", "method"), [(gaussian, "lu"), (spd, "cholesky")])
+@pytest.mark.parametrize("job", ["invert", "diag", "solve"])
+def test_measured_scratch(job, make, method, threads, tile, monkeypatch):
+    tile(190)
+    # With few tiles a side, those in progress hide what Cholesky saves.
+    a, write_tile, used = make(2280 if job == "invert" else 1500), tiles.write, []
+
+    def watching(*args):
+        write_tile(*args)
+        used.append(disk_usage("scratch"))
+
+    monkeypatch.setattr(tiles, "write", watching)
+    args, options = [a] * (1 + (job == "solve")), {"method": method, "threads": threads, "scratch": "scratch"}
+    plan = getattr(bri_cli, job)(*args, **options, dry_run=True).details
+    getattr(bri_cli, job)(*args, **options)
+    assert max(used) <= plan["scratch_bytes"]
+    assert job != "invert" or max(used) < a.nbytes * (1 if method == "cholesky" else 1.8)
+
+
+def test_too_little_memory_names_an_amount_that_works():
+    save("in.npy", gaussian(300))
+    message = bri("invert", "in.npy", "out.h5", "--memory", "20M", status=4).stderr
+    amount = message.split("--memory ")[1].split()[0]
+    assert listing() == ["in.npy"]
+    assert measured("invert", "in.npy", "out.h5", "--memory", amount)[0] <= parse_size(amount)
+
+
+def test_too_little_disk_is_found_before_the_work():
+    with pytest.raises(ResourceError, match=r"needs .* TiB of disk"):
+        bri_cli.invert(np.broadcast_to(1.0, (1_900_000,) * 2), "out.h5", memory="4G", threads=1)
+    assert listing() == []

@@ -1,0 +1,235 @@
+"""Interruptions of every kind."""
+
+import errno
+import fcntl
+import itertools
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import BRI, assert_close, bri, gaussian, listing, load, report, save, spd
+
+import bri_cli
+from bri_cli import InputError, ResourceError
+from bri_cli.runtime.store import tiles
+from bri_cli.runtime.store.locks import Busy, Lock
+
+# The real command, which sends itself a signal just before its nth change to the file system.
+STRIKE = """
+import itertools, os, sys
+from bri_cli.cli.main import main
+number, nth, count = int(sys.argv.pop(1)), int(sys.argv.pop(1)), itertools.count(1)
+
+def striking(function):
+    def call(*args, **options):
+        if next(count) == nth:
+            os.kill(os.getpid(), number)
+        return function(*args, **options)
+    return call
+
+for name in ("pwrite", "rename", "replace", "unlink", "ftruncate", "fsync", "link"):
+    setattr(os, name, striking(getattr(os, name)))
+try:
+    main()
+finally:
+    print(next(count) - 1)
+"""
+INVERT = "invert", "in.npy", "out.h5"
+
+
+def strike(nth, *args, number=signal.SIGKILL):
+    return [sys.executable, "-c", STRIKE, str(int(number)), str(nth), *map(str, args)]
+
+
+def run(command):
+    return subprocess.run(command, capture_output=True, text=True)
+
+
+def steps_of(*args):
+    return int(run(strike(0, *args)).stdout.split()[-1])
+
+
+def interrupt(share=0.6, args=INVERT, number=signal.SIGKILL):
+    total = steps_of(*args)
+    expected = Path("out.h5").rename("expected.h5")
+    done = run(strike(int(total * share), *args, number=number))
+    assert not os.path.exists("out.h5")
+    return done, expected, total
+
+
+@pytest.mark.parametrize("make", [gaussian, spd])
+def test_sigkill_anywhere(make, tile):
+    tile(10)
+    save("in.npy", make(47))
+    total = steps_of(*INVERT)
+    expected = load(Path("out.h5").rename("expected.h5"))
+    rng, resumed = np.random.default_rng(0), 0
+    spread = (np.arange(16) + rng.random(16)) * total / 16
+    # Cleaning up takes many steps, so sealing and publishing get points of their own.
+    for nth in [*(1 + spread.astype(int)), 2, 5, total - 4, total - 3]:
+        assert run(strike(nth, *INVERT)).returncode == -signal.SIGKILL
+        if os.path.exists("out.h5"):
+            assert np.array_equal(load("out.h5"), expected)
+        resumed += bri_cli.invert("in.npy", "out.h5").resumed
+        assert np.array_equal(load("out.h5"), expected)
+        assert listing() == ["expected.h5", "in.npy", "out.h5"]
+        os.unlink("out.h5")
+    assert resumed >= 17
+
+
+@pytest.mark.parametrize(
+    ("args", "name"),
+    [
+        (("diag", "in.npy", "-o", "out.h5"), "diagonal"),
+        (("block", "in.npy", "--row=1", "--col=0", "--k=2", "-o", "out.h5"), "block"),
+        (("solve", "in.npy", "in.npy", "out.h5"), "solution"),
+        ((*INVERT, "--method=bri", "--k=4"), "inverse"),
+    ],
+)
+def test_other_commands_resume(args, name, tile):
+    tile(10)
+    save("in.npy", gaussian(47))
+    _, expected, _ = interrupt(0.7, args)
+    assert report(*args)["resumed"]
+    assert np.array_equal(load("out.h5", name), load(expected, name))
+    assert listing() == ["expected.h5", "in.npy", "out.h5"]
+
+
+@pytest.fixture
+def a(tile):
+    tile(10)
+    save("in.npy", a := gaussian(60))
+    return a
+
+
+def test_a_rerun_redoes_little_even_with_other_threads(a):
+    _, _, total = interrupt(0.75)
+    assert steps_of(*INVERT, "--threads=1") < 0.35 * total
+    assert_close(load("out.h5"), np.linalg.inv(a))
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_says_how_to_go_on(a, number):
+    done, _, _ = interrupt(0.4, number=number)
+    [scratch] = Path().glob("bri-scratch-*")
+    assert done.returncode == 128 + number
+    assert all(words in done.stderr for words in (scratch.name, "same command", "rm -r"))
+    assert scratch.stat().st_mode & 0o077 == 0
+    assert report(*INVERT)["resumed"]
+
+
+@pytest.mark.parametrize("change", ["input", "option"])
+def test_state_is_not_reused_for_something_else(a, change):
+    interrupt()
+    if change == "input":
+        before = os.stat("in.npy")
+        save("in.npy", a := a + np.eye(60))
+        os.utime("in.npy", ns=(before.st_atime_ns, before.st_mtime_ns))
+    shift = float(change == "option")
+    assert not bri_cli.invert("in.npy", "out.h5", shift=shift).resumed
+    assert_close(load("out.h5"), np.linalg.inv(a + shift * np.eye(60)))
+
+
+@pytest.mark.parametrize(
+    "victims", ["bri-*/*/F.1.3", "bri-*/*result/[VX]*", "bri-*/*/journal.*", "bri-*/job.json", ".out*"]
+)
+def test_damaged_state_is_redone(a, victims):
+    interrupt(0.8)
+    paths = list(Path().glob(victims))
+    assert paths
+    for path in paths:
+        data = path.read_bytes()
+        path.write_bytes(data[: len(data) // 8].ljust(len(data), b"\0"))
+    bri_cli.invert("in.npy", "out.h5")
+    assert_close(load("out.h5"), np.linalg.inv(a))
+    assert listing() == ["expected.h5", "in.npy", "out.h5"]
+
+
+def test_damage_too_small_for_the_final_check_is_redone(a):
+    _, expected, _ = interrupt(0.8)
+    with open(".out.h5.bri-partial", "r+b") as stream:
+        stream.seek(stream.read().index(load(expected)[0].tobytes()))
+        stream.write(np.nextafter(load(expected)[0], 9).tobytes())
+    assert bri_cli.invert("in.npy", "out.h5").resumed
+    assert np.array_equal(load("out.h5"), load(expected))
+
+
+def test_a_disk_that_fills_midway(a, monkeypatch):
+    count, write = itertools.count(), tiles.write_at
+
+    def filling(*args):
+        if next(count) > 300:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        write(*args)
+
+    Path("out.h5").write_text("old")
+    monkeypatch.setattr(tiles, "write_at", filling)
+    with pytest.raises(ResourceError, match="disk is full"):
+        bri_cli.invert("in.npy", "out.h5", force=True)
+    assert Path("out.h5").read_text() == "old"
+    monkeypatch.setattr(tiles, "write_at", write)
+    assert bri_cli.invert("in.npy", "out.h5", force=True).resumed
+    assert_close(load("out.h5"), np.linalg.inv(a))
+
+
+def test_an_input_that_changes_during_the_run(a):
+    with subprocess.Popen(strike(100, *INVERT, number=signal.SIGSTOP), stderr=subprocess.PIPE, text=True) as child:
+        os.waitpid(child.pid, os.WUNTRACED)
+        time.sleep(0.02)  # past the granularity of timestamps
+        save("in.npy", a.T)
+        child.send_signal(signal.SIGCONT)
+        assert "changed while" in child.communicate()[1]
+    assert (child.returncode, listing()) == (2, ["in.npy"])
+
+
+def test_two_jobs_for_one_output_and_a_shared_scratch(a):
+    os.mkdir("shared")
+    Path("shared/mine.txt").write_text("mine")
+    first = strike(200, *INVERT, "--scratch=shared", "--json", number=signal.SIGSTOP)
+    with subprocess.Popen(first, stdout=subprocess.PIPE) as child:
+        try:
+            os.waitpid(child.pid, os.WUNTRACED)
+            for scratch in ("shared", "."):
+                assert "another bri job" in bri(*INVERT, "--force", "--scratch", scratch, status=2).stderr
+            bri("invert", "in.npy", "other.h5", "--scratch=shared")
+        finally:
+            child.send_signal(signal.SIGCONT)
+        assert not json.loads(child.communicate()[0].splitlines()[0])["resumed"]
+    assert np.array_equal(load("out.h5"), load("other.h5"))
+    assert (listing(), listing("shared")) == (["in.npy", "other.h5", "out.h5", "shared"], ["mine.txt"])
+
+
+def test_a_file_system_without_locks(a, monkeypatch):
+    def unsupported(*args):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr(fcntl, "flock", unsupported)
+    held = Lock("lock")
+    with pytest.raises(Busy):
+        Lock("lock")
+    held.release()
+    bri_cli.invert("in.npy", "out.h5")
+    assert listing() == ["in.npy", "lock", "out.h5"]
+
+
+def test_a_newer_state_is_left_alone(a):
+    from bri_cli.runtime.store.state import read_note, write_note
+
+    interrupt()
+    [manifest] = map(str, Path().glob("bri-*/job.json"))
+    write_note(manifest, read_note(manifest) | {"version": 2})
+    with pytest.raises(InputError, match="newer bri"):
+        bri_cli.invert("in.npy", "out.h5")
+    assert os.path.exists(manifest)
+
+
+def test_a_closed_pipe_ends_quietly():
+    save("in.npy", gaussian(400))
+    done = subprocess.run(f"'{BRI}' block in.npy --k 1 --row 0 --col 0 | head -n 1", shell=True, capture_output=True)
+    assert (done.stdout.count(b","), done.stderr, listing()) == (399, b"", ["in.npy"])
