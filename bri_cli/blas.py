@@ -11,10 +11,11 @@ import importlib.machinery
 import importlib.util
 import os
 import sys
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import scipy
@@ -25,6 +26,10 @@ Array = NDArray[Any]
 DType = np.dtype[Any]
 
 _PREFIX = {"f": "s", "d": "d", "F": "c", "D": "z"}
+_SMALL_TRIANGLE = 128
+_LIMITING = threading.Lock()
+_limits: list[list[int]] = []  # in force, the latest last
+_original: list[Any] = []
 _OTHER = {"L": "R", "R": "L"}
 
 
@@ -53,6 +58,18 @@ _capsule_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c
 )
 
 
+def _integer() -> type[ctypes.c_int32] | type[ctypes.c_int64]:
+    """LAPACK's integer, which is 64 bits wide in some builds. Its version number shows which."""
+    capsule, words = _POINTERS["ilaver"], np.full((3, 2), -1, np.int32)
+    ilaver = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3)(_capsule_pointer(capsule, _capsule_name(capsule)))
+    ilaver(*(row.ctypes.data for row in words))
+    return ctypes.c_int32 if words[0, 1] == -1 else ctypes.c_int64
+
+
+_INTEGER = _integer()
+INDEX = np.dtype(_INTEGER)
+
+
 @cache
 def _routine(name: str, count: int) -> Callable[..., None]:
     capsule = _POINTERS[name]
@@ -73,9 +90,9 @@ def _call(name: str, dtype: DType, *args: str | int | Array) -> None:
                 if arg.dtype != dtype or (columns > 1 and arg.strides[1] != arg.itemsize):
                     raise ValueError(f"{name} needs row-major {dtype} operands")
                 leading = arg.strides[0] // arg.itemsize if rows > 1 else 0
-                pointers.append(ctypes.byref(ctypes.c_int(max(leading, columns, 1))))
+                pointers.append(ctypes.byref(_INTEGER(max(leading, columns, 1))))
         else:
-            pointers.append(ctypes.byref(ctypes.c_int(arg)))
+            pointers.append(ctypes.byref(_INTEGER(arg)))
     _routine(_PREFIX[dtype.char] + name, len(pointers))(*pointers)
 
 
@@ -83,9 +100,23 @@ def real_type(dtype: DType) -> DType:
     return np.dtype(dtype.char.lower())
 
 
-def threads(count: int) -> AbstractContextManager[object]:
-    """Limit every BLAS in the process to `count` threads."""
-    return cast(AbstractContextManager[object], threadpool_limits(count, user_api="blas"))
+@contextmanager
+def threads(count: int) -> Iterator[None]:
+    """Limit every BLAS in the process to `count` threads. When limits overlap, the last to end restores."""
+    with _LIMITING:
+        limits = threadpool_limits(count, user_api="blas")
+        if not _limits:
+            _original[:] = [limits]
+        _limits.append(entry := [count])
+    try:
+        yield
+    finally:
+        with _LIMITING:
+            _limits[:] = [other for other in _limits if other is not entry]
+            if _limits:
+                threadpool_limits(_limits[-1][0], user_api="blas")
+            else:
+                _original.pop().restore_original_limits()
 
 
 def gemm(c: Array, a: Array, b: Array, alpha: float = 1, beta: float = 1, ops: str = "NN") -> None:
@@ -119,8 +150,24 @@ def _triangular(name: str, b: Array, t: Array, side: str, lower: bool, op: str, 
 
 
 def trsm(b: Array, t: Array, side: str, lower: bool = False, op: str = "N", unit: bool = False) -> None:
-    """B ← op(T)⁻¹·B on side "L", or B·op(T)⁻¹ on side "R"."""
-    _triangular("trsm", b, t, side, lower, op, unit, 1)
+    """B ← op(T)⁻¹·B on side "L", or B·op(T)⁻¹ on side "R".
+
+    Split in halves, most of the work is a general product, which BLAS does nearly twice as fast.
+    """
+    if len(t) <= _SMALL_TRIANGLE or min(b.shape) < _SMALL_TRIANGLE:
+        return _triangular("trsm", b, t, side, lower, op, unit, 1)
+    half = len(t) // 32 * 16
+    first, second = slice(0, half), slice(half, None)
+    corner = t[second, first] if lower else t[first, second]
+    if (lower == (op == "N")) != (side == "L"):
+        first, second = second, first
+    known, rest = (b[first], b[second]) if side == "L" else (b[:, first], b[:, second])
+    trsm(known, t[first, first], side, lower, op, unit)
+    if side == "L":
+        gemm(rest, corner, known, -1, ops=op + "N")
+    else:
+        gemm(rest, known, corner, -1, ops="N" + op)
+    trsm(rest, t[second, second], side, lower, op, unit)
 
 
 def trmm(b: Array, t: Array, side: str, op: str = "N", alpha: float = 1) -> None:
@@ -130,27 +177,45 @@ def trmm(b: Array, t: Array, side: str, op: str = "N", alpha: float = 1) -> None
 
 def potrf(a: Array) -> int:
     """A = UᴴU in the upper triangle. Returns 0, or the first pivot that is not positive, from 1."""
-    info = np.zeros(1, np.intc)
+    info = np.zeros(1, INDEX)
     _call("potrf", a.dtype, "L", len(a), a, info)
     return int(info[0])
 
 
+def eigh(a: Array, spare: Callable[[int], Array]) -> Array:
+    """A = Qᴴ·Λ·Q from the upper triangle. Q replaces A; returns Λ ascending, or NaN.
+
+    `spare(count)` gives that many numbers of A's type to work in, a little over two A's.
+    """
+    n, real = len(a), real_type(a.dtype)
+    values, info, indices = np.empty(n, real), np.zeros(1, INDEX), np.empty(5 * n + 3, INDEX)
+    if not np.isfinite(np.trace(a)):
+        return np.full(n, np.nan, real)
+    work = spare(2 * n * n + 70 * n + 4).reshape(-1)
+    name, sizes = "syevd", [work]
+    if a.dtype.kind == "c":
+        name, sizes = "heevd", [work[: n * n + 66 * n], work[n * n + 66 * n :].view(real)]
+    arrays = [argument for array in (*sizes, indices) for argument in (array, len(array))]
+    _call(name, a.dtype, "V", "L", n, a, values, *arrays, info)
+    return np.full(n, np.nan, real) if info[0] else values
+
+
 def getrf(a: Array) -> tuple[Array, int]:
     """P·Aᵀ = L·U in place. Returns LAPACK's exchanges, and 0 or the first zero pivot, both from 1."""
-    swaps, info = np.empty(min(a.shape), np.intc), np.zeros(1, np.intc)
+    swaps, info = np.empty(min(a.shape), INDEX), np.zeros(1, INDEX)
     _call("getrf", a.dtype, a.shape[1], a.shape[0], a, swaps, info)
     return swaps, int(info[0])
 
 
 def getrs(b: Array, lu: Array, swaps: Array) -> None:
     """B ← B·A⁻¹, from `getrf` of A."""
-    _call("getrs", b.dtype, "N", len(lu), len(b), lu, swaps, b, np.zeros(1, np.intc))
+    _call("getrs", b.dtype, "N", len(lu), len(b), lu, swaps, b, np.zeros(1, INDEX))
 
 
 def gecon(lu: Array, norm: float) -> float:
     """Estimate 1/(norm·‖A⁻¹‖∞), from `getrf` of A."""
     n, real = len(lu), real_type(lu.dtype)
     scalars, work = np.array([norm, 0], real), np.empty(4 * n, lu.dtype)
-    spare = np.empty(2 * n, real if lu.dtype.kind == "c" else np.intc)
-    _call("gecon", lu.dtype, "1", n, lu, scalars, scalars[1:], work, spare, np.zeros(1, np.intc))
+    spare = np.empty(2 * n, real if lu.dtype.kind == "c" else INDEX)
+    _call("gecon", lu.dtype, "1", n, lu, scalars, scalars[1:], work, spare, np.zeros(1, INDEX))
     return float(scalars[1])

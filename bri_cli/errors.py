@@ -1,5 +1,8 @@
 """Each failure, with its exit status."""
 
+# For a singular matrix.
+REMEDIES = "add a ridge with --ridge or --shift, or take --pseudo if it is positive semidefinite"
+
 
 class BriError(Exception):
     """A failure whose message names the cause and the remedy."""
@@ -33,6 +36,10 @@ class ResourceError(BriError):
 
 class NotPositiveDefiniteError(SingularError):
     """Cholesky met a pivot that is not positive."""
+
+
+class UnstableError(CheckError):
+    """A symmetric factorization needs pivots that it cannot reach."""
 
 
 class ClusterError(InputError):

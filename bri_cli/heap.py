@@ -4,7 +4,7 @@ import ctypes
 
 _LIBC = ctypes.CDLL(None)
 _GLIBC = hasattr(_LIBC, "gnu_get_libc_version")
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 _LARGE = 768 << 10  # bytes; above a slab
 
 
@@ -13,6 +13,12 @@ def return_large_buffers() -> None:
     if _GLIBC:
         _LIBC.mallopt(_M_MMAP_THRESHOLD, _LARGE)
         _LIBC.mallopt(_M_TRIM_THRESHOLD, 2 * _LARGE)
+
+
+def use_one_arena() -> None:
+    """glibc otherwise reserves 64 MiB of address space for each thread."""
+    if _GLIBC:
+        _LIBC.mallopt(_M_ARENA_MAX, 1)
 
 
 def trim() -> None:

@@ -26,6 +26,23 @@ def with_lapack(dataset):
     return lapack.dgetri(lu, pivots, lwork=int(work), overwrite_lu=True)[0].T
 
 
+def with_potri(dataset):
+    """In place, and then mirrored a strip at a time."""
+    from scipy.linalg import lapack
+
+    factor, _ = lapack.dpotrf(dataset[...].T, lower=True, overwrite_a=True, clean=False)
+    inverse = lapack.dpotri(factor, lower=True, overwrite_c=True)[0].T
+    for first in range(0, len(inverse), 256):
+        rows = slice(first, first + 256)
+        inverse[rows, rows] = np.triu(inverse[rows, rows]) + np.triu(inverse[rows, rows], 1).T
+        inverse[first + 256 :, rows] = inverse[rows, first + 256 :].T
+    return inverse
+
+
+def with_solve(dataset):
+    return np.linalg.solve(dataset[...], np.load("rhs.npy"))
+
+
 def with_dask(dataset):
     import dask.array
 

@@ -13,3 +13,15 @@ def in_own_folder(tmp_path, monkeypatch, caplog):
 def tile(monkeypatch):
     """Force a working tile, so that small matrices are really cut up."""
     return lambda order: monkeypatch.setenv("BRI_TILE", str(order))
+
+
+@pytest.fixture
+def resident(monkeypatch):
+    """Force so many tiles to stay in memory, and perhaps the seconds between checkpoints."""
+
+    def force(count, checkpoint=None):
+        monkeypatch.setenv("BRI_RESIDENT", str(count))
+        if checkpoint is not None:
+            monkeypatch.setenv("BRI_CHECKPOINT", str(checkpoint))
+
+    return force

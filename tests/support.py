@@ -30,6 +30,13 @@ def spd(m, seed=0, dtype=float):
     return (a + a.conj().T) / 2
 
 
+def kriging(m, seed=0):
+    """Ordinary kriging with a variogram: zeros on the diagonal, and a border of ones."""
+    points, a = gaussian(m - 1, seed, columns=2), np.ones((m, m))
+    a[:-1, :-1], a[-1, -1] = 50 * -np.expm1(-np.linalg.norm(points[:, None] - points, axis=2)), 0
+    return a
+
+
 def tridiagonal(m, diagonal=2.5):
     return diagonal * np.eye(m) - np.eye(m, k=1) - np.eye(m, k=-1)
 

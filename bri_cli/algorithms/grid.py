@@ -6,6 +6,7 @@ import numpy as np
 
 from bri_cli.blas import Array
 from bri_cli.formats.matrix import bands
+from bri_cli.runtime.workspace import Workspace
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,12 @@ class Grid:
         which = np.flatnonzero(indices // self.tile == i)
         return which, indices[which] - self.start(i)
 
+    def sort(self, indices: Array) -> dict[int, tuple[Array, Array]]:
+        """`locate` for every tile in which some of `indices` fall."""
+        order = np.argsort(indices // self.tile, kind="stable")
+        ends, where = np.cumsum(np.bincount(indices // self.tile)).tolist(), indices[order] % self.tile
+        return {i: (order[a:b], where[a:b]) for i, (a, b) in enumerate(zip([0, *ends], ends)) if b > a}
+
 
 def copy_rows(target: Array, into: Array, source: Array, rows: Array) -> None:
     """target[into] = source[rows], without a temporary of that size."""
@@ -46,6 +53,11 @@ def copy_transposed(target: Array, source: Array, conjugate: bool = False) -> No
         target[:, first : first + 64] = source[first : first + 64].T
     if conjugate and target.dtype.kind == "c":
         np.conjugate(target, out=target)
+
+
+def adjoint(workspace: Workspace, a: Array) -> Array:
+    copy_transposed(mirror := workspace.temporary(a.shape[1], len(a)), a, conjugate=True)
+    return mirror
 
 
 def mirror_upper(a: Array) -> None:

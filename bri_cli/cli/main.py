@@ -11,6 +11,7 @@ from typing import NoReturn
 
 import click
 
+from bri_cli import process
 from bri_cli.cli.commands import bri
 from bri_cli.errors import BriError, Interrupted
 
@@ -66,8 +67,9 @@ def main() -> NoReturn:
     for number in _STOPPING:
         if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
             signal.signal(number, _stop)
-    # OpenBLAS would start a spinning thread a core, twice over, that the lanes never use.
+    # OpenBLAS would start a spinning thread a core, twice over, that the job's own threads never use.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    process.is_the_command = True
     status = _run()
     if status > 128:  # do not wait for a thread that is still inside BLAS
         with suppress(OSError):

@@ -24,6 +24,8 @@ def _plan(report: Report) -> list[str]:
         f"matrix   m={report.m:,} k={report.k} b={report.b:,}, {report.dtype}, in tiles of order {plan['tile']:,}",
         f"memory   at most {size(plan['memory_bytes'])} (bound {size(report.memory_bound_bytes)})",
         f"scratch  at most {size(plan['scratch_bytes'])}",
+        f"traffic  about {size(report.traffic_bytes)}",
+        f"threads  {report.threads}",
         f"output   at most {size(plan['output_bytes'])}",
         f"time     about {duration(plan['estimated_seconds'])}",
         *(
@@ -37,6 +39,7 @@ def _plan(report: Report) -> list[str]:
 def summarize(report: Report, done: str) -> None:
     log.info("%s: %s, in %s%s", done, _geometry(report), duration(report.seconds), ", resumed" * report.resumed)
     figures = [f"peak RSS {size(report.peak_rss_bytes)} (bound {size(report.memory_bound_bytes)})"]
+    figures += [f"{report.threads} thread(s), {size(report.traffic_bytes)} moved"]
     figures += [f"{name} {value:.1e}" for name in ("residual", "rcond") if (value := getattr(report, name)) is not None]
     log.info("%s", ", ".join(figures))
 

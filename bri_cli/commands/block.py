@@ -1,13 +1,13 @@
 """bri block"""
 
 import logging
-import time
 from operator import index
 from typing import TextIO, Unpack
 
 from bri_cli.algorithms.grid import Grid
 from bri_cli.algorithms.inverse import delivery
 from bri_cli.algorithms.inverse.parts import Block
+from bri_cli.algorithms.traffic import Traffic
 from bri_cli.errors import InputError
 from bri_cli.formats.writers.result import Result
 from bri_cli.job.engine import Engine
@@ -20,6 +20,7 @@ from bri_cli.job.report import Report
 from bri_cli.job.resumable import RESULT, Resumable
 from bri_cli.job.scratch_free.recursion import run_recursion
 from bri_cli.runtime.memory import ceil_div
+from bri_cli.runtime.meter import Meter
 
 log = logging.getLogger("bri")
 DEFAULT_K = 8
@@ -36,7 +37,7 @@ def block(matrix: object, row: int, col: int, out: Path | TextIO | None = None, 
 
     b = ceil(m/k), and `k` defaults to min(8, m). `out` may also be a text stream. Otherwise as `invert`.
     """
-    began, options, row, col = time.monotonic(), validated(options), index(row), index(col)
+    began, options, row, col = Meter(), validated(options), index(row), index(col)
     problem = open_problem(matrix, options)
     m = problem.m
     k, blocks = partition(m, options)
@@ -46,7 +47,7 @@ def block(matrix: object, row: int, col: int, out: Path | TextIO | None = None, 
             raise InputError(f"{flag} {value} {why} with --k {k}; give 0 to {len(blocks) - 1}.")
     rows, columns = blocks.span(row), blocks.span(col)
     names = (problem.columns and problem.columns[rows]), (problem.rows and problem.rows[columns])
-    result = Result("block", (blocks.size(row), blocks.size(col)), problem.dtype, False, *names)
+    result = Result("block", (blocks.size(row), blocks.size(col)), problem.dtype, rows=names[0], columns=names[1])
     output = destination(out, result, problem.files, options.get("force", False))
 
     def flops(hermitian: bool) -> float:
@@ -54,22 +55,28 @@ def block(matrix: object, row: int, col: int, out: Path | TextIO | None = None, 
         both = below**2 + (0 if hermitian and row == col else right**2)
         return float(blocks.tile * (both + 2 * blocks.tile * min(below, right)))
 
+    def traffic(model: Traffic, grid: Grid) -> float:
+        below, right = (len(grid) - span.start // grid.tile for span in (rows, columns))
+        return model.block(blocks.tile / grid.tile, below, right * (row != col) if model.hermitian else len(grid))
+
     def compute(engine: Engine) -> Outcome:
         factors, shelf = job.factors(engine), engine.shelf(RESULT)
-        chosen = Block(factors, shelf, rows, columns, engine.width)
+        chosen = Block(factors, shelf, rows, columns, engine.blocking)
         verdict = delivery.compute(
             chosen,
             engine.run,
             engine.workspace,
-            delivery.reference(chosen, engine.workspace),
+            delivery.reference(chosen, engine.run),
             lambda i, j, values: output.values.write(i - rows.start, j - columns.start, values),
         )
-        return Outcome(verdict, factors.method, factors.determinant())
+        return Outcome.of(verdict, factors)
 
     if options.get("method") in SCRATCH_FREE:
         report = run_recursion(problem, options, output, began, k, [(row, col)])
     else:
-        work = Work("block", flops, (k, row, col), k, scratch=lambda *_: blocks.tile * (2 * m + blocks.tile))
+        work = Work(
+            "block", flops, (k, row, col), k, scratch=lambda *_: blocks.tile * (2 * m + blocks.tile), traffic=traffic
+        )
         job = Resumable(problem, work, options, output, began)
         report = job.run(compute)
     log.info("block (%d, %d) is N[%d:%d, %d:%d]", row, col, rows.start, rows.stop, columns.start, columns.stop)

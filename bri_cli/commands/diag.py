@@ -1,6 +1,5 @@
 """bri diag"""
 
-import time
 from typing import TextIO, Unpack
 
 import numpy as np
@@ -18,11 +17,12 @@ from bri_cli.job.engine import Engine
 from bri_cli.job.life import Outcome, plain_errors
 from bri_cli.job.options import SCRATCH_FREE, Options, Path, validated
 from bri_cli.job.output.file import destination
-from bri_cli.job.plan import Work
+from bri_cli.job.plan import FactorUse, Work
 from bri_cli.job.problem import open_problem
 from bri_cli.job.report import Report
 from bri_cli.job.resumable import RESULT, Resumable
 from bri_cli.job.scratch_free.recursion import run_recursion
+from bri_cli.runtime.meter import Meter
 from bri_cli.runtime.store.names import Shelf
 
 
@@ -31,7 +31,7 @@ def diagonal_flops(m: int, b: int, hermitian: bool) -> float:
 
 
 def write_diagonal(
-    engine: Engine, factors: Factors, shelf: Shelf, edges: Array | None, consume: bool, out: Sink
+    engine: Engine, factors: Factors, shelf: Shelf, edges: Array | None, out: Sink, *, consume: bool
 ) -> Verdict:
     """The diagonal of N as a column, or its diagonal blocks one under another."""
 
@@ -45,8 +45,8 @@ def write_diagonal(
             if columns.stop > columns.start:
                 out.write(rows.start, columns.start - span.start, values[shifted(rows, row), shifted(columns, column)])
 
-    chosen = Diagonal(factors, shelf, edges, engine.width, consume)
-    known = engine.remember(shelf("reference"), lambda: delivery.reference(chosen, engine.workspace))
+    chosen = Diagonal(factors, shelf, edges, engine.blocking, consume=consume)
+    known = engine.remember(shelf("reference"), lambda: delivery.reference(chosen, engine.run))
     return delivery.compute(chosen, engine.run, engine.workspace, known, deliver)
 
 
@@ -59,15 +59,17 @@ def diag(
     Blocks have order ceil(m/k), `k` defaults to min(8, m), and in memory they come as a list. `out` may also
     be a text stream. Otherwise as `invert`.
     """
-    began, options = time.monotonic(), validated(options)
+    began, options = Meter(), validated(options)
     problem = open_problem(matrix, options)
     m = problem.m
     k, grid = partition(m, options)
     if blocks:
         edges = (*range(0, m, grid.tile), m)
-        result = Result("blocks", (m, grid.tile), problem.dtype, False, problem.columns, problem.rows, edges)
+        result = Result(
+            "blocks", (m, grid.tile), problem.dtype, rows=problem.columns, columns=problem.rows, edges=edges
+        )
     else:
-        result = Result("diagonal", (m, 1), problem.dtype, True, problem.columns or problem.rows)
+        result = Result("diagonal", (m, 1), problem.dtype, vector=True, rows=problem.columns or problem.rows)
     output = destination(out, result, problem.files, options.get("force", False))
     if options.get("method") in SCRATCH_FREE:
         wanted = [(i, i) for i in range(len(grid))]
@@ -79,13 +81,16 @@ def diag(
         (k,) if blocks else (),
         k if blocks else None,
         scratch=lambda tiles, _: m * min(m, tiles.tile + 2 * b) if blocks else m,
-        inverts_factors=lambda _: True,
+        traffic=lambda traffic, tiles: traffic.diagonal(b / tiles.tile),
+        factors=FactorUse.INVERT,
     )
     job = Resumable(problem, work, options, output, began)
 
     def compute(engine: Engine) -> Outcome:
         factors, cuts = job.factors(engine), np.array(result.edges) if blocks else None
-        verdict = write_diagonal(engine, factors, engine.shelf(RESULT), cuts, not problem.factors, output.values)
-        return Outcome(verdict, factors.method, factors.determinant())
+        verdict = write_diagonal(
+            engine, factors, engine.shelf(RESULT), cuts, output.values, consume=not problem.factors
+        )
+        return Outcome.of(verdict, factors)
 
     return job.run(compute)

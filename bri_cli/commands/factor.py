@@ -3,7 +3,6 @@
 import os
 import shutil
 import stat
-import time
 from collections.abc import Callable, Sequence
 from typing import Unpack
 
@@ -15,10 +14,11 @@ from bri_cli.job.engine import Engine
 from bri_cli.job.life import Outcome, plain_errors
 from bri_cli.job.options import Options, Path, require_factoring, validated
 from bri_cli.job.output.staging import Named
-from bri_cli.job.plan import Work
+from bri_cli.job.plan import FactorUse, Work
 from bri_cli.job.problem import open_problem
 from bri_cli.job.report import Report
 from bri_cli.job.resumable import Resumable
+from bri_cli.runtime.meter import Meter
 
 
 class _Folder(Named):
@@ -38,6 +38,9 @@ class _Folder(Named):
         ):
             raise InputError(f"{self.given} already exists and is not just a factor folder; choose another name.")
         super().require_free()
+
+    def traffic(self, *, read_back: bool) -> int:
+        return 0  # the tiles are linked
 
     def stage(self, scratch: str, resume: bool) -> None:
         self.discard_ready()
@@ -64,20 +67,22 @@ def factor(matrix: object, out: Path, **options: Unpack[Options]) -> Report:
 
     The folder is self-contained and movable, and many processes may read it at once. Otherwise as `invert`.
     """
-    began, options = time.monotonic(), validated(options)
+    began, options = Meter(), validated(options)
     require_factoring(options, "factor")
     problem = open_problem(matrix, options)
     if problem.factors:
         raise InputError(f"{problem.files[0]} is a factor folder already; copy it to have another.")
     result = Result("factors", (problem.m, problem.m), problem.dtype)
     output = _Folder(result, os.fspath(out), problem.files, options.get("force", False))
-    job = Resumable(problem, Work("factor", lambda _: 0.0, shares_tiles=True), options, output, began)
+    job = Resumable(problem, Work("factor", factors=FactorUse.KEEP), options, output, began)
 
     def compute(engine: Engine) -> Outcome:
         factors = job.factors(engine)
+        engine.checkpoints.take()
+        engine.checkpoints.wait()
         if job.resumed:  # this run may not have read the tiles yet
-            factors.solve(engine.workspace, factors.probed.probes)
+            factors.solve(engine.run, factors.probed.probes)
         output.stored = factor_folder.Stored(factors, problem.rows, problem.columns, problem.rounding)
-        return Outcome(Verdict(factors.residual, factors.rcond), factors.method, factors.determinant())
+        return Outcome.of(Verdict(factors.residual, factors.rcond), factors)
 
     return job.run(compute)

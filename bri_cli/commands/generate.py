@@ -1,7 +1,5 @@
 """bri generate"""
 
-import time
-
 import numpy as np
 
 from bri_cli import blas
@@ -16,7 +14,7 @@ from bri_cli.job.output.file import File
 from bri_cli.job.plan import base_memory, require_disk
 from bri_cli.job.problem import working_dtype
 from bri_cli.job.report import Report
-from bri_cli.runtime import machine
+from bri_cli.runtime.meter import Meter
 from bri_cli.runtime.progress import Progress
 from bri_cli.units import MIB
 
@@ -26,7 +24,7 @@ _WIDTH = 16 * SIDE
 @plain_errors()
 def generate(out: str, m: int, kind: str, seed: int, options: Options) -> Report:
     """Write a seeded test matrix. A complex Gaussian one takes its imaginary part from another stream."""
-    began, options = time.monotonic(), validated(options)
+    began, options = Meter(), validated(options)
     check_order(m, "the matrix")
     if kind == "lssvm" and m < 2:
         raise InputError("--matrix lssvm needs a border and a point; give --m 2 or more.")
@@ -37,7 +35,7 @@ def generate(out: str, m: int, kind: str, seed: int, options: Options) -> Report
     output = File(Result("matrix", (m, m), dtype), out, (), options.get("force", False), None)
     output.require_free()
     require_disk([(output.parent, "the output", output.disk, 0)])
-    progress = Progress(not options.get("quiet", True))
+    progress = Progress(visible=not options.get("quiet", True))
     progress.label = "generate"
     progress.begin(m * m)
     output.claim()
@@ -55,8 +53,8 @@ def generate(out: str, m: int, kind: str, seed: int, options: Options) -> Report
                     progress.advance(slab.size)
 
         def report() -> Report:
-            seconds, details = time.monotonic() - began, {"matrix": kind, "seed": seed}
-            return Report(m, 1, m, None, dtype.name, seconds, machine.peak_rss(), bound, details=details)
+            seconds, details = began.seconds(), {"matrix": kind, "seed": seed}
+            return Report(m, 1, m, None, dtype.name, seconds, began.peak_rss(), bound, details=details)
 
         output.publish(final := output.seal(report))
         return final

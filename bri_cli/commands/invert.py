@@ -1,6 +1,5 @@
 """bri invert"""
 
-import time
 from typing import Unpack
 
 from bri_cli.algorithms.checks.residuals import check_inverse
@@ -10,11 +9,12 @@ from bri_cli.job.engine import Engine
 from bri_cli.job.life import Outcome, plain_errors
 from bri_cli.job.options import SCRATCH_FREE, Options, Path, validated
 from bri_cli.job.output.file import destination
-from bri_cli.job.plan import Work
+from bri_cli.job.plan import FactorUse, Work
 from bri_cli.job.problem import open_problem
 from bri_cli.job.report import Report
 from bri_cli.job.resumable import RESULT, Resumable
 from bri_cli.job.scratch_free.recursion import run_recursion
+from bri_cli.runtime.meter import Meter
 from bri_cli.runtime.store.receipts import require_as_written
 
 
@@ -26,23 +26,30 @@ def invert(matrix: object, out: Path | None = None, **options: Unpack[Options]) 
     returned in memory, as the report's `result`. The options are those of the command line, with underscores.
     Raises a `BriError` whose message names the cause.
     """
-    began, options = time.monotonic(), validated(options)
+    began, options = Meter(), validated(options)
     problem = open_problem(matrix, options)
     m = problem.m
     result = Result("inverse", (m, m), problem.dtype, rows=problem.columns, columns=problem.rows)
     output = destination(out, result, problem.files, options.get("force", False))
     if options.get("method") in SCRATCH_FREE:
         return run_recursion(problem, options, output, began)
-    work = Work("invert", lambda hermitian: whole.flops(m, hermitian), inverts_factors=bool, incremental=True)
+    work = Work(
+        "invert",
+        lambda hermitian: whole.flops(m, hermitian),
+        traffic=lambda traffic, _: traffic.inverse(),
+        factors=FactorUse.INVERT_IF_HERMITIAN,
+        incremental=True,
+        measures_rcond=True,
+    )
     job = Resumable(problem, work, options, output, began)
 
     def compute(engine: Engine) -> Outcome:
-        factors = job.factors(engine, rough=True)
+        factors = job.factors(engine)
         shelf = engine.shelf(RESULT)
-        engine.run(whole.inversion(factors, shelf, engine.width, not problem.factors, output.values))
+        engine.run(whole.inversion(factors, shelf, engine.blocking, output.values, consume=not problem.factors))
         if job.resumed:
             require_as_written(whole.receipts(factors.grid, shelf), output.values)
         verdict = check_inverse(engine.run, output.values, factors.scaling, factors.grid, factors.probed)
-        return Outcome(verdict, factors.method, factors.determinant())
+        return Outcome.of(verdict, factors)
 
     return job.run(compute)

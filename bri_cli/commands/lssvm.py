@@ -1,7 +1,6 @@
 """bri lssvm"""
 
 import csv
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -22,7 +21,7 @@ from bri_cli.formats.computed.kernel import kernel_matrix
 from bri_cli.formats.matrix import Matrix, Storage, Window
 from bri_cli.formats.writers.result import Result
 from bri_cli.formats.writers.text import as_text
-from bri_cli.job.decomposition import Factorization
+from bri_cli.job.decomposition import Decomposition
 from bri_cli.job.engine import Engine
 from bri_cli.job.life import Outcome, plain_errors
 from bri_cli.job.options import Options, require_factoring, require_positive, validated
@@ -33,6 +32,7 @@ from bri_cli.job.problem import Problem, require_k, working_dtype
 from bri_cli.job.report import Report
 from bri_cli.job.response import Response, open_data, shuffled_points
 from bri_cli.job.resumable import Resumable
+from bri_cli.runtime.meter import Meter
 from bri_cli.runtime.store.names import Shelf
 from bri_cli.runtime.store.records import Record
 
@@ -52,28 +52,28 @@ class Design:
 
 def _solve(engine: Engine, factors: Factors, shelf: Shelf, b: Array) -> tuple[Array, float]:
     x = Window(np.zeros(b.shape, engine.dtype))
-    engine.state.drop(shelf)  # the solution is in memory, so this short step starts afresh
-    solver = solve.Solve(factors, engine.state.make(shelf), Matrix(Window(b), "the response"), engine.width)
+    engine.drop(shelf)  # the solution is in memory, so this short step starts afresh
+    solver = solve.Solve(factors, engine.state.make(shelf), Matrix(Window(b), "the response"), engine.blocking)
     return x.values, solver.run(engine.run, x).residual
 
 
 def _fold_residuals(engine: Engine, shelf: Shelf, block: FoldBlock, alpha: Array) -> Array:
     if block.shape[0] <= engine.grid.tile:
-        c = engine.workspace.slot(0, *block.shape)
+        c = engine.workspace.temporary(*block.shape)
         block.read(0, 0, c)
         return solve_in_memory(c, alpha)
-    engine.state.drop(shelf)
+    engine.drop(shelf)
     matrix = Matrix(block, "a fold's block of the inverse", hermitian=True)
-    factors = Factorization(engine, matrix, engine.state.make(shelf), lambda _: 0.0).run("auto")
+    factors = Decomposition(engine, matrix, engine.state.make(shelf), lambda _: 0.0).run("auto")
     residuals, _ = _solve(engine, factors, shelf.part("solve"), alpha)
-    engine.state.drop(shelf)
+    engine.drop(shelf)
     return residuals
 
 
 def _cross_validate(engine: Engine, shelf: Shelf, h: Matrix, y: Array, edges: Array, method: str) -> Record:
     """Held-out function values for one γ and σ, with the points in fold order."""
     n, largest = len(y), int(np.diff(edges).max())
-    factors = Factorization(engine, h, engine.state.make(shelf), partial(diagonal_flops, n, largest)).run(method)
+    factors = Decomposition(engine, h, engine.state.make(shelf), partial(diagonal_flops, n, largest)).run(method)
 
     def train() -> Record:
         solution, residual = _solve(engine, factors, shelf.part("solve"), np.column_stack([np.ones(n), y]))
@@ -83,7 +83,7 @@ def _cross_validate(engine: Engine, shelf: Shelf, h: Matrix, y: Array, edges: Ar
     trained = Trained.from_solution(known["solution"])
     blocks = RawFile.create(shelf("blocks"), (n, largest), engine.dtype)
     parts = engine.state.make(shelf.part("diagonal"))
-    verdict = write_diagonal(engine, factors, parts, edges if largest > 1 else None, True, blocks)
+    verdict = write_diagonal(engine, factors, parts, edges if largest > 1 else None, blocks, consume=True)
     if largest == 1:
         blocks.read(0, 0, diagonal := np.empty((n, 1), engine.dtype))
         residuals = trained.leave_one_out(diagonal[:, 0])
@@ -123,7 +123,7 @@ def _predictions(out: str, response: Response, fold_of: Array, inputs: Sequence[
 
 @plain_errors()
 def lssvm(data: str, out: str | None, design: Design, options: Options) -> Report:
-    began, options = time.monotonic(), validated(options)
+    began, options = Meter(), validated(options)
     require_factoring(options, "lssvm")
     for name, values in (("gamma", design.gammas), ("sigma", design.sigmas)):
         for value in values:
@@ -147,6 +147,7 @@ def lssvm(data: str, out: str | None, design: Design, options: Options) -> Repor
         (repr(design),),
         scratch=lambda tiles, _: n * (min(n, tiles.tile + 2 * largest) + 2 * largest + 2 * features.shape[1]),
         memory=64 * n * (response.columns + 1),
+        traffic=lambda traffic, tiles: traffic.diagonal(largest / tiles.tile) + traffic.passes(2),
         repeats=len(grid),
     )
     job = Resumable(problem, work, options, output, began)
@@ -159,7 +160,7 @@ def lssvm(data: str, out: str | None, design: Design, options: Options) -> Repor
             shelf, h = root.part(f"grid{index}"), replace(kernel_matrix(points, sigma, None), shift=1 / gamma)
             method = options.get("method", "auto")
             found = engine.remember(root("grid", index), partial(_cross_validate, engine, shelf, h, y, edges, method))
-            engine.state.drop(shelf)
+            engine.drop(shelf)
             predictions = response.predict(found["scores"][position])
             rows.append({"gamma": gamma, "sigma": sigma, **response.measure(predictions[:, 0])})
             if rows[-1] is max(rows, key=response.merit):
@@ -167,6 +168,6 @@ def lssvm(data: str, out: str | None, design: Design, options: Options) -> Repor
                 output.values.write(0, 0, predictions)
         details = {"task": response.task, "folds": len(edges) - 1, **best, "grid": rows}
         details |= {"classes": response.classes} if response.classes else {}
-        return Outcome(Verdict(residual, rcond), used, (logdet, 1.0), details)
+        return Outcome(Verdict(residual, rcond), used, details=details, logdet=logdet)
 
     return job.run(compute)

@@ -15,8 +15,10 @@ from bri_cli.commands.generate import generate
 from bri_cli.errors import BriError, CheckError, InputError, ResourceError, missing_extra
 from bri_cli.formats.computed.generated import generated_matrix
 from bri_cli.formats.limits import check_order
+from bri_cli.formats.writers.result import Result
 from bri_cli.job.life import plain_errors
 from bri_cli.job.options import SCRATCH_FREE, Options, flag, validated
+from bri_cli.job.output.staging import Output
 from bri_cli.job.plan import Work, make_plan, require_disk, scratch_parent
 from bri_cli.job.problem import Problem, require_k, working_dtype
 from bri_cli.job.report import Report
@@ -82,7 +84,9 @@ def _require_plottable(path: str, force: bool) -> None:
 def _scratch_needed(problem: Problem, options: Options) -> int:
     """Also refuses, before anything is generated, whatever the child would refuse."""
     if options.get("method") not in SCRATCH_FREE:
-        return make_plan(problem, Work("invert", lambda _: 0.0), options, 0, 0).scratch_bytes
+        return make_plan(
+            problem, Work("invert"), options, Output(Result("", (0, 0), problem.dtype)), resident=False
+        ).least_scratch
     plan = plan_recursion(problem, options, options.get("k"), 0, 0)
     recursion = recursion_for(problem, options["method"], plan.k)
     estimate(recursion, recursion.unit_count, plan).require_feasible()

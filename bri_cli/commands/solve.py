@@ -1,7 +1,6 @@
 """bri solve"""
 
 import os
-import time
 from dataclasses import replace
 from typing import Unpack
 
@@ -19,6 +18,7 @@ from bri_cli.job.plan import Work
 from bri_cli.job.problem import Problem, open_problem, open_second
 from bri_cli.job.report import Report
 from bri_cli.job.resumable import RESULT, Resumable
+from bri_cli.runtime.meter import Meter
 
 
 def _open_rhs(source: object, hints: Hints, problem: Problem, options: Options) -> Matrix:
@@ -55,7 +55,7 @@ def solve(
 
     The `rhs_` options do for the right-hand side what their namesakes do for the matrix. Otherwise as `invert`.
     """
-    began, options = time.monotonic(), validated(options)
+    began, options = Meter(), validated(options)
     require_factoring(options, "solve")
     problem = open_problem(matrix, options)
     layout = rhs_dataset, rhs_header_rows, rhs_label_columns
@@ -75,7 +75,8 @@ def solve(
         lambda _: algorithm.flops(problem.m, count),
         layout,
         others=(right,),
-        scratch=lambda grid, width: problem.m * min(count, width * grid.tile),
+        scratch=lambda grid, blocking: 2 * problem.m * min(count, blocking.patches * blocking.rows * grid.tile),
+        traffic=lambda traffic, grid: traffic.solve(count / grid.tile),
         incremental=True,
     )
     job = Resumable(problem, work, options, output, began)
@@ -84,7 +85,7 @@ def solve(
         b = engine.spooled(right, "rhs")
         _require_finite(b, dtype)  # before the long work
         factors = job.factors(engine)
-        verdict = algorithm.Solve(factors, engine.shelf(RESULT), b, engine.width).run(engine.run, output.values)
-        return Outcome(verdict, factors.method, factors.determinant())
+        verdict = algorithm.Solve(factors, engine.shelf(RESULT), b, engine.blocking).run(engine.run, output.values)
+        return Outcome.of(verdict, factors)
 
     return job.run(compute)

@@ -1,6 +1,5 @@
 """bri verify"""
 
-import time
 from contextlib import ExitStack
 from dataclasses import replace
 
@@ -13,6 +12,7 @@ from bri_cli.algorithms.scaling import Scaling
 from bri_cli.errors import CheckError, InputError
 from bri_cli.formats.matrix import Hints, Matrix
 from bri_cli.job.engine import Engine
+from bri_cli.job.layout import Choice
 from bri_cli.job.life import plain_errors, warn_of_lost_digits
 from bri_cli.job.options import Options, Path, validated
 from bri_cli.job.plan import SMALL_SPOOL, base_memory, lay_out, require_disk, scratch_parent, spool_bytes
@@ -21,6 +21,8 @@ from bri_cli.job.report import Report
 from bri_cli.job.scratch_free.recursion import with_random_access
 from bri_cli.runtime import machine
 from bri_cli.runtime.memory import Footprint, ceil_div
+from bri_cli.runtime.meter import Meter
+from bri_cli.runtime.progress import Progress
 
 
 def _probed(engine: Engine, problem: Problem, scratch: str) -> tuple[Scaling, residuals.Probed]:
@@ -30,7 +32,7 @@ def _probed(engine: Engine, problem: Problem, scratch: str) -> tuple[Scaling, re
     matrix = with_random_access(problem.matrix, scratch, SMALL_SPOOL)
     probes = random_probes(problem.m, problem.dtype, stream=3)
     scaling, survey = equilibrate(
-        lambda scaling, _: Pass(matrix, engine.grid, scaling, probes).run(engine.run, None), Scaling.none(problem.m)
+        lambda scaling, keep: Pass(matrix, engine.grid, scaling, probes).run(engine.run, None), Scaling.none(problem.m)
     )
     return scaling, residuals.Probed(probes, survey.right, survey.left, survey.norm)
 
@@ -60,7 +62,7 @@ def _judge(
 
 @plain_errors()
 def verify(matrix: Path, inverse: Path, inverse_dataset: str | None, options: Options) -> Report:
-    began, options = time.monotonic(), validated(options)
+    began, options = Meter(), validated(options)
     problem = open_problem(matrix, options)
     m = problem.m
     other = open_second(inverse, Hints(rows=m, dataset=inverse_dataset, flag="--inverse-"), options)
@@ -76,10 +78,10 @@ def verify(matrix: Path, inverse: Path, inverse_dataset: str | None, options: Op
     reader = max(x.storage.base.memory for x in inputs)
     footprint = Footprint(m, problem.dtype.itemsize, base_memory(), reader, sum(min(s, SMALL_SPOOL) for s in spools))
     threads = options.get("threads") or machine.cores()
-    layout, bound = lay_out(options, footprint, options.get("k"), threads, threads)
+    layout, bound = lay_out(options, Choice(footprint, threads, resident=False), options.get("k"))
     with ExitStack() as stack:
         stack.enter_context(blas.threads(1))
-        engine = Engine(m, problem.dtype, layout, layout.lanes, not options.get("quiet", True))
+        engine = Engine(m, problem.dtype, layout, Progress(visible=not options.get("quiet", True)))
         stack.callback(engine.close)
         engine.progress.begin(1.5 * ENTRY_FLOPS * m**2)
         scaling, probed = _probed(engine, problem, scratch)
@@ -87,7 +89,7 @@ def verify(matrix: Path, inverse: Path, inverse_dataset: str | None, options: Op
         verdict = _judge(engine, with_random_access(other, scratch, SMALL_SPOOL), scaling, probed, eps)
     warn_of_lost_digits(verdict.rcond, problem)
     k = options.get("k") or ceil_div(m, layout.tile)
-    seconds = time.monotonic() - began
+    seconds = began.seconds()
     return Report(
         m,
         k,
@@ -95,8 +97,10 @@ def verify(matrix: Path, inverse: Path, inverse_dataset: str | None, options: Op
         None,
         problem.dtype.name,
         seconds,
-        machine.peak_rss(),
+        began.peak_rss(),
         bound,
         verdict.residual,
         verdict.rcond,
+        threads=layout.threads,
+        traffic_bytes=machine.traffic() - began.traffic,
     )

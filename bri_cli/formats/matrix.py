@@ -1,6 +1,6 @@
 """The one interface behind which every format sits."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
@@ -10,6 +10,7 @@ from bri_cli.blas import Array, DType
 from bri_cli.errors import InputError
 
 SLAB_BYTES = 1 << 19  # the size of a temporary array
+_SLABS_AHEAD = 32
 Labels = list[tuple[str, ...]]  # one tuple a row or column, one string a level
 
 
@@ -44,6 +45,10 @@ class Storage:
     sequential = False  # worth reading only from start to end
     memory = 0  # bytes that reading needs, beyond a few slabs
     seconds_per_entry = 0.0  # rough cost of decoding, for time estimates
+    by_rows = False  # long runs of a few rows cost much less than squares
+
+    def announce(self, rows: slice, columns: slice) -> None:
+        """These entries will be read soon."""
 
     def read(self, row: int, column: int, out: Array) -> None:
         """Fill `out` with the entries from (row, column) on."""
@@ -108,6 +113,7 @@ class Matrix:
     name: str
     transposed: bool = False  # the storage holds the transpose
     mirror: str | None = None  # one triangle is stored: "symmetric", "skew-symmetric" or "hermitian"
+    side: str | None = None  # which triangle of the storage that is, if known: "lower" or "upper"
     vector: bool = False  # the file holds a 1-D array
     hermitian: bool = False  # known to be so without looking
     precision: float = 0.0  # relative rounding of the stored numbers, where their dtype does not tell
@@ -143,14 +149,52 @@ class Matrix:
 
     def read(self, row: int, column: int, out: Array) -> None:
         """Fill `out` with the entries of scale·M + shift·I from (row, column) on."""
-        self._fetch(row, column, out, self.transposed)
-        if self.mirror:
+        above, below = row + len(out) <= column, column + out.shape[1] <= row
+        lower = (self.side == "lower") != self.transposed
+        if self.side and (above if lower else below):
+            out[...] = 0
+        else:
+            self._fetch(row, column, out, self.transposed)
+        if self.mirror and not (self.side and (below if lower else above)):
             self._add_mirror(row, column, out)
         if self.scale != 1:
             out *= self.scale
         if self.shift:
             on = np.arange(max(row, column), min(row + out.shape[0], column + out.shape[1]))
             out[on - row, on - column] += self.shift
+
+    def read_along(self, row: int, column: int, tiles: Sequence[Array]) -> None:
+        """Fill arrays that adjoin along the rows of the storage, reading each of those rows once."""
+        if not self.storage.by_rows:
+            return self._read_each(row, column, tiles)
+        views = [tile.T if self.transposed else tile for tile in tiles]
+        first, start = (column, row) if self.transposed else (row, column)
+        edges, height = np.cumsum([0, *(view.shape[1] for view in views)]).tolist(), len(views[0])
+        if self.mirror and len(tiles) > 1 and start <= first < start + edges[-1]:  # the diagonal tile needs both sides
+            at = edges.index(first - start)
+            for a, b in ((0, at), (at, at + 1), (at + 1, len(tiles))):
+                if b > a:
+                    place = (start + edges[a], first) if self.transposed else (first, start + edges[a])
+                    self.read_along(place[0], place[1], tiles[a:b])
+            return
+        if self.mirror and not (self.side == ("lower" if start < first else "upper") and start != first):
+            return self._read_each(row, column, tiles)
+        stored, wanted = self.flipped() if self.transposed else self, slice(start, start + edges[-1])
+        step = max(1, SLAB_BYTES // (edges[-1] * views[0].itemsize))
+        slab, announced = np.empty((step, edges[-1]), views[0].dtype), 0
+        for rows in spans(0, height, step):
+            if announced < min(height, rows.start + _SLABS_AHEAD * step):
+                ahead = slice(first + announced, first + min(height, announced + _SLABS_AHEAD * step))
+                self.storage.announce(ahead, wanted)
+                announced = ahead.stop - first
+            stored.read(first + rows.start, start, part := slab[: rows.stop - rows.start])
+            for view, left in zip(views, edges):
+                view[rows] = part[:, left : left + view.shape[1]]
+
+    def _read_each(self, row: int, column: int, tiles: Sequence[Array]) -> None:
+        for tile in tiles:
+            self.read(row, column, tile)
+            row, column = (row + len(tile), column) if self.transposed else (row, column + tile.shape[1])
 
     def _fetch(self, row: int, column: int, out: Array, transposed: bool) -> None:
         if transposed:

@@ -1,22 +1,32 @@
-"""From a matrix to checked factors: Cholesky if it applies, else LU."""
+"""From a matrix to checked factors: symmetric ones where they apply and are stable, else LU."""
 
 import logging
 import os
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import count
+from pathlib import Path
 
 import numpy as np
 
 from bri_cli.algorithms.checks import residuals
-from bri_cli.algorithms.checks.survey import ENTRY_FLOPS, Pass, Survey, equilibrate, positive_diagonal, random_probes
+from bri_cli.algorithms.checks.survey import (
+    ENTRY_FLOPS,
+    Pass,
+    Survey,
+    equilibrate,
+    equilibrate_symmetric,
+    hermitian_diagonal,
+    random_probes,
+    require_positive,
+)
 from bri_cli.algorithms.factorization import cholesky, lu
 from bri_cli.algorithms.factorization.factors import Factors
 from bri_cli.algorithms.grid import Grid
 from bri_cli.algorithms.scaling import Scaling, exponents
 from bri_cli.blas import Array
-from bri_cli.errors import NotPositiveDefiniteError, NotSymmetricError
+from bri_cli.errors import NotSymmetricError, SingularError, UnstableError
 from bri_cli.formats.matrix import Matrix
 from bri_cli.job.engine import Engine
 from bri_cli.job.plan import factor_flops
@@ -26,16 +36,18 @@ from bri_cli.runtime.store.records import load_record, save_record
 log = logging.getLogger("bri")
 _MIXED_UNITS = 16  # powers of two between scale factors
 _RESCALINGS = 2
+_STABLE = 8  # ε: the largest residual at which factors without pivoting across tiles are kept
 _MARGIN = 16  # powers of two by which a forecast must clear the working precision
 
 
 @dataclass(frozen=True)
-class Factorization:
+class Decomposition:
     engine: Engine
     matrix: Matrix
     shelf: Shelf
     then: Callable[[bool], float]  # the operations that will follow, for the progress bar
     rough: bool = False  # the caller will measure rcond itself
+    before_lu: Callable[[], None] = lambda: None  # raises if there is no room for it
 
     @cached_property
     def grid(self) -> Grid:
@@ -55,37 +67,71 @@ class Factorization:
         found = None
         if method != "lu" and not os.path.exists(shelf("indefinite")):
             try:
-                found = self._by_cholesky()
-            except (NotSymmetricError, NotPositiveDefiniteError):
+                found = self._by_symmetry(definite=method == "cholesky")
+            except (NotSymmetricError, SingularError, UnstableError) as error:
                 if method == "cholesky":
                     raise
-                save_record(shelf("indefinite"), {})
+                self.rule_out_symmetry(symmetric=isinstance(error, UnstableError))
         if found is None:
-            self.engine.state.drop(shelf.part("cholesky"))
+            for attempt in ("cholesky", "ldl"):
+                self.engine.drop(shelf.part(attempt))
+            self.before_lu()
             found = self._by_lu()
+            if os.path.exists(shelf("indefinite")):
+                found = replace(found, diagonal_sign=int(load_record(shelf("indefinite")).get("sign", 0)))
         if np.isfinite(found.residual):  # else the solves overflowed, which rcond explains better
             residuals.require_small(found.residual, self.grid.m, found.dtype, "the factorization")
         residuals.require_regular(found.rcond, found.dtype)
-        save_record(shelf("factors"), {**found.record(), "attempt": found.shelf.folder.rpartition("-")[2]})
+        record = {**found.record(), "attempt": np.asarray(found.shelf.folder.rpartition("-")[2])}
+        self.engine.checkpoints.milestone(shelf("factors"), record)
         return found
 
-    def _begin(self, attempt: str) -> Shelf:
-        hermitian = attempt == "cholesky"
-        self.engine.progress.begin(factor_flops(self.grid, hermitian) + self.then(hermitian))
+    def rule_out_symmetry(self, *, symmetric: bool) -> None:
+        """From now on, this job uses LU. It remembers whether the matrix is `symmetric` nonetheless."""
+        sign = (1 if os.path.isdir(self.shelf.part("cholesky").folder) else -1) * symmetric
+        save_record(self.shelf("indefinite"), {"sign": sign})
+        Path(self.shelf("factors")).unlink(missing_ok=True)
+
+    def _begin(self, attempt: str, *, hermitian: bool) -> Shelf:
+        self.engine.progress.begin(factor_flops(self.grid, self.engine.blocking, hermitian) + self.then(hermitian))
         return self.engine.state.make(self.shelf.part(attempt))
 
-    def _factor(self, method: str, shelf: Shelf, scaling: Scaling, survey: Survey) -> Factors:
-        factorize = cholesky.factorize if method == "cholesky" else lu.factorize
-        order, diagonal = factorize(self.engine.run, shelf, self.grid, self.engine.width)
-        probed = residuals.Probed(self.probes, survey.right, survey.left, survey.norm)
-        factors = Factors(method, shelf, self.grid, order, diagonal, scaling, probed)
-        return factors.estimated(self.engine.workspace, self.rough)
+    def _checked(self, shelf: Shelf, order: Array | None, scaling: Scaling, survey: Survey) -> Factors:
+        """`order` is that of the rows, and None for a Hermitian matrix."""
+        records = [load_record(shelf("P", i)) for i in range(len(self.grid))]
+        negative = sum(int(record.get("negative", 0)) for record in records)
+        plain = not negative and not any("rotated" in record for record in records)
+        factors = Factors(
+            "lu" if order is not None else "cholesky" if plain else "ldl",
+            shelf,
+            self.grid,
+            np.arange(self.grid.m) if order is None else order,
+            np.concatenate([record["diagonal"] for record in records]),
+            scaling,
+            residuals.Probed(self.probes, survey.right, survey.left, survey.norm),
+            negative=negative,
+        )
+        return factors.estimated(self.engine.run, rough=self.rough)
 
-    def _by_cholesky(self) -> Factors:
-        diagonal = positive_diagonal(self.matrix, self.engine.dtype)
-        shelf, scaling = self._begin("cholesky"), Scaling.of_diagonal(diagonal, self.engine.dtype)
-        survey = Pass(self.matrix, self.grid, scaling, self.probes, shelf, diagonal).run(self.engine.run, shelf)
-        return self._factor("cholesky", shelf, scaling, survey)
+    def _by_symmetry(self, *, definite: bool) -> Factors:
+        """Cholesky; unless the matrix must be `definite`, it goes on past a pivot that is not positive."""
+        engine, diagonal = self.engine, hermitian_diagonal(self.matrix, self.engine.dtype)
+        if definite:
+            require_positive(self.matrix, diagonal)
+        positive = diagonal.min() > 0
+        shelf, passes = self._begin("cholesky" if positive else "ldl", hermitian=True), count()
+
+        def survey_with(scaling: Scaling) -> Survey:
+            records = engine.state.make(shelf.part(f"pass{number}")) if (number := next(passes)) else shelf
+            return Pass(self.matrix, self.grid, scaling, self.probes, shelf, diagonal).run(engine.run, records)
+
+        scaling = Scaling.of_diagonal(np.where(diagonal, np.abs(diagonal), np.abs(diagonal).max() or 1), engine.dtype)
+        scaling, survey = (scaling, survey_with(scaling)) if positive else equilibrate_symmetric(survey_with, scaling)
+        cholesky.factorize(engine.run, shelf, self.grid, engine.blocking, indefinite=not definite)
+        factors, eps = self._checked(shelf, None, scaling, survey), residuals.epsilon(engine.dtype)
+        if factors.method == "ldl" and not (factors.residual < _STABLE * eps and factors.rcond >= eps):
+            raise UnstableError("the factors are not accurate")
+        return replace(factors, diagonal_sign=1 if positive else -1)
 
     def _by_lu(self) -> Factors:
         """One round of scaling cannot always undo mixed units in a sparse matrix, which then looks singular.
@@ -98,9 +144,9 @@ class Factorization:
             record = load_record(self.shelf("rescaled"))
             attempt, start = int(record.pop("attempt")), Scaling(**record)
         while True:
-            shelf = self._begin(f"lu{attempt}")
+            shelf = self._begin(f"lu{attempt}", hermitian=False)
             scaling, survey = equilibrate(partial(self._survey, shelf, count()), start)
-            factors = self._factor("lu", shelf, scaling, survey)
+            factors = self._checked(shelf, lu.factorize(engine.run, shelf, self.grid, engine.blocking), scaling, survey)
             if factors.rcond >= residuals.epsilon(engine.dtype) or attempt == _RESCALINGS:
                 return factors
             start, promising = self._better_units(factors)
@@ -110,13 +156,13 @@ class Factorization:
             log.info("the matrix looks singular in its present units; factoring again with better scaling")
             attempt += 1
             save_record(self.shelf("rescaled"), {"attempt": attempt, **vars(start)})
-            engine.state.drop(shelf)
+            engine.drop(shelf)
 
     def _better_units(self, factors: Factors) -> tuple[Scaling, bool]:
         """Columns scaled by the sizes of Ñ's rows, and whether the matrix would then be regular."""
 
         def row_sizes(b: Array) -> Array:
-            sizes = np.abs(factors.solve(self.engine.workspace, b)).max(axis=1)
+            sizes = np.abs(factors.solve(self.engine.run, b)).max(axis=1)
             return exponents(np.nan_to_num(sizes, nan=np.inf))
 
         powers = row_sizes(self.probes)
@@ -126,7 +172,7 @@ class Factorization:
         condition = (row_sizes(self.probes * largest[:, None]) - powers).max()
         return scaling, bool(largest.all() and condition < np.finfo(self.engine.dtype).nmant - _MARGIN)
 
-    def _survey(self, shelf: Shelf, passes: Iterator[int], scaling: Scaling, keep: bool) -> Survey:
+    def _survey(self, shelf: Shelf, passes: Iterator[int], scaling: Scaling, *, keep: bool) -> Survey:
         if number := next(passes):
             self.engine.progress.expect(ENTRY_FLOPS * self.grid.m**2)
         records = self.engine.state.make(shelf.part(f"pass{number}"))

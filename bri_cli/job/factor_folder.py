@@ -15,9 +15,9 @@ from bri_cli.runtime.store.names import Shelf
 from bri_cli.runtime.store.records import load_record, save_record
 from bri_cli.runtime.store.state import read_note, write_note
 
-FORMAT, VERSION = "bri factors", 1
+FORMAT, VERSION = "bri factors", 2
 MANIFEST = "factors.json"
-_SHELF = re.compile(r"[0-9a-f]{12}-(cholesky|lu\d)")
+_SHELF = re.compile(r"[0-9a-f]{12}-(cholesky|ldl|lu\d)")
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ def load(path: str) -> Stored:
     try:
         factors = Factors.from_record(load_record(shelf("factors")), shelf)
         for tile in factors.tiles():
-            tiles.require_whole(tile)
+            tiles.header(tile)
     except DamagedError as error:
         raise damaged(path, error.path) from None
     rows, columns = (

@@ -4,7 +4,6 @@ import errno
 import logging
 import math
 import os
-import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
@@ -14,6 +13,7 @@ import numpy as np
 
 from bri_cli import blas
 from bri_cli.algorithms.checks.residuals import Verdict, epsilon
+from bri_cli.algorithms.factorization.factors import Factors
 from bri_cli.errors import InputError, ResourceError
 from bri_cli.job.engine import Engine
 from bri_cli.job.options import Options, defining
@@ -24,8 +24,10 @@ from bri_cli.job.report import Report
 from bri_cli.job.stage import Stage
 from bri_cli.runtime import machine
 from bri_cli.runtime.memory import ceil_div
+from bri_cli.runtime.meter import Meter
+from bri_cli.runtime.progress import Progress
 from bri_cli.runtime.store.state import digest, disk_usage
-from bri_cli.units import size
+from bri_cli.units import memory_flag, size
 
 log = logging.getLogger("bri")
 _FEW_DIGITS = 4
@@ -36,8 +38,13 @@ _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 class Outcome:
     verdict: Verdict
     method: str | None
-    determinant: tuple[float, float | complex] | tuple[None, None] = (None, None)
+    factors: Factors | None = None  # of the matrix, for its determinant
     details: dict[str, Any] = field(default_factory=dict)
+    logdet: float | None = None  # of a positive definite matrix whose factors are gone
+
+    @classmethod
+    def of(cls, verdict: Verdict, factors: Factors) -> "Outcome":
+        return cls(verdict, factors.method, factors)
 
 
 @contextmanager
@@ -83,7 +90,7 @@ class Job:
 
     plan: Plan
 
-    def __init__(self, problem: Problem, work: Work, options: Options, output: Output, began: float) -> None:
+    def __init__(self, problem: Problem, work: Work, options: Options, output: Output, began: Meter) -> None:
         self.problem, self.work, self.options, self.output, self.began = problem, work, options, output, began
         self.scratch = scratch_parent(options, output.path)
         self._files = tuple(file for matrix in (problem.matrix, *work.others) if matrix for file in matrix.files)
@@ -92,6 +99,7 @@ class Job:
         self.identity = digest([self.recipe, identity(problem, work.others)])
         self.resumed = False
         self.stage = Stage.EMPTY
+        self.remote_traffic = 0
 
     @property
     def repeatable(self) -> bool:
@@ -103,21 +111,38 @@ class Job:
     def report(self, outcome: Outcome | None = None) -> Report:
         m, plan = self.problem.m, self.plan
         report = Report(m, plan.k, ceil_div(m, plan.k), plan.method, self.problem.dtype.name, resumed=self.resumed)
-        report.seconds, report.peak_rss_bytes = time.monotonic() - self.began, machine.peak_rss()
-        report.memory_bound_bytes = plan.bound
+        report.seconds, report.peak_rss_bytes = self.began.seconds(), self.began.peak_rss()
+        report.memory_bound_bytes, report.threads = plan.bound, plan.threads
+        report.traffic_bytes = machine.traffic() - self.began.traffic + self.remote_traffic
         if outcome:
             report.method, report.details = outcome.method, outcome.details
             report.residual, report.rcond = outcome.verdict.residual, outcome.verdict.rcond
-            report.logdet, report.sign = outcome.determinant
+            if factors := outcome.factors:
+                report.logdet, report.sign = factors.determinant()
+                report.positive_definite = factors.positive_definite
+            elif outcome.logdet is not None:
+                report.logdet, report.sign, report.positive_definite = outcome.logdet, 1.0, True
         return report
 
-    def require_disk(self, state: str = "") -> None:
-        output, scratch = self.output, self.plan.scratch_bytes + self.output.scratch
-        needs = [(self.scratch, "scratch", scratch, disk_usage(state) if state else 0)]
+    def _disk_needs(self, state: str, scratch: int) -> list[tuple[str, str, int, int]]:
+        output = self.output
+        needs = [(self.scratch, "scratch", scratch + output.scratch, disk_usage(state) if state else 0)]
         if isinstance(output, Named):
             used = os.stat(output.partial).st_blocks * 512 if os.path.exists(output.partial) else 0
             needs.append((output.parent, "the output", output.disk, used))
-        require_disk(needs)
+        return needs
+
+    def has_disk(self, state: str, scratch: int) -> bool:
+        try:
+            require_disk(self._disk_needs(state, scratch))
+        except ResourceError:
+            return False
+        return True
+
+    def require_disk(self, state: str = "", for_lu: int | None = None) -> None:
+        """`state` is the job's scratch folder. Until it comes to LU, a job needs only what Cholesky would."""
+        require_disk(self._disk_needs(state, for_lu or self.plan.least_scratch))
+        scratch = 0 if for_lu else self.plan.least_scratch + self.output.scratch
         if scratch > self.plan.bound and machine.is_ram_backed(self.scratch):
             log.warning(
                 "the scratch folder %s is in RAM, where %s of tiles will count as memory; put --scratch on a disk.",
@@ -132,6 +157,8 @@ class Job:
             except (InputError, ResourceError) as error:
                 log.warning("a real run would stop: %s", error)
         report, plan = self.report(), self.plan
+        report.traffic_bytes = plan.traffic_bytes
+        self.note_idle_threads()
         report.details = {
             "dry_run": True,
             "tile": plan.layout.tile,
@@ -143,16 +170,27 @@ class Job:
         }
         return report
 
+    def note_idle_threads(self) -> None:
+        if self.plan.idle:
+            allowed, memory = self.plan.idle
+            instead = " in place of --k" if "k" in self.options else ""
+            log.info(
+                "the memory bound leaves room for %d of %d threads; %s%s would use them all.",
+                self.plan.threads, allowed, memory_flag(memory), instead,
+            )  # fmt: skip
+
     def start_engine(self, stack: ExitStack) -> Engine:
-        problem, visible = self.problem, not self.options.get("quiet", True)
+        problem, progress = self.problem, Progress(visible=not self.options.get("quiet", True))
         stack.enter_context(blas.threads(1))
-        engine = Engine(problem.m, problem.dtype, self.plan.layout, self.plan.width, visible)
+        engine = Engine(problem.m, problem.dtype, self.plan.layout, progress)
         engine.on_work = self.begin_work
         stack.callback(engine.close)
         return engine
 
     def seal(self, engine: Engine, outcome: Outcome) -> Report:
+        self.remote_traffic = engine.remote.traffic() if engine.remote else 0
         engine.close()
+        self.note_idle_threads()
         if fingerprint(self._files) != self._fingerprint:
             raise InputError(f"{self._files[0]} changed while bri was reading it; run again when it is at rest.")
         warn_of_lost_digits(outcome.verdict.rcond, self.problem)

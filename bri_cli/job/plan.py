@@ -3,31 +3,35 @@
 import os
 import shutil
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from enum import Enum, auto
 from typing import Any
 
 import numpy as np
 
-from bri_cli.algorithms.checks.survey import ENTRY_FLOPS, positive_diagonal
+from bri_cli.algorithms.checks.survey import ENTRY_FLOPS, hermitian_diagonal
 from bri_cli.algorithms.factorization import cholesky, lu
 from bri_cli.algorithms.grid import Grid
-from bri_cli.algorithms.inverse import whole
-from bri_cli.algorithms.inverse.strips import groups
-from bri_cli.errors import InputError, NotPositiveDefiniteError, NotSymmetricError, ResourceError
+from bri_cli.algorithms.traffic import Traffic
+from bri_cli.errors import InputError, NotSymmetricError, ResourceError
 from bri_cli.formats.matrix import Matrix
+from bri_cli.job.layout import MOST_TILES, Choice, Layout, paying_memory
 from bri_cli.job.options import Options
+from bri_cli.job.output.staging import Output
 from bri_cli.job.problem import Problem
 from bri_cli.runtime import machine
+from bri_cli.runtime.blocking import Blocking
 from bri_cli.runtime.memory import (
     BASE,
+    LARGEST_TILE,
+    MOST_THREADS,
+    SMALLEST_TILE,
     Footprint,
-    Layout,
     block_bound,
     ceil_div,
-    choose_layout,
-    fit_lanes,
     tile_for_any_k,
 )
+from bri_cli.runtime.schedule import Window
 from bri_cli.units import MIB, size
 
 SMALL_SPOOL = 2 * MIB  # a sequential input up to this size is copied to memory, not to disk
@@ -37,21 +41,31 @@ _LATE_WORKERS = 64
 _EFFICIENCY, _START_SECONDS = 0.8, 0.5
 
 
+class FactorUse(Enum):
+    """What a command does to the factors. Those of a folder are only read, so it may need room for a copy."""
+
+    READ = auto()
+    INVERT = auto()
+    INVERT_IF_HERMITIAN = auto()
+    KEEP = auto()  # for later jobs, which may have less memory
+
+
 @dataclass(frozen=True)
 class Work:
     """What one command adds to a factorization."""
 
     command: str
-    flops: Callable[[bool], float]  # given whether the factors are Cholesky's
+    flops: Callable[[bool], float] = lambda hermitian: 0.0
     parameters: tuple[object, ...] = ()  # besides the options, these define the result
     k: int | None = None  # its geometry, where it has one without --k
     others: tuple[Matrix, ...] = ()  # further inputs
-    scratch: Callable[[Grid, int], int] = lambda grid, width: 0  # numbers, beyond the factors
-    inverts_factors: Callable[[bool], bool] = lambda hermitian: False  # so it needs room for a copy of them
-    incremental: bool = False  # its tasks write the output as they go
+    scratch: Callable[[Grid, Blocking], int] = lambda grid, blocking: 0  # numbers, beyond the factors
+    traffic: Callable[[Traffic, Grid], float] = lambda traffic, grid: 0.0  # tiles
+    factors: FactorUse = FactorUse.READ
+    incremental: bool = False  # its tasks write the output as they go, and its check reads that back
+    measures_rcond: bool = False  # so a rough estimate does for the factors
     memory: int = 0  # bytes that it holds throughout
     repeats: int = 1  # factorizations
-    shares_tiles: bool = False  # with later jobs, which may have less memory
 
 
 @dataclass(frozen=True)
@@ -59,25 +73,27 @@ class Plan:
     method: str | None
     k: int
     layout: Layout
-    width: int  # tasks that the algorithms keep going at once
-    threads: int
+    threads: int  # that are used
     bound: int
-    scratch_bytes: int
-    flops: float
+    scratch_bytes: int  # at most
+    least_scratch: int  # if a matrix that may be Hermitian is so
+    traffic_bytes: int = 0
+    flops: float = 0.0
     extra_seconds: float = 0.0
+    idle: tuple[int, int] | None = None  # how many threads were allowed, and the memory that would use them
 
 
-def factor_flops(grid: Grid, hermitian: bool) -> float:
-    return ENTRY_FLOPS * grid.m**2 + (cholesky.flops(grid) if hermitian else lu.flops(grid))
+def factor_flops(grid: Grid, blocking: Blocking, hermitian: bool) -> float:
+    return ENTRY_FLOPS * grid.m**2 + (cholesky.flops(grid) if hermitian else lu.flops(grid, blocking))
 
 
 def base_memory() -> int:
     return max(BASE, machine.rss() + 4 * MIB)
 
 
-def memory_budget(options: Options, by_blocks: int | None, base: int) -> tuple[int, int | None]:
+def memory_budget(options: Options, by_blocks: int | None, base: int, threads: int) -> tuple[int, int | None]:
     """What the plan may use, and the bound that was promised, if any."""
-    cap, available = options.get("memory"), machine.available_memory()
+    cap, available = options.get("memory"), machine.available_memory(threads)
     limits = [int(cap)] if cap else []
     if by_blocks:
         limits.append(by_blocks + max(0, base - _HOSTED))
@@ -92,14 +108,19 @@ def spool_bytes(matrix: Matrix) -> int:
 
 
 def lay_out(
-    options: Options, footprint: Footprint, k: int | None, lanes: int, width: int, tile: int | None = None
+    options: Options, choice: Choice, k: int | None, tile: int | None = None, blocking: Blocking | None = None
 ) -> tuple[Layout, int]:
-    """The layout and its memory bound. `tile` is one that is already fixed."""
+    """The layout and its memory bound. `tile` and `blocking` are given where they are already fixed."""
+    footprint = choice.footprint
     tile = tile or min(footprint.m, int(os.environ.get("BRI_TILE", 0)))
+    choice = replace(choice, threads=machine.threads_in_address_space(choice.threads))
 
     def within(by_blocks: int | None) -> tuple[Layout, int]:
-        budget, bound = memory_budget(options, by_blocks, footprint.base)
-        layout = fit_lanes(footprint, tile, lanes, budget) if tile else choose_layout(footprint, lanes, width, budget)
+        budget, bound = memory_budget(options, by_blocks, footprint.base, choice.threads)
+        if not bound:
+            needed = footprint.peak(tile or 1, choice.threads)
+            budget = min(budget, max(needed, paying_memory(footprint, choice.threads)))
+        layout = choice.with_tile(tile, budget, blocking) if tile else choice.best(budget)
         return layout, bound or layout.peak
 
     try:
@@ -123,63 +144,106 @@ def _expected_method(problem: Problem, options: Options) -> str:
         return method
     try:
         with np.errstate(all="ignore"):
-            positive_diagonal(problem.matrix, problem.dtype)
-    except (NotSymmetricError, NotPositiveDefiniteError):
+            return "cholesky" if hermitian_diagonal(problem.matrix, problem.dtype).min() > 0 else "ldl"
+    except NotSymmetricError:
         return "lu"
-    return "cholesky"
 
 
-def _scratch_numbers(grid: Grid, width: int, hermitian: bool, holds_factors: bool) -> int:
-    """An upper bound: the factors, the tile rows in progress, and the tasks that run ahead."""
-    n = len(grid)
-    group = max(map(len, groups(n, width)))
-    working = max(3, group + 1) * n + whole.ahead(n, width) + 2
+def _scratch_numbers(grid: Grid, layout: Layout, *, hermitian: bool, holds_factors: bool) -> int:
+    """An upper bound: the factors, the tile rows in progress, the tasks that run ahead, and the last checkpoint."""
+    n, blocking = len(grid), layout.blocking
+    window, group = Window.of(blocking, n), max(map(len, blocking.groups(n)))
+    factors = n * (n + 1) // 2 if hermitian else n * n
+    working = max(3, group + 1) * n + window.tiles + 2
     if not hermitian:
-        working = max(working + n, 3 * n + lu.ahead(n, width))
-    factors = (n * (n + 1) // 2 if hermitian else n * n) if holds_factors else 0
-    records = 40 * (n + 8) * grid.m + 1024 * (n + 4) ** 2
-    return (factors + min(working, 4 * n * n)) * grid.tile**2 + records
+        working = max(working + group * n, (2 + blocking.panel * (1 + window.columns)) * n + window.tiles)
+    if blocking.shared:
+        working = min(working + 2 * layout.capacity, 2 * factors + group * n)
+    records = 40 * (n + 8) * grid.m + 1024 * (n + 4) ** 2 + n**3
+    return (factors * holds_factors + min(working, 4 * n * n)) * grid.tile**2 + records
+
+
+def _idle_threads(choice: Choice, layout: Layout) -> tuple[int, int] | None:
+    m, wanted = choice.footprint.m, min(choice.threads, MOST_THREADS)
+    if choice.workers or layout.threads >= min(wanted, (m // SMALLEST_TILE) ** 2):
+        return None
+    return wanted, choice.footprint.peak(max(layout.tile, min(2 * SMALLEST_TILE, m // wanted)), wanted)
 
 
 def make_plan(
-    problem: Problem, work: Work, options: Options, held: int, workers: int, earlier: dict[str, Any] | None = None
+    problem: Problem,
+    work: Work,
+    options: Options,
+    output: Output,
+    workers: int = 0,
+    earlier: dict[str, Any] | None = None,
+    *,
+    resident: bool = True,
 ) -> Plan:
-    """`held` is memory for the result; `earlier` is the manifest of a job to continue."""
+    """`earlier` is the manifest of a job to continue. Without `resident` tiles a job needs the least disk."""
     m, itemsize, factors = problem.m, problem.dtype.itemsize, problem.factors
-    threads = options.get("threads") or machine.cores()
     inputs = [matrix for matrix in (problem.matrix, *work.others) if matrix]
     spools = [spool_bytes(matrix) for matrix in inputs]
-    held += work.memory + sum(spool for spool in spools if spool <= SMALL_SPOOL)
+    held = output.memory + work.memory + sum(spool for spool in spools if spool <= SMALL_SPOOL)
     reader = max((matrix.storage.base.memory for matrix in inputs), default=0)
     footprint = Footprint(m, itemsize, base_memory(), reader, held)
-    k = options.get("k") or work.k
+    choice = Choice(footprint, options.get("threads") or machine.cores(), workers, resident)
+    if "scheduler" in options:  # leave work for those that a batch queue has yet to start
+        choice = replace(choice, workers=max(workers, min(m // LARGEST_TILE // 4, _LATE_WORKERS)))
+    if work.factors is FactorUse.KEEP:
+        choice = replace(choice, largest=min(LARGEST_TILE, max(tile_for_any_k(m, itemsize), m // MOST_TILES * 5 // 4)))
     bounding_k = options.get("k") or (None if "memory" in options else work.k)
     tile = factors.grid.tile if factors else earlier["tile"] if earlier else None
-    lanes = 1 if workers else threads
-    layout, bound = lay_out(options, footprint, bounding_k, lanes, workers or threads, tile)
-    if work.shares_tiles and not earlier and layout.tile > (most := tile_for_any_k(m, itemsize)):
-        layout, bound = lay_out(options, footprint, bounding_k, lanes, workers or threads, most)
-    if "scheduler" in options:  # leave work for those that a batch queue has yet to start
-        workers = max(workers, min(m // layout.tile // 4, _LATE_WORKERS))
-    width = earlier["width"] if earlier else workers or layout.lanes
+    layout, bound = lay_out(options, choice, bounding_k, tile, Blocking(**earlier["blocking"]) if earlier else None)
 
-    grid, method = Grid(m, layout.tile), _expected_method(problem, options)
-    hermitian = method == "cholesky"
-    flops = work.repeats * (work.flops(hermitian) + (0 if factors else factor_flops(grid, hermitian)))
-    # Under `auto`, Cholesky may yet give way to LU.
+    grid, method, blocking = Grid(m, layout.tile), _expected_method(problem, options), layout.blocking
+    hermitian = method in ("cholesky", "ldl")
+    flops = work.repeats * (work.flops(hermitian) + (0 if factors else factor_flops(grid, blocking, hermitian)))
+
+    def scratch(hermitian: bool) -> int:
+        copies = work.factors is FactorUse.INVERT or (work.factors is FactorUse.INVERT_IF_HERMITIAN and hermitian)
+        numbers = _scratch_numbers(grid, layout, hermitian=hermitian, holds_factors=not factors or copies)
+        return (numbers + work.scratch(grid, blocking)) * itemsize + sum(spools)
+
+    # Under `auto`, a symmetric factorization may yet give way to LU.
     certain = hermitian and (factors is not None or options.get("method") == "cholesky")
-    numbers = _scratch_numbers(grid, width, certain, not factors or work.inverts_factors(hermitian))
-    scratch = (numbers + work.scratch(grid, width)) * itemsize + sum(spools)
-    decoding = sum(x.storage.seconds_per_entry * x.shape[0] * x.shape[1] for x in inputs)
-    return Plan(method, k or ceil_div(m, layout.tile), layout, width, threads, bound, scratch, flops, decoding)
+    traffic = Traffic(len(grid), layout.capacity, blocking, hermitian, stored=factors is not None)
+    tiles = work.traffic(traffic, grid) + (0 if factors else traffic.factorization(1 if work.measures_rcond else 3))
+    if work.factors is FactorUse.KEEP and blocking.shared and traffic.factors + len(grid) <= layout.capacity:
+        tiles += traffic.factors
+    moved = work.repeats * tiles * (m / len(grid)) ** 2 * itemsize + sum(map(input_traffic, inputs))
+    return Plan(
+        method,
+        options.get("k") or work.k or len(grid),
+        layout,
+        choice.threads if workers else layout.threads,
+        bound,
+        scratch(certain),
+        scratch(hermitian or method == "auto"),
+        int(moved + output.traffic(read_back=work.incremental)),
+        flops,
+        sum(x.storage.seconds_per_entry * x.shape[0] * x.shape[1] for x in inputs),
+        _idle_threads(choice, layout),
+    )
+
+
+def input_traffic(matrix: Matrix) -> int:
+    """One reading of it. A decoded copy is written, checksummed and read."""
+    base = matrix.storage.base
+    stored = base.shape[0] * base.shape[1] * base.dtype.itemsize // (2 if matrix.side else 1)
+    if not base.sequential:
+        return stored if matrix.files else 0
+    files = sum(os.path.getsize(path) for path in matrix.files if os.path.isfile(path))
+    return files + (3 * stored if spool_bytes(matrix) > SMALL_SPOOL else 0)
 
 
 def estimate_seconds(plan: Plan, problem: Problem) -> float:
     """From the rate at which this machine multiplies now."""
-    lanes = min(max(plan.layout.lanes, plan.width), machine.cores())
-    rate = machine.multiply_rate(min(plan.layout.tile, 768), problem.dtype, lanes, 0.5 if plan.flops > 1e10 else 0.02)
-    busy = min(max(plan.width, plan.layout.lanes), ceil_div(problem.m, plan.layout.tile))
-    return _START_SECONDS + plan.extra_seconds + plan.flops / (_EFFICIENCY * rate / lanes * max(1, busy))
+    layout = plan.layout
+    threads = min(max(layout.threads, layout.blocking.threads), machine.cores())
+    rate = machine.multiply_rate(min(layout.tile, 768), problem.dtype, threads, 0.5 if plan.flops > 1e10 else 0.02)
+    busy = min(max(layout.blocking.threads, layout.threads), ceil_div(problem.m, layout.tile) * layout.blocking.rows)
+    return _START_SECONDS + plan.extra_seconds + plan.flops / (_EFFICIENCY * rate / threads * max(1, busy))
 
 
 def scratch_parent(options: Options, output: str) -> str:

@@ -30,6 +30,9 @@ class Report:
     resumed: bool = False
     details: dict[str, Any] = field(default_factory=dict)
     result: "Array | list[Array] | None" = field(default=None, repr=False, compare=False)
+    positive_definite: bool | None = None
+    threads: int = 1
+    traffic_bytes: int = 0
 
     def as_dict(self) -> dict[str, Any]:
         """The report as `--json` prints it. A complex sign becomes [real, imaginary]."""

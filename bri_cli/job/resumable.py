@@ -6,12 +6,14 @@ import secrets
 import shlex
 from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import asdict
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from bri_cli.algorithms.factorization.factors import Factors
-from bri_cli.errors import CheckError, DamagedError, InputError
+from bri_cli.errors import CheckError, DamagedError, InputError, ResourceError
 from bri_cli.job import factor_folder
-from bri_cli.job.decomposition import Factorization
+from bri_cli.job.decomposition import Decomposition
 from bri_cli.job.engine import Engine
 from bri_cli.job.life import Job, Outcome
 from bri_cli.job.options import on_cluster
@@ -42,18 +44,35 @@ def how_to_continue(*paths: str) -> str:
 class Resumable(Job):
     _sealed: list[int] | None = None  # the mark of the finished output
 
-    def factors(self, engine: Engine, rough: bool = False) -> Factors:
+    _decomposition: Decomposition | None = None
+    _factors: Factors | None = None
+
+    def factors(self, engine: Engine) -> Factors:
         """Those of the problem: from its folder, from an earlier run, or computed now."""
         if stored := self.problem.factors:
             engine.progress.begin(self.work.flops(stored.hermitian))
             return stored
         assert self.problem.matrix
-        matrix = engine.spooled(self.problem.matrix, "input")
-        factorization = Factorization(engine, matrix, engine.state.root, self.work.flops, rough)
-        return factorization.run(self.options.get("method", "auto"))
+        matrix, work = engine.spooled(self.problem.matrix, "input"), self.work
+        room_for_lu = partial(self.require_disk, engine.state.folder, self.plan.scratch_bytes)
+        self._decomposition = Decomposition(
+            engine, matrix, engine.state.root, work.flops, work.measures_rcond, room_for_lu
+        )
+        self._factors = self._decomposition.run(self.options.get("method", "auto"))
+        return self._factors
 
-    def make_plan(self, workers: int, earlier: dict[str, Any] | None) -> Plan:
-        return make_plan(self.problem, self.work, self.options, self.output.memory, workers, earlier)
+    def make_plan(self, workers: int, earlier: dict[str, Any] | None, where: str) -> Plan:
+        """Resident tiles need room on disk for a checkpoint, so where that is short the job does without."""
+        plan_for = partial(make_plan, self.problem, self.work, self.options, self.output, workers, earlier)
+        plan = plan_for()
+        if plan.layout.blocking.shared and not earlier and not self.has_disk(where, plan.scratch_bytes):
+            lean = plan_for(resident=False)
+            return (
+                lean
+                if self.has_disk(where, lean.scratch_bytes) or not self.has_disk(where, plan.least_scratch)
+                else plan
+            )
+        return plan
 
     def run(self, compute: Compute) -> Report:
         output = self.output
@@ -61,7 +80,7 @@ class Resumable(Job):
             self.scratch, output.path or [self.recipe, list(map(os.path.realpath, self.problem.files))]
         )
         if self.options.get("dry_run"):
-            self.plan = self.make_plan(self.options.get("workers") or 0, None)
+            self.plan = self.make_plan(self.options.get("workers") or 0, None, where)
             return self.dry_run(lambda: estimate_seconds(self.plan, self.problem), lambda: self.require_disk(where))
         if isinstance(output, Named) and "sealed" not in (peek(where, self.identity) or {}):
             output.require_free()
@@ -122,7 +141,15 @@ class Resumable(Job):
         cluster = self._connect(stack)
         workers = cluster.workers() if cluster else 0
         earlier = None if earlier and "sealed" in earlier else earlier
-        self.plan = self.make_plan(workers, earlier)
+        try:
+            self.plan = self.make_plan(workers, earlier, state.folder)
+        except ResourceError as error:
+            if not earlier:
+                raise
+            self.plan, earlier = self.make_plan(workers, None, state.folder), None
+            self.require_disk(state.folder)
+            log.warning("the saved tiles are too large (%s), so it starts afresh.", str(error).partition(";")[0])
+            self.stage = Stage.EMPTY
         self.require_disk(state.folder)
         engine = self.start_engine(stack)
         engine.state = state
@@ -150,22 +177,29 @@ class Resumable(Job):
 
     def _start(self, engine: Engine, earlier: dict[str, Any] | None, cluster: "Cluster | None") -> None:
         self.resumed = earlier is not None
+        engine.checkpoints.drop()
         if earlier:
             self.begin_work()
             engine.state.resume(earlier)
+            engine.state.upgrade(len(engine.grid))
         else:
             self.stage = Stage.EMPTY
-            engine.state.start(self.identity, tile=self.plan.layout.tile, width=self.plan.width)
+            engine.state.start(self.identity, tile=self.plan.layout.tile, blocking=asdict(engine.blocking))
+        engine.checkpoints.resume(engine.state.root)
+        engine.resident.write_back = engine.blocking.shared and not cluster
         self.output.stage(self.scratch, self.resumed)
         if self.work.incremental and not self.output.kept:
-            engine.state.drop(engine.state.root.part(RESULT))
+            engine.drop(engine.state.root.part(RESULT))
         if cluster:
             from bri_cli.runtime.runners.cluster import ClusterRunner
 
-            engine.remote = ClusterRunner(cluster, engine.local, engine.state.folder)
+            engine.remote = ClusterRunner(cluster, engine.local, engine.state.folder, engine.resident)
 
     def _mending(self, compute: Compute, engine: Engine, cluster: "Cluster | None") -> Outcome:
-        """Damaged state is computed again: first what followed the factorization, then everything."""
+        """Damaged state is computed again: first what followed the factorization, then everything.
+
+        A result from indefinite factors that fails its check is computed again by LU.
+        """
         result, mended = engine.state.root.part(RESULT), 0
         while True:
             try:
@@ -174,13 +208,25 @@ class Resumable(Job):
                 stored = self.problem.factors
                 if isinstance(error, DamagedError) and stored and error.path.startswith(stored.shelf.folder):
                     raise factor_folder.damaged(self.problem.files[0], error.path) from None
+                if (
+                    self._decomposition
+                    and self._factors
+                    and self._factors.method == "ldl"
+                    and type(error) is CheckError
+                ):
+                    engine.checkpoints.drop()
+                    engine.drop(result)
+                    self._decomposition.rule_out_symmetry(symmetric=True)
+                    self._factors = None
+                    continue
                 if mended == 2 or not (isinstance(error, DamagedError) or self.resumed):
                     raise
                 engine.progress.close()
                 if not mended:
                     log.warning("saved work in %s is damaged; computing it again.", engine.state.folder)
                 if not mended and os.path.exists(result.folder):
-                    engine.state.drop(result)
+                    engine.checkpoints.drop()
+                    engine.drop(result)
                     mended = 1
                 else:
                     self._start(engine, None, cluster)

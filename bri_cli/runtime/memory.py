@@ -1,18 +1,19 @@
-"""The memory plan: the bound, and the largest working tile that stays under it. Pure functions."""
+"""The memory plan: the bound, and what a job holds. Pure functions."""
 
 from dataclasses import dataclass
 
 from bri_cli.errors import ResourceError
-from bri_cli.runtime.workspace import SLOTS
+from bri_cli.runtime.workspace import TILES_A_TASK
 from bri_cli.units import MIB, memory_flag, size
 
 ALLOWANCE = 110 * MIB  # what the bound grants beyond its blocks
 BLOCKS = 6
 BASE = 60 * MIB  # the interpreter with bri's libraries loaded
 _SLACK = 6 * MIB  # slabs, task lists, library code paged in later
-_VECTORS, _LANE_VECTORS = 44, 16  # of length m: probes, scaling and pivots; one task's sums
-_SMALLEST_TILE, _LARGEST_TILE = 256, 2048  # below: slow. Above: one BLAS call delays a signal.
-_MOST_LANES = 64  # OpenBLAS has buffers for a limited number of callers
+_VECTORS, _THREAD_VECTORS = 44, 14  # of length m: probes, scaling and pivots; one task's sums
+SMALLEST_TILE, LARGEST_TILE = 256, 2048  # below: slow. Above: one BLAS call delays a signal.
+MOST_THREADS = 64  # OpenBLAS has buffers for a limited number of callers
+_TASKS = 8192  # bytes of tasks in view, for each resident tile
 
 
 def ceil_div(a: int, b: int) -> int:
@@ -41,18 +42,19 @@ class Footprint:
     def slot_size(self, tile: int) -> int:
         return max(tile * tile, self.m, 16)  # a whole row must fit
 
-    def peak(self, tile: int, lanes: int) -> int:
+    def _beside_tiles(self, tile: int, threads: int) -> int:
         vector = self.m * max(8, self.itemsize)
-        lane = SLOTS * self.slot_size(tile) * self.itemsize + packing_bytes(tile, self.itemsize)
-        work = lanes * (lane + _LANE_VECTORS * vector) + _VECTORS * vector
-        return self.base + self.extra + max(_SLACK + work, self.reader)
+        return _SLACK + threads * (packing_bytes(tile, self.itemsize) + _THREAD_VECTORS * vector) + _VECTORS * vector
 
+    def peak(self, tile: int, threads: int, capacity: int = 0) -> int:
+        """With room for `capacity` tiles, or for as few as the threads need."""
+        tiles = max(capacity, TILES_A_TASK * threads) * (self.slot_size(tile) * self.itemsize + _TASKS)
+        return self.base + self.extra + max(self._beside_tiles(tile, threads) + tiles, self.reader)
 
-@dataclass(frozen=True)
-class Layout:
-    tile: int
-    lanes: int
-    peak: int
+    def capacity(self, tile: int, threads: int, budget: int) -> int:
+        """How many tiles fit."""
+        room = budget - self.base - self.extra - self._beside_tiles(tile, threads)
+        return room // (self.slot_size(tile) * self.itemsize + _TASKS)
 
 
 def refuse(needed: int, budget: int, cause: str = "") -> ResourceError:
@@ -62,35 +64,19 @@ def refuse(needed: int, budget: int, cause: str = "") -> ResourceError:
     )
 
 
-def fit_lanes(footprint: Footprint, tile: int, threads: int, budget: int) -> Layout:
-    """As many lanes as fit with a tile that is already fixed."""
-    for lanes in range(min(threads, _MOST_LANES), 0, -1):
-        if (peak := footprint.peak(tile, lanes)) <= budget:
-            return Layout(tile, lanes, peak)
+def fit_threads(footprint: Footprint, tile: int, wanted: int, budget: int) -> int:
+    """As many as fit with this tile."""
+    for threads in range(min(wanted, MOST_THREADS), 0, -1):
+        if footprint.peak(tile, threads) <= budget:
+            return threads
     needed = footprint.peak(tile, 1)
     reading = footprint.base + footprint.extra + footprint.reader == needed
     raise refuse(needed, budget, " to decode one chunk or line of its input," if reading else "")
 
 
-def choose_layout(footprint: Footprint, threads: int, width: int, budget: int) -> Layout:
-    """Use every thread if that leaves each a useful tile; then make tiles as large as pays.
-
-    `width` tasks run at once, and need about four tile columns each to stay busy.
-    """
-    m = footprint.m
-    smallest = min(m, _SMALLEST_TILE)
-    lanes = fit_lanes(footprint, smallest, min(threads, ceil_div(m, smallest) ** 2), budget).lanes
-    largest = _LARGEST_TILE if footprint.itemsize <= 8 else _LARGEST_TILE * 5 // 8
-    tile = min(m, largest, max(2 * smallest, ceil_div(m, 4 * width)))
-    while footprint.peak(tile, lanes) > budget:
-        tile -= 1
-    tile = ceil_div(m, ceil_div(m, tile))  # the same number of tiles, evenly sized
-    return Layout(tile, lanes, footprint.peak(tile, lanes))
-
-
 def tile_for_any_k(m: int, itemsize: int) -> int:
-    """The largest tile with which one lane meets the bound however small its blocks are, if m allows that."""
-    footprint, tile = Footprint(m, itemsize, BASE + 4 * MIB), min(m, _LARGEST_TILE)
-    while tile > 2 * _SMALLEST_TILE and footprint.peak(tile, 1) > ALLOWANCE:
+    """The largest tile with which one thread meets the bound however small its blocks are, if m allows that."""
+    footprint, tile = Footprint(m, itemsize, BASE + 4 * MIB), min(m, LARGEST_TILE)
+    while tile > 2 * SMALLEST_TILE and footprint.peak(tile, 1) > ALLOWANCE:
         tile -= 1
-    return ceil_div(m, ceil_div(m, tile))
+    return tile

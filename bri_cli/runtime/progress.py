@@ -11,7 +11,7 @@ _FIRST_LINE, _LONGEST_GAP = 10.0, 600.0  # seconds; the gap between log lines gr
 
 
 class Progress:
-    def __init__(self, visible: bool) -> None:
+    def __init__(self, *, visible: bool) -> None:
         self.visible, self.label = visible, "starting"
         self._total = self._done = self._paced = 0.0
         self._began = self._paced_since = time.monotonic()
@@ -26,6 +26,9 @@ class Progress:
     def expect(self, more: float) -> None:
         """There is more to do than was thought, or less."""
         self._total += more
+
+    def share_of(self, flops: float) -> float:
+        return flops / max(self._total, 1.0)
 
     def note(self, text: str) -> None:
         """A plain line, also for a step that has no measure."""

@@ -1,124 +1,218 @@
 """Run a phase: start the earliest task whose inputs exist, record it, and release what it used."""
 
-import os
-from collections import Counter, deque
-from dataclasses import dataclass
-from queue import Empty, SimpleQueue
+import threading
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from heapq import heappop, heappush
 from typing import Protocol
 
+from bri_cli.runtime.blocking import Blocking
 from bri_cli.runtime.progress import Progress
-from bri_cli.runtime.store import tiles
-from bri_cli.runtime.store.journal import Journal
+from bri_cli.runtime.store.checkpoints import Checkpoints
+from bri_cli.runtime.store.journal import Journal, marked
 from bri_cli.runtime.store.names import Tile
-from bri_cli.runtime.tasks import Free, Phase, Task
+from bri_cli.runtime.tasks import Boundary, Free, Phase, Task
 
-Outcomes = SimpleQueue[tuple[int, BaseException | None]]
+Done = Callable[[BaseException | None], None]
 _POLL_SECONDS = 0.5
-_MOST_PENDING = 256  # tasks in view at once; each holds a list of up to 2k names
 
 
 class Runner(Protocol):
     def has_room(self, task: Task) -> bool: ...
 
-    def start(self, index: int, task: Task, outcomes: Outcomes) -> None:
-        """Run `task`, and then put its index and its error, if any, in `outcomes`."""
+    def start(self, index: int, task: Task, soon: Sequence[Tile], done: Done) -> None:
+        """Run `task`, and then call `done` with its error, if any. Other tasks will `soon` read these tiles."""
 
     def watch(self) -> None:
-        """Called while nothing finishes. Raises if nothing ever will."""
+        """Called now and then. Raises if no task will ever end."""
 
     def abandon(self) -> None:
         """Stop the tasks that are running."""
 
 
-@dataclass
+@dataclass(frozen=True)
+class Window:
+    """How far the scheduler looks past the oldest unfinished task. It bounds memory and scratch space."""
+
+    tasks: int
+    tiles: int  # that those tasks write
+    columns: int = 0  # or so many times what the largest of them writes, if that is more
+    fetched: int = 0  # tasks whose tiles are fetched before they start
+
+    @classmethod
+    def of(cls, blocking: Blocking, n: int) -> "Window":
+        """For n tiles a side. A shared patch must be in view, or its tiles would seem unwanted."""
+        threads = blocking.threads
+        if not blocking.shared:
+            return cls(max(256, 16 * threads), n + 4 * threads, threads + 3)
+        count = max(blocking.area, min(n, blocking.panel) * n) + 2 * n + 8 * threads
+        return cls(count, count + n, fetched=24 + 4 * threads)
+
+
+@dataclass(slots=True)
 class _Entry:
     index: int
     task: Task
-    waiting_for: set[Tile]
-    started: bool = False
+    waiting: int = 0  # for so many tiles
+    boundary: bool = False  # one lies between it and the task before
+    over: bool = False
+
+
+@dataclass
+class Schedule:
+    """The state of a phase. It starts nothing itself, so a simulation can drive it too."""
+
+    phase: Phase
+    checkpoints: Checkpoints
+    progress: Progress
+    window: Window
+    running: int = 0
+    users: dict[Tile, list[int]] = field(default_factory=dict)  # unfinished tasks in view
+
+    def __post_init__(self) -> None:
+        self._path = self.phase.shelf("journal", self.phase.name) if self.phase.shelf else None
+        self._journal = marked(self._path) if self._path else Journal(None)
+        self._steps, self._index = iter(self.phase.steps), -1
+        self._next: _Entry | None = None  # the first task beyond the window
+        self._span: deque[_Entry] = deque()
+        self._unfetched: deque[_Entry] = deque()
+        self._load = self._largest = self._lead = 0
+        self._waiters: dict[Tile, list[_Entry]] = {}  # for each tile that is yet to be written
+        self._freed: set[Tile] = set()
+        self._ready: dict[bool, list[tuple[bool, int, _Entry]]] = {False: [], True: []}  # by `here`
+        self._draining = False
+        self._fill()
 
     @property
-    def load(self) -> int:
-        return max(1, len(self.task.writes))
+    def over(self) -> bool:
+        return not self._span
 
-
-class _Window:
-    """The tasks from the oldest unfinished one to as far ahead as the scratch space allows."""
-
-    def __init__(self, phase: Phase, journal: Journal, progress: Progress, most: int) -> None:
-        self.steps, self.ahead, self.most = enumerate(phase.steps), phase.ahead, most
-        self.journal, self.progress = journal, progress
-        self.pending: dict[int, _Entry] = {}
-        self.span: deque[tuple[int, int]] = deque()  # index and load of each task in the window
-        self.load = 0
-        self.unwritten: set[Tile] = set()
-        self.users: Counter[Tile] = Counter()
-        self.doomed: set[Tile] = set()
-
-    def fill(self) -> None:
-        while self.span and self.span[0][0] not in self.pending:
-            self.load -= self.span.popleft()[1]
-        while self.load < self.ahead and len(self.pending) < self.most:
-            index, step = next(self.steps, (0, None))
-            if step is None:
-                return
+    def _advance(self) -> _Entry | None:
+        """To the next task that is not done."""
+        boundary = False
+        for step in self._steps:
+            if isinstance(step, Boundary):
+                boundary = True
+                continue
+            self._index += 1
             if isinstance(step, Free):
                 for tile in step.tiles:
                     if tile in self.users:
-                        self.doomed.add(tile)
+                        self._freed.add(tile)
                     else:
-                        tiles.release(tile)
-            elif index in self.journal:
+                        self.checkpoints.release(tile)
+            elif self._index in self._journal:
                 self.progress.advance(step.flops, earlier=True)
             else:
-                entry = self.pending[index] = _Entry(index, step, self.unwritten.intersection(step.reads))
-                self.span.append((index, entry.load))
-                self.load += entry.load
-                self.unwritten.update(step.writes)
-                self.users.update({*step.reads, *step.writes})
+                return _Entry(self._index, step, boundary=boundary)
+        return None
 
-    def finish(self, index: int) -> None:
-        task = self.pending.pop(index).task
-        self.journal.add(index)  # before its inputs go: until now, a rerun would need them
+    def _fill(self) -> None:
+        window, entry = self.window, self._next or self._advance()
+        while (
+            entry and len(self._span) < window.tasks and self._load < max(window.tiles, window.columns * self._largest)
+        ):
+            task, load = entry.task, max(1, len(entry.task.writes))
+            self._span.append(entry)
+            self._load, self._largest = self._load + load, max(self._largest, load)
+            for tile in {*task.reads, *task.writes}:
+                self.users.setdefault(tile, []).append(entry.index)
+                if tile in self._waiters:
+                    self._waiters[tile].append(entry)
+                    entry.waiting += 1
+            self._waiters |= {tile: [] for tile in task.writes}
+            if not entry.waiting:
+                self._offer(entry)
+            if window.fetched:
+                self._unfetched.append(entry)
+            entry = self._advance()
+        self._next = entry
+
+    def _offer(self, entry: _Entry) -> None:
+        heappush(self._ready[entry.task.here], (not entry.task.critical, entry.index, entry))
+
+    def take(self, has_room: Callable[[Task], bool]) -> _Entry | None:
+        """A task to start now. None starts while a checkpoint waits for those that are running."""
+        if self._draining and not self.running:
+            self.checkpoints.take()
+            self._draining = False
+        queues = [queue for queue in self._ready.values() if queue and has_room(queue[0][2].task)]
+        if self._draining or not queues:
+            return None
+        self.running, self._lead = self.running + 1, self._lead - 1
+        return heappop(min(queues, key=lambda queue: queue[0][:2]))[2]
+
+    def soon(self) -> list[Tile]:
+        """Tiles to fetch from the disk, for tasks that are about to start."""
+        found: list[Tile] = []
+        while self._unfetched and self._lead < self.window.fetched:
+            self._lead += 1
+            if not (entry := self._unfetched.popleft()).over:
+                found += [t for t in entry.task.reads if t not in self._waiters and self.users[t][0] == entry.index]
+        return found
+
+    def finish(self, entry: _Entry) -> None:
+        task, entry.over, self.running = entry.task, True, self.running - 1
+        if self._path:  # before its inputs go: until now, a rerun would need them
+            self.checkpoints.finished(self._path, entry.index, self.progress.share_of(task.flops))
         self.progress.advance(task.flops)
-        self.unwritten.difference_update(task.writes)
-        for entry in self.pending.values():
-            entry.waiting_for.difference_update(task.writes)
+        for tile in task.writes:
+            for waiter in self._waiters.pop(tile):
+                waiter.waiting -= 1
+                if not waiter.waiting:
+                    self._offer(waiter)
         for tile in {*task.reads, *task.writes}:
-            self.users[tile] -= 1
+            self.users[tile].remove(entry.index)
             if not self.users[tile]:
                 del self.users[tile]
-                if tile in self.doomed:
-                    self.doomed.remove(tile)
-                    tiles.release(tile)
+                if tile in self._freed:
+                    self._freed.remove(tile)
+                    self.checkpoints.release(tile)
+        at_boundary = False
+        while self._span and self._span[0].over:
+            self._load -= max(1, len(self._span.popleft().task.writes))
+            following = self._span[0] if self._span else self._next
+            at_boundary |= bool(following and following.boundary)
+        self._draining = self._draining or (self._path is not None and self.checkpoints.due(at_boundary))
+        self._fill()
 
 
-def run_phase(phase: Phase, runner: Runner, progress: Progress, width: int) -> None:
-    descriptor = None
-    if phase.shelf:
-        descriptor = os.open(phase.shelf("journal", phase.name), os.O_RDWR | os.O_CREAT, 0o600)
-    try:
-        progress.label = phase.name
-        window = _Window(phase, Journal(descriptor), progress, max(_MOST_PENDING, 16 * width))
-        outcomes: Outcomes = SimpleQueue()
-        window.fill()
-        while window.pending:
-            for entry in window.pending.values():
-                if not entry.started and not entry.waiting_for and runner.has_room(entry.task):
-                    entry.started = True
-                    runner.start(entry.index, entry.task, outcomes)
+def run_phase(phase: Phase, runner: Runner, checkpoints: Checkpoints, progress: Progress, window: Window) -> None:
+    """The thread that ends a task starts the next, so none waits for this one to wake."""
+    progress.label = phase.name
+    schedule = Schedule(phase, checkpoints, progress, window)
+    lock, ended = threading.RLock(), threading.Event()
+    failures: list[BaseException] = []
+
+    def proceed(entry: _Entry | None = None, failure: BaseException | None = None) -> None:
+        with lock:
             try:
-                index, error = outcomes.get(timeout=_POLL_SECONDS)
-            except Empty:
-                runner.watch()
-                continue
-            if error:
-                raise error
-            window.finish(index)
-            window.fill()
-    except BaseException:
+                if failure or failures:
+                    raise failure or failures[0]
+                if entry:
+                    schedule.finish(entry)
+                while following := schedule.take(runner.has_room):
+                    runner.start(following.index, following.task, schedule.soon(), partial(proceed, following))
+            except BaseException as error:
+                failures.append(error)
+            if failures or schedule.over:
+                ended.set()
+
+    checkpoints.resident.wanted = schedule.users
+    try:
+        proceed()
+        while not ended.wait(_POLL_SECONDS):
+            checkpoints.check()
+            runner.watch()
+            proceed()  # a cluster may have grown
+        if failures:
+            raise failures[0]
+    except BaseException as error:
+        with lock:
+            failures.append(error)
         runner.abandon()
         raise
     finally:
-        if descriptor is not None:
-            os.close(descriptor)
+        checkpoints.resident.wanted = {}

@@ -7,36 +7,79 @@ another machine, without harm.
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 from bri_cli.runtime.store.names import Shelf, Tile
 from bri_cli.runtime.workspace import Workspace
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Task:
     run: Callable[[Workspace], None]
     reads: Sequence[Tile] = ()  # in order of use, for read-ahead
     writes: Sequence[Tile] = ()
     flops: float = 0.0
     here: bool = False  # it touches the input or the output, so it stays in the main process
+    critical: bool = False  # much else waits for it
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Free:
     """No later task reads these tiles."""
 
     tiles: Sequence[Tile]
 
 
-Steps = Iterable[Task | Free]
+@dataclass(frozen=True)
+class Boundary:
+    """No sum is half done here, so a checkpoint writes only what must be written anyway."""
+
+
+Step = Task | Free | Boundary
+Steps = Iterable[Step]
 
 
 @dataclass(frozen=True)
 class Phase:
     name: str
     steps: Steps  # in an order that is valid when run one by one, and the same on every run
-    ahead: int  # how many tiles may be written ahead of the oldest unfinished task
-    shelf: Shelf | None  # where progress is recorded; None repeats the phase after an interruption
+    shelf: Shelf | None = None  # where progress is recorded; None repeats the phase after an interruption
 
 
 Run = Callable[[Phase], None]
+
+
+def bundled(steps: Callable[[], Steps]) -> list[Step]:
+    """Many steps as one task, whose intermediate tiles stay in memory. Its inputs are freed after it."""
+    reads: dict[Tile, None] = {}
+    writes: dict[Tile, None] = {}
+    freed: list[Tile] = []
+    flops, frees = 0.0, False
+    for step in steps():
+        if isinstance(step, Task):
+            reads |= {tile: None for tile in step.reads if tile not in writes}
+            writes |= dict.fromkeys(step.writes)
+            flops += step.flops
+        elif isinstance(step, Free):
+            frees = True
+            for tile in step.tiles:
+                if tile in writes:
+                    del writes[tile]
+                else:
+                    freed.append(tile)
+    task = Task(partial(run_in_turn, steps, list(writes)), list(reads), list(writes), flops)
+    return [task, Free(freed)] if frees else [task]
+
+
+def run_in_turn(steps: Callable[[], Steps], results: Sequence[Tile], workspace: Workspace) -> None:
+    """Run steps inside a task. Of the tiles that they write, only `results` outlive it."""
+    own: set[Tile] = set()
+    kept = set(results)
+    for step in steps():
+        if isinstance(step, Task):
+            own.update(transient := [tile for tile in step.writes if tile not in kept])
+            workspace.run(step.run, step.reads, transient)
+        elif isinstance(step, Free):
+            for tile in step.tiles:
+                (workspace.resident.release if tile in own else workspace.resident.forget)(tile)
+                own.discard(tile)

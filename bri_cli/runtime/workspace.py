@@ -1,10 +1,13 @@
-"""The memory in which one task runs: four tile buffers, reused for the whole job."""
+"""What a task asks for: a tile to read, a tile to change, or a temporary.
 
-import mmap
+An array is the task's for as long as the task refers to it. A task holds at most `TILES_A_TASK` tiles at once,
+or what `room` allows.
+"""
+
 import threading
+import weakref
 from collections import deque
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -12,110 +15,151 @@ from bri_cli.blas import Array, DType
 from bri_cli.formats.binary.raw import as_bytes
 from bri_cli.runtime.store import tiles
 from bri_cli.runtime.store.names import Tile
+from bri_cli.runtime.store.resident import LARGE, Buffer, Resident
 
-SLOTS = 4
-_WRITABLE = 2  # the other two map their tiles from the page cache, which saves a copy
+TILES_A_TASK = 4
 _READ_AHEAD = 2  # tiles
-_LARGE = 1 << 18  # bytes; smaller tiles are not worth mapping or fetching early
 
 
 class Stopped(Exception):
     """The job is ending, so the task was abandoned."""
 
 
-def allocate(count: int, dtype: DType) -> Array:
-    """An array whose pages go back to the system when it is dropped, which malloc does not promise."""
-    if count * dtype.itemsize < 1 << 16:
-        return np.empty(count, dtype)
-    pages = mmap.mmap(-1, count * dtype.itemsize, flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
-    with suppress(AttributeError, OSError):
-        pages.madvise(mmap.MADV_HUGEPAGE)
-    return np.frombuffer(pages, dtype)
+def is_zero(values: Array) -> bool:
+    return not (values[0].any() or values.any())
 
 
 class Workspace:
-    def __init__(self, slot_size: int, dtype: DType, stop: threading.Event | None = None) -> None:
-        self.slot_size, self.dtype = slot_size, dtype
+    def __init__(self, resident: Resident, threads: int = 1, stop: threading.Event | None = None) -> None:
+        self.resident, self.slot_size, self.dtype = resident, resident.slot_size, resident.dtype
+        self.room = resident.capacity // threads  # tiles that every running task may hold
+        self.room_alone = resident.capacity - TILES_A_TASK * (threads - 1)  # and that one of them may
         self.stop = stop or threading.Event()
-        self._arena = allocate(_WRITABLE * slot_size, dtype)
-        self._spare: dict[int, Array] = {}
-        self._maps: dict[int, mmap.mmap] = {}
-        self._large = slot_size * dtype.itemsize >= _LARGE
-        self._mapping = self._large and tiles.CAN_MAP
+        self._held: list[tuple[weakref.ref[Array], Buffer]] = []
         self._coming: deque[Tile] = deque()
+        self._transient: Sequence[Tile] = ()
 
-    def run(self, work: Callable[["Workspace"], None], reads: Sequence[Tile]) -> None:
-        self.expect(reads)
-        # Overflow and NaN reach the checks, which say more about them than a NumPy warning does.
-        with np.errstate(all="ignore"):
-            work(self)
-        for index in list(self._maps):  # its files may be released now
-            self._unmap(index)
+    def run(self, work: Callable[["Workspace"], None], reads: Sequence[Tile], transient: Sequence[Tile] = ()) -> None:
+        """Run a task. The tiles `transient` need not reach the disk."""
+        self._coming = deque(reads if self.resident.slot >= LARGE else ())
+        self._transient = transient
+        for _ in range(_READ_AHEAD):
+            self._fetch_next()
+        try:
+            # Overflow and NaN reach the checks, which say more about them than a NumPy warning does.
+            with np.errstate(all="ignore"):
+                work(self)
+        finally:
+            self.let_go()
+
+    def let_go(self) -> None:
+        while self._held:
+            self.resident.unpin(self._held.pop()[1])
 
     def proceed(self) -> None:
         if self.stop.is_set():
             raise Stopped
 
-    def expect(self, reads: Sequence[Tile]) -> None:
-        """Announce the coming loads, so that each fetches a later one."""
-        self._coming.clear()
-        if self._large:
-            self._coming.extend(reads)
-            for _ in range(_READ_AHEAD):
-                self._fetch_next()
-
     def _fetch_next(self) -> None:
-        if self._coming:
-            tiles.read_ahead(self._coming.popleft())
+        while self._coming:
+            if (tile := self._coming.popleft()) not in self.resident:
+                return tiles.read_ahead(tile)
 
-    def slot(self, index: int, rows: int, columns: int, dtype: DType | None = None) -> Array:
-        """A buffer as a matrix. A larger shape in buffer 0 runs on into buffer 1."""
+    def _before_request(self) -> None:
         self.proceed()
-        self._unmap(index)
-        if index >= _WRITABLE and index not in self._spare:
-            self._spare[index] = allocate(self.slot_size, self.dtype)
-        flat = self._spare[index] if index >= _WRITABLE else self._arena[index * self.slot_size :]
-        return flat.view(dtype or self.dtype)[: rows * columns].reshape(rows, columns)
-
-    def _unmap(self, index: int) -> None:
-        if index in self._maps:  # an array may still refer to it, but its pages leave RSS now
-            self._maps.pop(index).madvise(mmap.MADV_DONTNEED)
-
-    def _read(self, tile: Tile, index: int) -> tuple[Array | None, tuple[int, int]]:
-        self.proceed()
-        self._fetch_next()
-        if index >= _WRITABLE and self._mapping:
-            self._unmap(index)
-            self._spare.pop(index, None)
-            try:
-                rows, columns, pages = tiles.map_whole(tile)
-            except OSError:
-                self._mapping = False
+        held, self._held = self._held, []
+        for lease, buffer in held:
+            if lease() is None:
+                self.resident.unpin(buffer)
             else:
-                if pages is None:
-                    return None, (rows, columns)
-                self._maps[index] = pages
-                return np.frombuffer(pages, self.dtype, offset=tiles.HEADER.size).reshape(rows, columns), (0, 0)
-        rows, columns, data = tiles.read(tile, as_bytes(self.slot(index, 1, self.slot_size)))
-        return self.slot(index, rows, columns) if data else None, (rows, columns)
+                self._held.append((lease, buffer))
 
-    def load(self, tile: Tile, index: int) -> Array:
-        """A tile, valid until its buffer is next used. In buffers 2 and 3 it must not be changed."""
-        values, shape = self._read(tile, index)
-        if values is None:
-            values = self.slot(index, *shape)
-            values[...] = 0
+    def _lend(self, buffer: Buffer, rows: int, columns: int, dtype: DType) -> Array:
+        lease = np.frombuffer(buffer.data, dtype, rows * columns)  # every view of it keeps it alive
+        self._held.append((weakref.ref(lease), buffer))
+        return lease.reshape(rows, columns)
+
+    def temporary(self, rows: int, columns: int, dtype: DType | None = None) -> Array:
+        """With any contents."""
+        self._before_request()
+        dtype = dtype or self.dtype
+        return self._lend(self.resident.new(rows * columns * dtype.itemsize), rows, columns, dtype)
+
+    def zeros(self, rows: int, columns: int) -> Array:
+        values = self.temporary(rows, columns)
+        values[...] = 0
         return values
 
-    def load_nonzero(self, tile: Tile, index: int) -> Array | None:
-        """None for a tile of zeros, whose products can be skipped."""
-        return self._read(tile, index)[0]
+    def _opened(self, tile: Tile, fetch: Callable[[Tile], Buffer]) -> tuple[Array | None, tuple[int, int]]:
+        self._before_request()
+        if tile not in self.resident:
+            self._fetch_next()
+        buffer = fetch(tile)
+        if buffer.pages is not None:
+            return self._lend(buffer, *buffer.shape, self.dtype), buffer.shape
+        self.resident.unpin(buffer)
+        return None, buffer.shape
 
-    def load_rows(self, tile: Tile, first: int, out: Array) -> None:
-        """Some rows of a tile, without its checksum."""
-        if not tiles.read_part(tile, first * out[0].nbytes, as_bytes(out)):
-            out[...] = 0
+    def read_nonzero(self, tile: Tile) -> Array | None:
+        """As `read`, but None for a tile of zeros, whose products can be skipped."""
+        return self._opened(tile, self.resident.get)[0]
+
+    def read(self, tile: Tile) -> Array:
+        """A tile that must not be changed."""
+        values, shape = self._opened(tile, self.resident.get)
+        return self.zeros(*shape) if values is None else values
+
+    def change(self, tile: Tile) -> Array:
+        """A tile to work on and save under a new name. Every other task that reads it must be over."""
+        values, shape = self._opened(tile, self.resident.take)
+        return self.zeros(*shape) if values is None else values
+
+    def copy(self, tile: Tile) -> Array:
+        """A tile to work on, which others may still read."""
+        source = self.read(tile)
+        np.copyto(values := self.temporary(*source.shape), source)
+        return values
+
+    def in_bands(self, tile: Tile) -> Callable[[Array], None]:
+        """A function that fills an array with the next rows of a tile, which need not fit in memory."""
+        if tile in self.resident:
+            return self._copier(tile)
+        reader = tiles.Reader(tile)
+
+        def fill(out: Array) -> None:
+            if not reader.read(as_bytes(band := np.empty(out.shape, self.dtype))):
+                band[...] = 0
+            out[...] = band
+
+        return fill
+
+    def _copier(self, tile: Tile) -> Callable[[Array], None]:
+        first = 0
+
+        def fill(out: Array) -> None:
+            nonlocal first
+            if (buffer := self.resident.pin(tile)) is None:  # it has left memory meanwhile, for the disk
+                out[...] = self.read(tile)[first : first + len(out)]
+            else:
+                rows = np.frombuffer(buffer.data, self.dtype, out.size, first * out[0].nbytes) if buffer.pages else None
+                out[...] = 0 if rows is None else rows.reshape(out.shape)
+                self.resident.unpin(buffer)
+            first += len(out)
+
+        return fill
+
+    def _own(self, values: Array) -> Iterator[Buffer]:
+        """The buffer of which `values` is the whole array, if no tile has it yet."""
+        for reference, buffer in self._held:
+            lease = reference()
+            whole = lease is not None and values.base is lease and values.nbytes == lease.nbytes
+            if whole and values.flags.c_contiguous and buffer.tile is None and not buffer.mapped and buffer.pins == 1:
+                yield buffer
 
     def save(self, tile: Tile, values: Array) -> None:
-        nonzero = values[0].any() or values.any()
-        tiles.write(tile, len(values), values.shape[1], as_bytes(values if nonzero else values[:0]))
+        """After this, `values` must not be changed."""
+        shape, buffer = (len(values), values.shape[1]), None
+        if not is_zero(values) and (buffer := next(self._own(values), None)) is None:
+            np.copyto(copy := self.temporary(*shape), values)
+            buffer = next(self._own(copy))
+        self.resident.put(tile, buffer, shape, lazily=self.resident.write_back or tile in self._transient)

@@ -10,7 +10,8 @@ from writers import example, write
 
 import bri_cli
 from bri_cli import InputError, ResourceError
-from bri_cli.runtime.memory import Footprint, block_bound, choose_layout
+from bri_cli.job.layout import Choice
+from bri_cli.runtime.memory import Footprint, block_bound
 from bri_cli.runtime.store import tiles
 from bri_cli.runtime.store.state import disk_usage
 from bri_cli.units import parse_size
@@ -26,9 +27,9 @@ def test_the_layout_fits_the_bound(seed):
         int(2 ** rng.integers(8)),
     )
     footprint, bound = Footprint(m, itemsize), block_bound(m, k, itemsize)
-    layout = choose_layout(footprint, threads, threads, bound)
-    assert footprint.peak(layout.tile, layout.lanes) == layout.peak <= bound
-    assert 1 <= layout.lanes <= threads
+    layout = Choice(footprint, threads).best(bound)
+    assert footprint.peak(layout.tile, layout.threads, layout.capacity) == layout.peak <= bound
+    assert 1 <= layout.threads <= threads
 
 
 @pytest.mark.parametrize("m", [8000, 20000, 40000])

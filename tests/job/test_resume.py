@@ -63,9 +63,11 @@ def interrupt(share=0.6, args=INVERT, number=signal.SIGKILL):
     return done, expected, total
 
 
+@pytest.mark.parametrize("kept", [0, 20])
 @pytest.mark.parametrize("make", [gaussian, spd])
-def test_sigkill_anywhere(make, tile):
+def test_sigkill_anywhere(make, kept, tile, resident, caplog):
     tile(10)
+    resident(kept, checkpoint=0.002)
     save("in.npy", make(47))
     total = steps_of(*INVERT)
     expected = load(Path("out.h5").rename("expected.h5"))
@@ -73,7 +75,11 @@ def test_sigkill_anywhere(make, tile):
     spread = (np.arange(16) + rng.random(16)) * total / 16
     # Cleaning up takes many steps, so sealing and publishing get points of their own.
     for nth in [*(1 + spread.astype(int)), 2, 5, total - 4, total - 3]:
-        assert run(strike(nth, *INVERT)).returncode == -signal.SIGKILL
+        if kept and not run(strike(nth, *INVERT)).returncode:  # its checkpoints depend on the clock
+            resumed += 1
+            os.unlink("out.h5")
+            continue
+        assert kept or run(strike(nth, *INVERT)).returncode == -signal.SIGKILL
         if os.path.exists("out.h5"):
             assert np.array_equal(load("out.h5"), expected)
         resumed += bri_cli.invert("in.npy", "out.h5").resumed
@@ -81,6 +87,26 @@ def test_sigkill_anywhere(make, tile):
         assert listing() == ["expected.h5", "in.npy", "out.h5"]
         os.unlink("out.h5")
     assert resumed >= 17
+    assert not kept or "saved work" not in caplog.text
+
+
+def test_a_rerun_with_less_memory(tile, resident):
+    tile(10)
+    resident(60, checkpoint=0)
+    save("in.npy", a := gaussian(60))
+    interrupt(0.2)
+    resident(4)
+    assert report(*INVERT)["resumed"]
+    assert_close(load("out.h5"), np.linalg.inv(a))
+
+
+def test_a_rerun_whose_tiles_no_longer_fit_starts_afresh(tile, monkeypatch):
+    tile(1200)
+    save("in.npy", a := gaussian(1300))
+    interrupt(0.5)
+    monkeypatch.delenv("BRI_TILE")
+    assert "starts afresh" in bri(*INVERT, "--memory", "90M").stderr
+    assert_close(load("out.h5"), np.linalg.inv(a))
 
 
 @pytest.mark.parametrize(
@@ -223,7 +249,7 @@ def test_a_newer_state_is_left_alone(a):
 
     interrupt()
     [manifest] = map(str, Path().glob("bri-*/job.json"))
-    write_note(manifest, read_note(manifest) | {"version": 2})
+    write_note(manifest, read_note(manifest) | {"version": 3})
     with pytest.raises(InputError, match="newer bri"):
         bri_cli.invert("in.npy", "out.h5")
     assert os.path.exists(manifest)

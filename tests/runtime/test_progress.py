@@ -11,7 +11,7 @@ def after(monkeypatch, capsys):
     """What a job of 1,000 operations logs when it has done more of them, at a given time."""
     clock = SimpleNamespace(monotonic=lambda: 0.0)
     monkeypatch.setattr(progress, "time", clock)
-    meter = progress.Progress(True)
+    meter = progress.Progress(visible=True)
     meter.begin(1000)
 
     def advance(seconds, label, flops, earlier=False):

@@ -106,11 +106,11 @@ def apply_inverse(
 
     def strip(i: int, workspace: Workspace) -> None:
         for rows in spans(grid.start(i), grid.span(i).stop, max(1, min(workspace.slot_size, 1 << 18) // m)):
-            slab = workspace.slot(0, rows.stop - rows.start, m)
+            slab = workspace.temporary(rows.stop - rows.start, m)
             inverse.read(rows.start, 0, slab)
             scaling.reapply(slab, rows.start, 0)
             blas.gemm(product[rows], slab, v)
-            size = np.abs(slab, out=workspace.slot(1, len(slab), m, blas.real_type(slab.dtype)))
+            size = np.abs(slab, out=workspace.temporary(len(slab), m, blas.real_type(slab.dtype)))
             column_sums = size.sum(axis=0)
             with lock:
                 sums[...] += column_sums
@@ -121,7 +121,7 @@ def apply_inverse(
         for i in range(len(grid)):
             yield Task(partial(strip, i), flops=ENTRY_FLOPS / 2 * m * grid.size(i), here=True)
 
-    run(Phase("check", tasks(), len(grid), None))
+    run(Phase("check", tasks()))
     return Applied(product, adjoint, float(sums.max()))
 
 

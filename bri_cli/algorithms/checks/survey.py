@@ -9,12 +9,13 @@ from typing import Protocol
 import numpy as np
 
 from bri_cli import blas
-from bri_cli.algorithms.grid import Grid, copy_transposed
+from bri_cli.algorithms.grid import Grid, adjoint
 from bri_cli.algorithms.scaling import Scaling, exponents, is_even
 from bri_cli.blas import Array, DType
-from bri_cli.errors import InputError, NotPositiveDefiniteError, NotSymmetricError, SingularError
+from bri_cli.errors import REMEDIES, InputError, NotPositiveDefiniteError, NotSymmetricError, SingularError
 from bri_cli.formats.matrix import Matrix, bands, spans
-from bri_cli.runtime.store.names import Shelf
+from bri_cli.runtime.blocking import cut
+from bri_cli.runtime.store.names import Shelf, Tile
 from bri_cli.runtime.store.records import load_record, save_record
 from bri_cli.runtime.tasks import Phase, Run, Task
 from bri_cli.runtime.workspace import Workspace
@@ -22,6 +23,8 @@ from bri_cli.runtime.workspace import Workspace
 PROBES = 4
 ENTRY_FLOPS = 300  # what reading and storing one entry costs, in time, for progress
 _SEED = 0x6272_6920_7072_6F62  # fixed, so that a verdict can be repeated; no data will share it
+_BAND, _BANDS_AHEAD = 64, 16
+_RUIZ_PASSES = 4
 _ROUNDING = 4  # mirrored entries may differ by this many ε·√(M_ii·M_jj)
 
 
@@ -60,7 +63,7 @@ class Survey:
     def norm(self) -> float:
         return float(self.column_sum.max())
 
-    def absorb(self, a: Array, rows: slice, columns: slice, probes: Array, mirrored: bool) -> bool:
+    def absorb(self, a: Array, rows: slice, columns: slice, probes: Array, *, mirrored: bool) -> bool:
         """Count the tile `a`, and its conjugate transpose if `mirrored`. False if it is not finite."""
         for part in bands(len(a), 2 * a[0].nbytes):
             band, size = a[part], np.abs(a[part])
@@ -77,7 +80,7 @@ class Survey:
 
 @dataclass(frozen=True)
 class Pass:
-    """How to read a matrix."""
+    """How to read a matrix. A task takes one tile row of the storage, so that the file is read in its own order."""
 
     matrix: Matrix
     grid: Grid
@@ -86,58 +89,90 @@ class Pass:
     tiles: Shelf | None = None  # where its copy goes
     diagonal: Array | None = None  # given, the matrix must be Hermitian, and only its upper tiles are kept
 
-    def row(self, workspace: Workspace, i: int) -> Survey:
-        """Survey tile row i."""
+    def _stored(self, workspace: Workspace, line: int, wanted: range) -> Iterator[tuple[int, int, Array]]:
+        """Some tiles of one row of the storage, each with its place in the matrix."""
+        grid, matrix = self.grid, self.matrix
+        for part in cut(wanted, max(1, workspace.room - 3) if matrix.storage.by_rows else 1):
+            places = [(j, line) if matrix.transposed else (line, j) for j in part]
+            arrays = [workspace.temporary(grid.size(i), grid.size(j)) for i, j in places]
+            matrix.read_along(grid.start(places[0][0]), grid.start(places[0][1]), arrays)
+            for place in places:
+                yield *place, arrays.pop(0)
+
+    def _sides(self, line: int) -> tuple[range, range]:
+        """Of a row of the storage: the tiles to keep, and those to compare with their mirror images."""
+        n = len(self.grid)
+        if self.diagonal is None:
+            return range(n), range(0)
+        if self.matrix.hermitian:
+            return range(line + 1) if self.matrix.side == "lower" else range(line, n), range(0)
+        return range(line, n), range(line)
+
+    def row(self, workspace: Workspace, line: int) -> Survey:
         grid, upper = self.grid, self.diagonal is not None
         survey = Survey.empty(grid.m, workspace.dtype)
-        for j in range(i if upper else 0, len(grid)):
-            a = workspace.slot(0, grid.size(i), grid.size(j))
-            self.matrix.read(grid.start(i), grid.start(j), a)
-            if upper and not self.matrix.hermitian:
-                self._require_mirror(workspace, a, i, j)
+        for i, j, a in self._stored(workspace, line, self._sides(line)[0]):
             self.scaling.apply(a, grid.start(i), grid.start(j))
-            if not survey.absorb(a, grid.span(i), grid.span(j), self.probes, upper and j > i):
+            if not survey.absorb(a, grid.span(i), grid.span(j), self.probes, mirrored=upper and i != j):
                 self.matrix.read(grid.start(i), grid.start(j), a)
                 self.matrix.require_finite(grid.start(i), grid.start(j), a)
+            if upper and i == j and not self.matrix.hermitian:
+                self._require_equal(a, adjoint(workspace, a), i, j)
             if self.tiles:
-                workspace.save(self.tiles("S", 0, i, j), a)
+                turned = upper and i > j
+                workspace.save(self._kept(i, j), adjoint(workspace, a) if turned else a)
+            del a
         return survey
 
-    def _require_mirror(self, workspace: Workspace, a: Array, i: int, j: int) -> None:
+    def _kept(self, i: int, j: int) -> Tile:
+        assert self.tiles
+        return self.tiles("S", 0, *((i, j) if self.diagonal is None else sorted((i, j))))
+
+    def _compare(self, line: int, workspace: Workspace) -> None:
+        grid = self.grid
+        for i, j, a in self._stored(workspace, line, self._sides(line)[1]):
+            self.scaling.apply(a, grid.start(i), grid.start(j))
+            if self.tiles:
+                mirror = workspace.read(self._kept(i, j))
+            else:
+                self.matrix.read(grid.start(j), grid.start(i), mirror := workspace.temporary(a.shape[1], len(a)))
+                self.scaling.apply(mirror, grid.start(j), grid.start(i))
+            self._require_equal(a, mirror if self.tiles and i < j else adjoint(workspace, mirror), i, j)
+            del a, mirror
+
+    def _require_equal(self, a: Array, mirror: Array, i: int, j: int) -> None:
         assert self.diagonal is not None
-        row, column = self.grid.start(i), self.grid.start(j)
-        other, mirror = a if i == j else workspace.slot(1, *a.shape[::-1]), workspace.slot(2, *a.shape)
-        if i != j:
-            self.matrix.read(column, row, other)
-        copy_transposed(mirror, other, conjugate=True)
-        if (at := _asymmetry(a, mirror, self.diagonal[row:], self.diagonal[column:])) is not None:
+        grid, (row, column) = self.grid, map(self.grid.start, (i, j))
+        sizes = [np.ldexp(np.abs(self.diagonal[s]), 2 * self.scaling.rows[s]) for s in map(grid.span, (i, j))]
+        if (at := _asymmetry(a, mirror, *sizes)) is not None:
             self.matrix.require_finite(row, column, a)
-            self.matrix.require_finite(column, row, other)
-            raise _not_symmetric(self.matrix, row + at[0], column + at[1])
+            raise _not_symmetric(self.matrix, *sorted((row + at[0], column + at[1])))
 
     def run(self, run: Run, records: Shelf | None) -> Survey:
         """Survey every row. With a shelf for `records`, an interrupted pass continues."""
         grid, lock = self.grid, Lock()
         total = Survey.empty(grid.m, self.probes.dtype)
 
-        def one(i: int, workspace: Workspace) -> None:
-            part = self.row(workspace, i)
+        def one(line: int, workspace: Workspace) -> None:
+            part = self.row(workspace, line)
             if records:
-                return save_record(records("survey", i), vars(part))
+                return save_record(records("survey", line), vars(part))
             with lock:
                 total.add(part)
 
-        def tasks() -> Iterator[Task]:
-            for i in range(len(grid)):
-                columns = grid.m if self.diagonal is None else 2 * (grid.m - grid.start(i)) - grid.size(i)
-                yield Task(partial(one, i), flops=ENTRY_FLOPS * grid.size(i) * columns, here=True)
+        def tasks(side: int, work: Callable[[int, Workspace], None]) -> Iterator[Task]:
+            for line in range(len(grid)):
+                entries = grid.size(line) * sum(map(grid.size, self._sides(line)[side]))
+                yield Task(partial(work, line), flops=ENTRY_FLOPS * entries, here=True)
 
-        run(Phase("read", tasks(), len(grid), records))
+        run(Phase("read", tasks(0, one), records))
+        if self.diagonal is not None and not self.matrix.hermitian:
+            run(Phase("compare", tasks(1, self._compare), records))
         if records:
             for i in range(len(grid)):
                 total.add(Survey(**load_record(records("survey", i))))
         if self.diagonal is not None:
-            total.left = total.right
+            total.left, total.row_max = total.right, np.maximum(total.row_max, total.column_max)
         return total
 
 
@@ -146,6 +181,7 @@ def _asymmetry(a: Array, mirror: Array, rows: Array, columns: Array) -> tuple[in
     for part in bands(len(a), 4 * a[0].nbytes):
         if not np.array_equal(a[part], mirror[part]):
             allowed = np.outer(np.sqrt(rows[part]), np.sqrt(columns[: a.shape[1]]))
+            np.maximum(allowed, np.minimum(np.abs(a[part]), np.abs(mirror[part])), out=allowed)
             differs = ~(np.abs(a[part] - mirror[part]) <= _ROUNDING * np.finfo(a.dtype).eps * allowed)
             if differs.any():
                 i, j = divmod(int(differs.argmax()), a.shape[1])
@@ -161,10 +197,13 @@ def _not_symmetric(matrix: Matrix, i: int, j: int) -> InputError:
     )
 
 
-def positive_diagonal(matrix: Matrix, dtype: DType) -> Array:
-    """The diagonal, read from a narrow band. Raises if that band already rules Cholesky out."""
+def hermitian_diagonal(matrix: Matrix, dtype: DType) -> Array:
+    """The diagonal, read from a narrow band. Raises if that band is not Hermitian."""
     diagonal = np.empty(matrix.shape[0], blas.real_type(dtype))
-    for part in spans(0, len(diagonal), 64):
+    parts = list(spans(0, len(diagonal), _BAND))
+    for index, part in enumerate(parts):
+        for later in parts[1:_BANDS_AHEAD] if index == 1 else parts[index + _BANDS_AHEAD - 2 :][: index > 1]:
+            matrix.storage.announce(later, later)
         a = np.empty((part.stop - part.start,) * 2, dtype)
         matrix.read(part.start, part.start, a)
         matrix.require_finite(part.start, part.start, a)
@@ -172,35 +211,53 @@ def positive_diagonal(matrix: Matrix, dtype: DType) -> Array:
         size = np.abs(diagonal[part])
         if not matrix.hermitian and (at := _asymmetry(a, a.conj().T, size, size)) is not None:
             raise _not_symmetric(matrix, part.start + at[0], part.start + at[1])
-        if diagonal[part].min() <= 0:
-            i = part.start + int(diagonal[part].argmin())
-            raise NotPositiveDefiniteError(
-                f"{matrix.name} is not positive definite: diagonal entry {i} is {diagonal[i]:g}; "
-                "use --method lu, or add a ridge with --shift."
-            )
     return diagonal
 
 
-def equilibrate(survey_with: Callable[[Scaling, bool], Survey], start: Scaling) -> tuple[Scaling, Survey]:
+def require_positive(matrix: Matrix, diagonal: Array) -> None:
+    if diagonal.min() <= 0:
+        i = int((diagonal <= 0).argmax())
+        raise NotPositiveDefiniteError(
+            f"{matrix.name} is not positive definite: diagonal entry {i} is {diagonal[i]:g}; "
+            "use --method lu, or add a ridge with --shift."
+        )
+
+
+def equilibrate_symmetric(survey_with: Callable[[Scaling], Survey], start: Scaling) -> tuple[Scaling, Survey]:
+    """Scale rows and columns alike until their largest entries are near 1 (Ruiz). Each pass halves what is left."""
+    scaling, survey = start, survey_with(start)
+    for _ in range(_RUIZ_PASSES):
+        if is_even(powers := _powers(survey.row_max, "row"), survey.row_max.dtype):
+            break
+        scaling = Scaling(scaling.rows - powers // 2, scaling.rows - powers // 2)
+        survey = survey_with(scaling)
+    return scaling, survey
+
+
+class Surveyor(Protocol):
+    def __call__(self, scaling: Scaling, *, keep: bool) -> Survey: ...
+
+
+def equilibrate(survey_with: Surveyor, start: Scaling) -> tuple[Scaling, Survey]:
     """Scale rows and then columns to a largest entry near 1, as LAPACK's geequb does.
 
-    `survey_with(scaling, keep)` makes a pass; the result comes from the last one that had `keep`.
+    `survey_with` makes a pass; the result comes from the last one that had `keep`.
     """
-    survey = survey_with(start, True)
+    survey = survey_with(start, keep=True)
     rows = _powers(survey.row_max, "row")
     if is_even(rows, survey.row_max.dtype) and is_even(_powers(survey.column_max, "column"), survey.row_max.dtype):
         return start, survey
     rows = start.rows - rows
     del survey
-    columns = _powers(survey_with(Scaling(rows, start.columns), False).column_max, "column")
+    columns = _powers(survey_with(Scaling(rows, start.columns), keep=False).column_max, "column")
     scaling = Scaling(rows, start.columns - columns)
-    return scaling, survey_with(scaling, True)
+    return scaling, survey_with(scaling, keep=True)
 
 
 def _powers(largest: Array, what: str) -> Array:
     if not largest.all():
         raise SingularError(
             f"the matrix is singular: {what} {int(largest.argmin())} (counting from 0) is all zeros; "
-            "remove it, or add a ridge with --shift."
+            f"remove it, {REMEDIES}."
         )
     return exponents(largest)

@@ -9,18 +9,19 @@ import numpy as np
 from bri_cli import blas
 from bri_cli.algorithms.checks import residuals
 from bri_cli.algorithms.checks.survey import PROBES
-from bri_cli.algorithms.factorization.triangle import Triangle, sweep
+from bri_cli.algorithms.factorization.substitution import sweep
+from bri_cli.algorithms.factorization.triangle import Triangle
 from bri_cli.algorithms.grid import Grid
 from bri_cli.algorithms.scaling import Scaling
 from bri_cli.blas import Array, DType
 from bri_cli.runtime.store.names import Shelf, Tile
 from bri_cli.runtime.store.records import Record
-from bri_cli.runtime.workspace import Workspace
+from bri_cli.runtime.tasks import Run
 
 
 @dataclass(frozen=True)
 class Factors:
-    method: str  # "lu", or "cholesky" with L = Uᴴ and P = I
+    method: str  # "lu"; or with P = I, "cholesky" for L = Uᴴ and "ldl" for L = Uᴴ·J
     shelf: Shelf
     grid: Grid
     order: Array  # row order[p] of M stands at position p
@@ -29,6 +30,8 @@ class Factors:
     probed: residuals.Probed
     inverse_norm: float = math.nan  # an estimate of ‖Ñ‖₁
     residual: float = math.nan  # of a solve with the probes
+    negative: int = 0  # entries of J
+    diagonal_sign: int = 0  # of a Hermitian matrix, 1 if its diagonal is positive and else −1; 0 for others
 
     @property
     def dtype(self) -> DType:
@@ -36,15 +39,22 @@ class Factors:
 
     @property
     def hermitian(self) -> bool:
-        return self.method == "cholesky"
+        return self.method != "lu"
+
+    @property
+    def positive_definite(self) -> bool | None:
+        """None if the matrix is not known to be Hermitian."""
+        return not self.negative if self.hermitian else False if self.diagonal_sign else None
 
     @property
     def upper(self) -> Triangle:
-        return Triangle(self.shelf, self.grid)
+        return Triangle(self.shelf, self.grid, indefinite=self.method == "ldl")
 
     @property
     def lower(self) -> Triangle:
-        return self.upper.H if self.hermitian else Triangle(self.shelf, self.grid, stored_lower=True)
+        if self.hermitian:
+            return replace(self.upper.H, signed=self.upper.indefinite)
+        return Triangle(self.shelf, self.grid, stored_lower=True)
 
     @cached_property
     def position(self) -> Array:
@@ -57,58 +67,68 @@ class Factors:
 
     def tiles(self) -> list[Tile]:
         n = len(self.grid)
-        return [self.upper(i, j) for i in range(n) for j in range(i if self.hermitian else 0, n)]
+        pivots = [self.shelf("P", i) for i in range(n) if self.upper.indefinite]
+        return pivots + [self.upper(i, j) for i in range(n) for j in range(i if self.hermitian else 0, n)]
 
     def determinant(self) -> tuple[float, complex | float]:
         """log |det M|, and det M / |det M|."""
         diagonal = self.diagonal.astype(np.result_type(self.dtype, np.float64))
         powers = int(self.scaling.rows.sum(dtype=np.int64) + self.scaling.columns.sum(dtype=np.int64))
         logdet = (2 if self.hermitian else 1) * math.fsum(np.log(np.abs(diagonal))) - powers * math.log(2)
-        sign = np.prod(diagonal / np.abs(diagonal)) * _parity(self.order)
+        sign = np.prod(diagonal / np.abs(diagonal)) * _parity(self.order) * (-1) ** self.negative
         return logdet, (sign / abs(sign)).item()
 
-    def solve(self, workspace: Workspace, b: Array) -> Array:
+    def solve(self, run: Run, b: Array) -> Array:
         """Ñ·B, for a few columns."""
         x = b[self.order]
-        sweep(workspace, self.lower, x)
-        sweep(workspace, self.upper, x)
+        sweep(run, self.lower, x)
+        sweep(run, self.upper, x)
         return x
 
-    def solve_adjoint(self, workspace: Workspace, b: Array) -> Array:
+    def solve_adjoint(self, run: Run, b: Array) -> Array:
         """Ñᴴ·B"""
+        if self.hermitian:
+            return self.solve(run, b)
         x = b.copy()
-        sweep(workspace, self.upper.H, x)
-        sweep(workspace, self.lower.H, x)
+        sweep(run, self.upper.H, x)
+        sweep(run, self.lower.H, x)
         return x[self.position]
 
-    def solve_checked(self, workspace: Workspace, b: Array) -> tuple[Array, float]:
+    def solve_checked(self, run: Run, b: Array) -> tuple[Array, float]:
         """Ñ·B, and its residual against the original matrix."""
-        x = self.solve(workspace, b)
+        x = self.solve(run, b)
         gap = blas.product(self.probed.left, x, "CN") - blas.product(self.probed.probes, b, "CN")
         return x, residuals.solve_residual(gap, np.abs(x).sum(axis=0), self.probed.norm)
 
-    def estimated(self, workspace: Workspace, rough: bool) -> "Factors":
+    def estimated(self, run: Run, *, rough: bool) -> "Factors":
         """With Hager's estimate of ‖Ñ‖₁, started from the probes: three solves with a few columns each.
 
         A `rough` estimate stops after the first if that already shows the matrix to be far from singular.
         """
-        x, residual = self.solve_checked(workspace, self.probed.probes)
+        x, residual = self.solve_checked(run, self.probed.probes)
         size = np.abs(x)
         start = np.max(size.sum(axis=0) / np.abs(self.probed.probes).sum(axis=0))
         if rough and residuals.rcond(self.probed.norm, 100 * residuals.probe_error(x)) > residuals.epsilon(self.dtype):
             return replace(self, inverse_norm=float(start), residual=residual)
         signs = np.divide(x, size, out=np.ones_like(x), where=size > 0)
         del x, size
-        promise = np.abs(self.solve_adjoint(workspace, signs)).max(axis=1)
+        promise = np.abs(self.solve_adjoint(run, signs)).max(axis=1)
         best = np.argsort(promise)[-PROBES:]
         signs[...] = 0
         signs[best, np.arange(len(best))] = 1
-        largest = np.abs(self.solve(workspace, signs)).sum(axis=0).max()
+        largest = np.abs(self.solve(run, signs)).sum(axis=0).max()
         return replace(self, inverse_norm=float(np.max([start, largest])), residual=residual)
 
     def record(self) -> Record:
         numbers = {"tile": self.grid.tile, "inverse_norm": self.inverse_norm, "residual": self.residual}
-        fields = {"method": self.method, "order": self.order, "diagonal": self.diagonal, **numbers}
+        fields = {
+            "method": self.method,
+            "order": self.order,
+            "diagonal": self.diagonal,
+            "negative": self.negative,
+            "diagonal_sign": self.diagonal_sign,
+            **numbers,
+        }
         return {name: np.asarray(value) for name, value in (fields | vars(self.scaling) | vars(self.probed)).items()}
 
     @classmethod
@@ -123,6 +143,8 @@ class Factors:
             residuals.Probed(record["probes"], record["right"], record["left"], float(record["norm"])),
             float(record["inverse_norm"]),
             float(record["residual"]),
+            int(record.get("negative", 0)),
+            int(record.get("diagonal_sign", 0)),
         )
 
 

@@ -11,10 +11,8 @@ import numpy as np
 from bri_cli import blas
 from bri_cli.algorithms.checks import residuals
 from bri_cli.algorithms.checks.survey import random_probes
-from bri_cli.algorithms.grid import overlap, shifted
-from bri_cli.algorithms.inverse import strips
+from bri_cli.algorithms.grid import adjoint, overlap, shifted
 from bri_cli.algorithms.inverse.parts import Block, Diagonal
-from bri_cli.algorithms.inverse.whole import ahead
 from bri_cli.blas import Array
 from bri_cli.errors import CheckError
 from bri_cli.runtime.store.records import Record, load_record
@@ -32,10 +30,10 @@ def _probes(selection: Block | Diagonal) -> Array:
     return v
 
 
-def reference(selection: Block | Diagonal, workspace: Workspace) -> Record:
+def reference(selection: Block | Diagonal, run: Run) -> Record:
     """What the check needs of the factors, taken before the work uses them up."""
-    selection.prepare(workspace)
-    expected, residual = selection.factors.solve_checked(workspace, _probes(selection))
+    selection.prepare(run)
+    expected, residual = selection.factors.solve_checked(run, _probes(selection))
     return {"expected": expected, "residual": np.asarray(residual)}
 
 
@@ -43,7 +41,7 @@ def compute(
     selection: Block | Diagonal, run: Run, workspace: Workspace, known: Record, deliver: Deliver
 ) -> residuals.Verdict:
     factors, grid, dtype = selection.factors, selection.factors.grid, selection.factors.dtype
-    run(Phase("select", selection.steps(), ahead(len(grid), selection.width), selection.shelf))
+    run(Phase("select", selection.steps(), selection.shelf))
     v = _probes(selection)
     found = np.zeros_like(v)
 
@@ -58,7 +56,7 @@ def compute(
         deliver(row, column, values)
 
     for piece in selection.pieces():
-        values = workspace.load(piece.tile, 0)
+        values = workspace.copy(piece.tile)
         if piece.diagonal:
             rows, values = slice(piece.row, piece.row + values.size), values.reshape(-1, 1)
             found[rows] += values * v[rows]
@@ -67,7 +65,7 @@ def compute(
             deliver(piece.row, 0, values)
             continue
         if piece.mirrored:
-            hand_over(piece.column, piece.row, strips.adjoint(workspace, values))
+            hand_over(piece.column, piece.row, adjoint(workspace, values))
         hand_over(piece.row, piece.column, values)
 
     errors = [

@@ -9,17 +9,17 @@ from bri_cli import blas
 from bri_cli.algorithms.checks import residuals
 from bri_cli.algorithms.checks.survey import ENTRY_FLOPS, PROBES, Readable
 from bri_cli.algorithms.factorization.factors import Factors
-from bri_cli.algorithms.factorization.triangle import gathering, substitution
+from bri_cli.algorithms.factorization.gathering import gathering
+from bri_cli.algorithms.factorization.substitution import System, substitute
 from bri_cli.algorithms.grid import Grid
-from bri_cli.algorithms.inverse.strips import groups
-from bri_cli.algorithms.inverse.whole import ahead
 from bri_cli.algorithms.scaling import scale
 from bri_cli.blas import Array
 from bri_cli.formats.binary.raw import RawFile
 from bri_cli.formats.matrix import Matrix, Sink, Window
-from bri_cli.runtime.store.names import Shelf
+from bri_cli.runtime.blocking import Blocking
+from bri_cli.runtime.store.names import Shelf, Tile
 from bri_cli.runtime.store.receipts import Receipt, require_as_written
-from bri_cli.runtime.tasks import Free, Phase, Run, Task
+from bri_cli.runtime.tasks import Boundary, Free, Phase, Run, Step, Task
 from bri_cli.runtime.workspace import Workspace
 
 
@@ -27,20 +27,24 @@ def flops(m: int, columns: int) -> float:
     return 2.0 * m * columns * (m + ENTRY_FLOPS)
 
 
+def _tile(shelf: Shelf, letter: str, c: int, i: int) -> Tile:
+    return shelf(letter, i, c)
+
+
 class Solve:
     """With real factors, a complex B is solved as real columns: its two parts side by side."""
 
-    def __init__(self, factors: Factors, shelf: Shelf, rhs: Matrix, width: int) -> None:
-        self.factors, self.shelf, self.rhs, self.width = factors, shelf, rhs, width
+    def __init__(self, factors: Factors, shelf: Shelf, rhs: Matrix, blocking: Blocking) -> None:
+        self.factors, self.shelf, self.rhs, self.blocking = factors, shelf, rhs, blocking
         self.split = 2 if rhs.dtype.kind == "c" and factors.dtype.kind != "c" else 1
         self.dtype = np.result_type(factors.dtype, np.complex64) if self.split == 2 else factors.dtype
         count = rhs.shape[1]
-        chunk = min(max(1, factors.grid.tile // self.split), max(256, -(-count // width)))
+        chunk = min(max(1, factors.grid.tile // self.split), max(256, -(-count // blocking.threads)))
         self.columns = Grid(count, min(count, chunk))
 
     def _read(self, workspace: Workspace, source: Readable, i: int, c: int) -> Array:
         grid = self.factors.grid
-        values = workspace.slot(0, grid.size(i), self.columns.size(c), self.dtype)
+        values = workspace.temporary(grid.size(i), self.columns.size(c), self.dtype)
         source.read(grid.start(i), self.columns.start(c), values)
         return values
 
@@ -59,15 +63,15 @@ class Solve:
     def _copy_out(self, out: Sink, c: int, workspace: Workspace) -> None:
         grid, receipt = self.factors.grid, Receipt(out)
         for i in range(len(grid)):
-            values = workspace.load(self.shelf("X", i, c), 0)
+            values = workspace.change(self.shelf("X", i, c))
             scale(values, self.factors.scaling.columns[grid.span(i)], None)
             receipt.write(grid.start(i), self.columns.start(c), values.view(self.dtype))
         receipt.save(self.shelf("receipt", c))
 
-    def _steps(self, out: Sink) -> Iterator[Task | Free]:
+    def _steps(self, out: Sink) -> Iterator[Step]:
         factors, shelf, grid = self.factors, self.shelf, self.factors.grid
         rows = range(len(grid))
-        for group in groups(len(self.columns), self.width):
+        for group in self.blocking.groups(len(self.columns)):
             breadth = {c: self.columns.size(c) * self.split for c in group}
             for c in group:
                 copied = {i: shelf("B", i, c) for i in rows}
@@ -77,19 +81,17 @@ class Solve:
                     yield gathering(grid, shelf("PB", i, c), breadth[c], factors.order[grid.span(i)], copied)
                 yield Free(list(copied.values()))
             for triangle, given, found in ((factors.lower, "PB", "Y"), (factors.upper, "Y", "X")):
-                for i, solved in triangle.elimination_order():
-                    for c in group:
-                        known = [(p, shelf(found, p, c)) for p in solved]
-                        yield substitution(triangle, "L", i, shelf(found, i, c), breadth[c], shelf(given, i, c), known)
-                        yield Free([shelf(given, i, c)])
+                tiles = {c: (partial(_tile, shelf, found, c), partial(_tile, shelf, given, c)) for c in group}
+                yield from substitute([System(triangle, "L", breadth[c], *tiles[c]) for c in group], self.blocking)
             for c in group:
                 solution = [shelf("X", i, c) for i in rows]
                 yield Task(partial(self._copy_out, out, c), solution, here=True)
                 yield Free(solution)
+            yield Boundary()
 
     def run(self, run: Run, out: RawFile | Window) -> residuals.Verdict:
         factors, grid = self.factors, self.factors.grid
-        run(Phase("solve", self._steps(out), ahead(len(grid), self.width), self.shelf))
+        run(Phase("solve", self._steps(out), self.shelf))
         found: list[float] = []
 
         def check(c: int, workspace: Workspace) -> None:
@@ -102,10 +104,10 @@ class Solve:
                 x = self._read(workspace, out, i, c).view(factors.dtype)
                 scale(x, -factors.scaling.columns[grid.span(i)], None)
                 blas.gemm(gap, factors.probed.left[grid.span(i)], x, ops="CN")
-                sizes += np.abs(x, out=workspace.slot(2, len(x), breadth, blas.real_type(x.dtype))).sum(axis=0)
+                sizes += np.abs(x, out=workspace.temporary(len(x), breadth, blas.real_type(x.dtype))).sum(axis=0)
             found.append(residuals.solve_residual(gap, sizes, factors.probed.norm))
 
         tasks = (Task(partial(check, c), here=True) for c in range(len(self.columns)))
-        run(Phase("check", tasks, 2 * self.width, None))
+        run(Phase("check", tasks))
         residuals.require_small(residual := float(np.max(found)), grid.m, factors.dtype, "the solution")
         return residuals.Verdict(residual, factors.rcond)

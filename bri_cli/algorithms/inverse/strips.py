@@ -1,20 +1,23 @@
 """Rows of the inverse of an upper triangular factor, and products of two sets of such rows.
 
 With V = U⁻¹ and G = Pᵀ·L⁻ᴴ, the inverse is Ñ = V·Gᴴ, so any part of it needs only the matching rows of each.
-For Cholesky, G = V.
+For a Hermitian matrix, G = V·J.
 """
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from bri_cli import blas
-from bri_cli.algorithms.factorization.triangle import Ones, Triangle, substitution
-from bri_cli.algorithms.grid import Grid, copy_transposed, mirror_upper
+from bri_cli.algorithms.factorization.substitution import System, partial_sum, substitute
+from bri_cli.algorithms.factorization.triangle import Triangle
+from bri_cli.algorithms.grid import Grid, adjoint, mirror_upper
 from bri_cli.blas import Array
+from bri_cli.runtime.blocking import Blocking
 from bri_cli.runtime.store.names import Shelf, Tile
-from bri_cli.runtime.tasks import Free, Task
+from bri_cli.runtime.tasks import Boundary, Free, Step, Task
 from bri_cli.runtime.workspace import Workspace
 
 
@@ -34,73 +37,101 @@ class Strip:
     def tiles(self, grid: Grid) -> list[Tile]:
         return [self(j) for j in range(self.first, len(grid))]
 
-
-def whole_strip(shelf: Shelf, letter: str, grid: Grid, i: int) -> Strip:
-    return Strip(shelf, f"{letter}{i}", grid.size(i), i, triangular=True)
-
-
-def groups(count: int, width: int) -> Iterator[range]:
-    """Rows to work on side by side. No group is narrower than `width`, which would leave a lane idle."""
-    number = max(1, count // width)
-    for group in range(number):
-        yield range(group * count // number, (group + 1) * count // number)
+    def as_rows_of_inverse(self, triangle: Triangle, rows: Array) -> System:
+        """X·T = E, with these `rows` of the identity."""
+        return System(triangle, "R", self.height, self, rows, self.first, self.triangular)
 
 
-def inverse_rows(work: Sequence[tuple[Triangle, Strip, Array]]) -> Iterator[Task]:
-    """Each strip becomes the given rows of T⁻¹: X·T = E. The strips advance together, a column at a time."""
-    grid = work[0][0].grid
-    for j in range(min(strip.first for _, strip, _ in work), len(grid)):
-        for triangle, strip, rows in work:
-            if j >= strip.first:
-                known = [(p, strip(p)) for p in range(strip.first, j)]
-                ones = Ones(*grid.locate(rows, j))
-                yield substitution(
-                    triangle, "R", j, strip(j), strip.height, ones, known, strip.triangular and j > strip.first
-                )
-
-
-def whole_inverse(triangle: Triangle, strips: Sequence[Strip], width: int, consume: bool) -> Iterator[Task | Free]:
-    """All of T⁻¹. Row i is the last to read row i of T, so with `consume` it takes that row's place on disk."""
+def whole_strips(shelf: Shelf, letter: str, triangle: Triangle) -> list[Strip]:
+    """Every tile row of T⁻¹."""
     grid = triangle.grid
-    for group in groups(len(grid), width):
-        yield from inverse_rows([(triangle, strips[i], grid.indices(i)) for i in group])
+    return [Strip(shelf, f"{letter}{i}", grid.size(i), i, not triangle.indefinite) for i in range(len(grid))]
+
+
+def whole_inverse(triangle: Triangle, strips: Sequence[Strip], blocking: Blocking, *, consume: bool) -> Iterator[Step]:
+    """All of T⁻¹. Row i is the last to read row i of T, so with `consume` it takes that row's place."""
+    grid = triangle.grid
+    for group in blocking.groups(len(grid)):
+        yield from substitute([strips[i].as_rows_of_inverse(triangle, grid.indices(i)) for i in group], blocking)
         if consume:
             yield Free([triangle(i, j) for i in group for j in range(i + 1, len(grid))])
+        yield Boundary()
 
 
-def product_reads(grid: Grid, v: Strip, g: Strip) -> list[Tile]:
-    return [tile for p in range(max(v.first, g.first), len(grid)) for tile in dict.fromkeys((v(p), g(p)))]
+@dataclass(frozen=True)
+class Product:
+    """(V·Gᴴ)[rows, columns]. If the two are one, the result is exactly Hermitian."""
+
+    v: Strip
+    g: Strip
+    rows: slice
+    columns: slice
+    out: Tile
+    mirror: Tile | None = None  # for its conjugate transpose
+
+    @classmethod
+    def whole(cls, v: Strip, g: Strip, out: Tile, mirror: Tile | None = None) -> "Product":
+        return cls(v, g, slice(0, v.height), slice(0, g.height), out, mirror)
+
+    @property
+    def first(self) -> int:
+        return max(self.v.first, self.g.first)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.rows.stop - self.rows.start, self.columns.stop - self.columns.start
+
+    @property
+    def hermitian(self) -> bool:
+        return self.v == self.g and self.rows == self.columns
 
 
-def product_flops(grid: Grid, v: Strip, g: Strip) -> float:
-    depth = grid.m - grid.start(max(v.first, g.first))
-    return (1 if v == g else 2) * depth - (g.height if g.triangular and g.first > v.first else 0)
+def multiply(products: Sequence[Product], signs: Triangle, blocking: Blocking) -> Iterator[Step]:
+    """Neighbours in `products` should share strips. If `signs` has a J, it stands between V and Gᴴ."""
+    for first in range(0, len(products), blocking.area):
+        yield from blocking.patch(partial(_patch, products[first : first + blocking.area], signs, blocking))
 
 
-def multiply(workspace: Workspace, grid: Grid, v: Strip, g: Strip, rows: slice, columns: slice) -> Array:
-    """(V·Gᴴ)[rows, columns], in buffer 0. If the two are one, the result is exactly Hermitian."""
-    c = workspace.slot(0, rows.stop - rows.start, columns.stop - columns.start)
-    c[...] = 0
-    hermitian = v == g and rows == columns
-    for p in range(max(v.first, g.first), len(grid)):
-        if (a := workspace.load_nonzero(v(p), 2)) is None:
+def _patch(products: Sequence[Product], signs: Triangle, blocking: Blocking) -> Iterator[Step]:
+    grid = signs.grid
+    for chunk in blocking.chunks(range(min(product.first for product in products), len(grid))):
+        for product in products:
+            if not (terms := range(max(product.first, chunk.start), chunk.stop)):
+                continue
+            start = [partial_sum(product.out, terms.start)] * (terms.start > product.first)
+            reads = start + [tile for p in terms for tile in dict.fromkeys((product.v(p), product.g(p)))]
+            writes = [partial_sum(product.out, terms.stop)]
+            if terms.stop == len(grid):
+                writes = [product.out, *([product.mirror] if product.mirror else [])]
+            depth = sum(map(grid.size, terms))
+            half = (
+                depth if product.hermitian else product.g.height * (product.g.triangular and product.g.first in terms)
+            )
+            work = product.shape[0] * product.shape[1] * (2 * depth - half)
+            yield Task(partial(_multiply, product, signs, terms, writes), reads, writes, work)
+            if start:
+                yield Free(start)
+
+
+def _multiply(product: Product, signs: Triangle, terms: range, writes: list[Tile], workspace: Workspace) -> None:
+    v, g, rows, columns = product.v, product.g, product.rows, product.columns
+    begun = terms.start > product.first
+    c = workspace.change(partial_sum(product.out, terms.start)) if begun else workspace.zeros(*product.shape)
+    for p in terms:
+        a = workspace.read_nonzero(v(p))
+        if a is None or (b := workspace.read_nonzero(g(p))) is None:
             continue
-        if hermitian:
-            blas.herk(c, a[rows], 1, "N")
-        elif (b := workspace.load_nonzero(g(p), 3)) is None:
-            continue
-        elif g.triangular and p == g.first and c.shape[1] == g.height:
-            np.copyto(c, a[rows])
-            blas.trmm(c, b, "R", "C")
-        else:
-            blas.gemm(c, a[rows], b[columns], ops="NC")
-    if hermitian:
+        for run, sign in signs.signs(workspace, p):
+            if product.hermitian:
+                blas.herk(c, a[rows, run], sign, "N")
+            elif g.triangular and p == g.first and c.shape[1] == g.height:
+                np.copyto(c, a[rows])
+                blas.trmm(c, b, "R", "C")
+            else:
+                blas.gemm(c, a[rows, run], b[columns, run], sign, ops="NC")
+    a = b = None
+    if product.hermitian and writes[0] == product.out:
         mirror_upper(c)
-    return c
-
-
-def adjoint(workspace: Workspace, c: Array) -> Array:
-    """Cᴴ, in buffer 1."""
-    mirror = workspace.slot(1, *c.shape[::-1])
-    copy_transposed(mirror, c, conjugate=True)
-    return mirror
+    workspace.save(writes[0], c)
+    if len(writes) == 2:
+        workspace.save(writes[1], adjoint(workspace, c))

@@ -7,16 +7,18 @@ full disk or a truncated file into SIGBUS.
 import os
 import threading
 import weakref
+from contextlib import nullcontext, suppress
 from typing import Any
 
 import numpy as np
 
 from bri_cli.blas import Array, DType
 from bri_cli.errors import InputError
-from bri_cli.formats.matrix import SLAB_BYTES, Storage, bands
+from bri_cli.formats.matrix import SLAB_BYTES, Storage, bands, spans
 
 # Two threads that both make a system call per row spend their time handing over the GIL.
 _ROW_BY_ROW = threading.Lock()
+READ_AHEAD_STEP = 1 << 20  # Linux shortens a longer request
 _GAP = 1 << 14  # bytes between scattered entries that are cheaper to rewrite than to skip
 
 
@@ -42,6 +44,8 @@ def read_at(descriptor: int, into: memoryview, offset: int) -> bool:
 
 
 class RawFile(Storage):
+    by_rows = True
+
     def __init__(
         self, path: str, shape: tuple[int, int], dtype: DType, offset: int = 0, descriptor: int | None = None
     ) -> None:
@@ -73,6 +77,19 @@ class RawFile(Storage):
     def _position(self, row: int, column: int) -> int:
         return self.offset + (row * self.shape[1] + column) * self.dtype.itemsize
 
+    def announce(self, rows: slice, columns: slice) -> None:
+        if not hasattr(os, "posix_fadvise"):
+            return
+        size, stride = ((count * self.dtype.itemsize) for count in (columns.stop - columns.start, self.shape[1]))
+        first, end = self._position(rows.start, columns.start), self._position(rows.stop - 1, columns.stop)
+        with suppress(OSError, AttributeError):  # the end is not cached, or there is no way to ask
+            os.preadv(self.descriptor, [bytearray(1)], end - 1, os.RWF_NOWAIT)
+            return
+        runs = [(first, end)] if stride - size <= _GAP else [(at, at + size) for at in range(first, end, stride)]
+        for start, stop in runs:
+            for part in spans(start, stop, READ_AHEAD_STEP):
+                os.posix_fadvise(self.descriptor, part.start, part.stop - part.start, os.POSIX_FADV_WILLNEED)
+
     def read(self, row: int, column: int, out: Array) -> None:
         if out.dtype != self.dtype or not out.flags.c_contiguous:
             for part in bands(len(out), out.shape[1] * self.dtype.itemsize):
@@ -85,7 +102,7 @@ class RawFile(Storage):
             whole = read_at(self.descriptor, data, position)
         else:
             width, stride, whole = out[0].nbytes, self.shape[1] * out.itemsize, True
-            with _ROW_BY_ROW:
+            with _ROW_BY_ROW if width < _GAP else nullcontext():
                 for start in range(0, len(data), width):
                     into = data[start : start + width]
                     if os.preadv(self.descriptor, (into,), position) != width:

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -141,6 +141,9 @@ class _Market(Storage):
             if header.coordinate:
                 rows, columns = self._coordinates(entries[:, :2], numbers)
                 self._require_one_triangle(rows, columns, values, numbers, sides)
+                if -1 in sides:  # the upper triangle is given, and the lower is stored
+                    mirrored = {"skew-symmetric": -values, "hermitian": values.conj()}.get(header.symmetry, values)
+                    rows, columns, values = columns, rows, mirrored
             else:
                 rows, columns = self._positions(np.arange(seen, seen + len(entries)))
             yield rows, columns, values
@@ -191,7 +194,9 @@ def entries(path: str, hints: Hints) -> list[Entry]:
     def open_matrix() -> Matrix:
         mirror = None if header.symmetry == "general" else header.symmetry
         vector = header.shape[1] == 1 and not hints.square
-        return Matrix(_Market(path, hints, header), path, transposed=True, mirror=mirror, vector=vector)
+        matrix = Matrix(_Market(path, hints, header), path, transposed=True, vector=vector)
+        hermitian = mirror == "hermitian" or (mirror == "symmetric" and header.values < 2)
+        return replace(matrix, mirror=mirror, side=mirror and "upper", hermitian=hermitian)
 
     layout = f"Matrix Market, {'coordinate' if header.coordinate else 'array'}, {header.symmetry}"
     dtype = "complex128" if header.values == 2 else "float64"

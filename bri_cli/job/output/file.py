@@ -50,6 +50,9 @@ class File(Named):
         self._closing = threading.Event()
         self._syncer = threading.Thread(target=self._keep_syncing, daemon=True)
 
+    def traffic(self, *, read_back: bool) -> int:
+        return super().traffic(read_back=read_back) + (self.disk if self.export else 0)
+
     def _exporter(self) -> Export | None:
         def text(path: str, values: Storage) -> None:
             with open(path, "w", encoding="utf-8", newline="") as stream:

@@ -41,6 +41,10 @@ class Output:
         self.result = result
         self.memory, self.disk, self.scratch = result.nbytes, 0, 0
 
+    def traffic(self, *, read_back: bool) -> int:
+        """The bytes that writing it moves."""
+        return 0 if self.memory else self.result.nbytes * (1 + read_back)
+
     def claim(self) -> None:
         """Keep other jobs away."""
 

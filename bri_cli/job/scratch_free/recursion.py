@@ -24,12 +24,13 @@ from bri_cli.job.life import Outcome
 from bri_cli.job.options import Options, on_cluster
 from bri_cli.job.output.file import File
 from bri_cli.job.output.staging import Named, Output, temporary_file
-from bri_cli.job.plan import HELD, Plan, Work, spool_bytes
+from bri_cli.job.plan import HELD, Plan, Work, input_traffic, spool_bytes
 from bri_cli.job.problem import Problem
 from bri_cli.job.report import Report
 from bri_cli.job.resumable import RESULT, Resumable, how_to_continue
 from bri_cli.job.scratch_free.cost import estimate, plan_recursion, recursion_for
 from bri_cli.job.stage import Stage, keeps_work
+from bri_cli.runtime.meter import Meter
 from bri_cli.runtime.store import tiles
 from bri_cli.runtime.store.journal import Journal
 from bri_cli.runtime.store.names import Shelf
@@ -45,7 +46,7 @@ def run_recursion(
     problem: Problem,
     options: Options,
     output: Output,
-    began: float,
+    began: Meter,
     k: int | None = None,
     positions: list[Position] | None = None,
 ) -> Report:
@@ -74,20 +75,26 @@ class _Recursive(Resumable):
         problem: Problem,
         options: Options,
         output: Output,
-        began: float,
+        began: Meter,
         k: int | None,
         positions: list[Position] | None,
     ) -> None:
         self.positions = positions
         self.plan = plan_recursion(problem, options, k, output.memory, options.get("workers") or 0)
         self.recursion = recursion_for(problem, options["method"], self.plan.k)
-        work = Work(output.result.name, lambda _: 0.0, (self.plan.k, positions))
+        work = Work(output.result.name, parameters=(self.plan.k, positions))
         super().__init__(problem, work, options, output, began)
         reductions = len(positions) * (1 + self.recursion.reruns) if positions else self.recursion.unit_count
         self.reductions, self.journal = reductions, Journal(None)
         self.cost = estimate(self.recursion, reductions, self.plan)
+        assert problem.matrix
+        leaves = (3 * min(self.cost.complements, 10**30) + reductions) / self.plan.k**2
+        moved = input_traffic(problem.matrix) * (leaves + (1 if positions else 2)) + output.traffic(read_back=False) * (
+            1 if positions else 4
+        )
+        self.plan = replace(self.plan, traffic_bytes=int(moved))
 
-    def make_plan(self, workers: int, earlier: dict[str, Any] | None) -> Plan:
+    def make_plan(self, workers: int, earlier: dict[str, Any] | None, where: str) -> Plan:
         plan = plan_recursion(self.problem, self.options, self.plan.k, self.output.memory, workers)
         self.cost = estimate(self.recursion, self.reductions, plan)
         self._announce()
@@ -177,7 +184,7 @@ class _Recursive(Resumable):
         m, dtype = self.problem.m, self.problem.dtype
         probes, visible, engine.progress.visible = random_probes(m, dtype), engine.progress.visible, False
         scaling, survey = equilibrate(
-            lambda scaling, _: Pass(matrix, engine.grid, scaling, probes).run(engine.run, None), Scaling.none(m)
+            lambda scaling, keep: Pass(matrix, engine.grid, scaling, probes).run(engine.run, None), Scaling.none(m)
         )
         engine.progress.visible = visible
         engine.progress.begin(self.cost.complements)
@@ -205,11 +212,12 @@ class _Recursive(Resumable):
     def _reduce(self, engine: Engine, recursion: Recursion) -> list[float]:
         errors = []
 
-        def tick() -> None:
-            engine.workspace.proceed()
+        def tick(running: Workspace) -> None:
+            running.proceed()
             engine.progress.advance(1)
 
         def reduce_all(workspace: Workspace) -> None:
+            recursion.blocks.tick = partial(tick, workspace)
             for index, (at, wanted) in enumerate(self._units()):
                 if index in self.journal:
                     engine.progress.advance(recursion.complement_count(1), earlier=True)
@@ -219,16 +227,15 @@ class _Recursive(Resumable):
                     recursion.run(at, wanted, self._place)
                     self.journal.add(index)
 
-        recursion.blocks.tick = tick
         with blas.threads(self.plan.threads if recursion.blocks.grid.tile > 128 else 1):
-            engine.run(Phase("reduce", [Task(reduce_all)], 1, None))
+            engine.run(Phase("reduce", [Task(reduce_all)]))
         return errors
 
     def _reduce_remotely(self, engine: Engine, recursion: Recursion) -> list[float]:
         shelf, checked = engine.shelf(RESULT), bool(self.positions)
         share = self.cost.complements / (len(self.positions or ()) or recursion.unit_count)
         tasks = (Task(partial(_unit, recursion, shelf, checked, *unit), flops=share) for unit in self._units())
-        engine.run(Phase("reduce", tasks, 4 * engine.width, shelf))
+        engine.run(Phase("reduce", tasks, shelf))
         errors = []
         for at, wanted in self._units():
             record = load_record(shelf("unit", *at))

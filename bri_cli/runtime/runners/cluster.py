@@ -6,6 +6,7 @@ import os
 import pickle
 import secrets
 import time
+from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from functools import partial
 from importlib import import_module
@@ -16,7 +17,9 @@ import bri_cli
 from bri_cli.errors import ClusterError, ResourceError, missing_extra
 from bri_cli.runtime.runners import worker
 from bri_cli.runtime.runners.local import LocalRunner
-from bri_cli.runtime.schedule import Outcomes
+from bri_cli.runtime.schedule import Done
+from bri_cli.runtime.store.names import Tile
+from bri_cli.runtime.store.resident import Resident
 from bri_cli.runtime.tasks import Task
 
 log = logging.getLogger("bri")
@@ -104,15 +107,13 @@ def _address(scheduler: str) -> str:
 class ClusterRunner:
     """Sends tasks to workers, except those that must stay `here`."""
 
-    def __init__(self, cluster: Cluster, local: LocalRunner, scratch: str) -> None:
+    def __init__(self, cluster: Cluster, local: LocalRunner, scratch: str, resident: Resident) -> None:
         self._cluster, self._local, self._client = cluster, local, cluster.client
         self._running: dict[str, Any] = {}
         self._job = os.path.join(scratch, f"visible-{secrets.token_hex(4)}")
         Path(self._job).touch(0o600)
         self._check_workers()
-        workspace = local.workspaces[0]
-        self._settings = self._job, bri_cli.__version__, workspace.slot_size, workspace.dtype
-        self._checked = 0.0
+        self._settings = self._job, bri_cli.__version__, resident.capacity, resident.slot_size, resident.dtype
         self.watch()
 
     def _check_workers(self) -> None:
@@ -129,18 +130,16 @@ class ClusterRunner:
     def has_room(self, task: Task) -> bool:
         return self._local.has_room(task) if task.here else len(self._running) < self._capacity
 
-    def start(self, index: int, task: Task, outcomes: Outcomes) -> None:
+    def start(self, index: int, task: Task, soon: Sequence[Tile], done: Done) -> None:
         if task.here:
-            return self._local.start(index, task, outcomes)
+            return self._local.start(index, task, soon, done)
         key = f"bri-{secrets.token_hex(8)}"
         # As bytes, so that Dask does not search the task for keys of its own.
         call = partial(worker.work, pickle.dumps((task, *self._settings)))
         future = self._running[key] = self._client.submit(call, key=key, pure=False, priority=-index)
-        future.add_done_callback(partial(self._finished, index, outcomes))
-        if time.monotonic() - self._checked > 5:
-            self.watch()
+        future.add_done_callback(partial(self._finished, done))
 
-    def _finished(self, index: int, outcomes: Outcomes, future: Any) -> None:
+    def _finished(self, done: Done, future: Any) -> None:
         failure: BaseException | None = None
         if future.status not in ("finished", "lost"):  # a lost result was None, and its tiles are on disk
             failure = ResourceError("the Dask cluster dropped a task; check its scheduler and workers.")
@@ -150,11 +149,10 @@ class ClusterRunner:
                     failure = error
         self._running.pop(future.key, None)
         future.release()
-        outcomes.put((index, failure))
+        done(failure)
 
     def watch(self) -> None:
         self._capacity = 2 * max(1, self._cluster.workers())  # one running and one waiting on each
-        self._checked = time.monotonic()
 
     def abandon(self) -> None:
         for future in list(self._running.values()):
@@ -162,6 +160,11 @@ class ClusterRunner:
                 future.release()
         self._running.clear()
         self._local.abandon()
+
+    def traffic(self) -> int:
+        """The bytes that the living workers have moved for this job."""
+        answers = self._client.run(worker.traffic, self._job, on_error="return")
+        return sum(answer for answer in answers.values() if isinstance(answer, int))
 
     def close(self) -> None:
         with suppress(Exception):

@@ -1,12 +1,15 @@
-"""The local runner: a thread a core, each with single-threaded BLAS and a workspace of its own."""
+"""The local runner: a thread a core, each with single-threaded BLAS."""
 
 import sys
 import threading
 import time
+from collections.abc import Sequence
 from queue import SimpleQueue
 
-from bri_cli.blas import DType
-from bri_cli.runtime.schedule import Outcomes
+from bri_cli.runtime.schedule import Done
+from bri_cli.runtime.store import tiles
+from bri_cli.runtime.store.names import Tile
+from bri_cli.runtime.store.resident import LARGE, Resident
 from bri_cli.runtime.tasks import Task
 from bri_cli.runtime.workspace import Workspace
 
@@ -14,33 +17,34 @@ _PATIENCE = 1.0  # seconds that an interrupted job waits for a BLAS call to retu
 
 
 class LocalRunner:
-    def __init__(self, lanes: int, slot_size: int, dtype: DType) -> None:
-        self._stop = threading.Event()
-        self.workspaces = [Workspace(slot_size, dtype, self._stop) for _ in range(lanes)]
-        self._busy: set[int] = set()
-        self._queues: list[SimpleQueue[tuple[int, Task, Outcomes] | None]] = []
-        for lane in range(lanes):
-            self._queues.append(SimpleQueue())
-            threading.Thread(target=self._serve, args=(lane,), name=f"bri-{lane}", daemon=True).start()
+    def __init__(self, threads: int, resident: Resident) -> None:
+        self._threads, self._resident, self._stop = threads, resident, threading.Event()
+        self._started: set[int] = set()
+        self._queue: SimpleQueue[tuple[int, Task, Sequence[Tile], Done] | None] = SimpleQueue()
+        for number in range(threads):
+            threading.Thread(target=self._serve, name=f"bri-{number}", daemon=True).start()
 
-    def _serve(self, lane: int) -> None:
-        for index, task, outcomes in iter(self._queues[lane].get, None):
+    def _serve(self) -> None:
+        workspace = Workspace(self._resident, self._threads, self._stop)
+        for index, task, soon, done in iter(self._queue.get, None):
             failure = None
             try:
-                self.workspaces[lane].run(task.run, task.reads)
+                for tile in soon if self._resident.slot >= LARGE else ():
+                    if tile not in self._resident:
+                        tiles.read_ahead(tile)
+                workspace.run(task.run, task.reads)
             except BaseException as error:
                 failure = error
-            del task
-            self._busy.discard(lane)
-            outcomes.put((index, failure))
+            self._started.discard(index)
+            done(failure)
+            del task, done, failure
 
     def has_room(self, task: Task) -> bool:
-        return len(self._busy) < len(self._queues)
+        return len(self._started) < self._threads
 
-    def start(self, index: int, task: Task, outcomes: Outcomes) -> None:
-        lane = next(lane for lane in range(len(self._queues)) if lane not in self._busy)
-        self._busy.add(lane)
-        self._queues[lane].put((index, task, outcomes))
+    def start(self, index: int, task: Task, soon: Sequence[Tile], done: Done) -> None:
+        self._started.add(index)
+        self._queue.put((index, task, soon, done))
 
     def watch(self) -> None:
         """A thread always reports back."""
@@ -49,13 +53,12 @@ class LocalRunner:
         self._stop.set()
         hurried = isinstance(sys.exception(), KeyboardInterrupt)
         deadline = time.monotonic() + _PATIENCE
-        while self._busy:
+        while self._started:
             if hurried and time.monotonic() > deadline:
                 return
             time.sleep(0.005)
         self._stop.clear()
 
     def close(self) -> None:
-        for queue in self._queues:
-            queue.put(None)
-        self.workspaces = []
+        for _ in range(self._threads):
+            self._queue.put(None)

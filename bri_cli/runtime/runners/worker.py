@@ -4,17 +4,21 @@ import os
 import pickle
 import signal
 import threading
+from collections import Counter
 from contextlib import ExitStack
 from importlib import import_module
 
 import bri_cli
 from bri_cli import blas
 from bri_cli.errors import ClusterError
+from bri_cli.runtime import machine
+from bri_cli.runtime.store.resident import Resident
 from bri_cli.runtime.workspace import Workspace
 
 # One task at a time holds the one workspace, which keeps the worker within the block bound.
 _turn = threading.Lock()
 _workspaces: dict[str, Workspace] = {}
+_traffic: Counter[str] = Counter()
 _thread_limit = ExitStack()
 
 
@@ -33,7 +37,7 @@ def unfit(version: str, marker: str) -> str | None:
 
 
 def work(message: bytes) -> None:
-    task, marker, version, slot_size, dtype = pickle.loads(message)
+    task, marker, version, *room = pickle.loads(message)
     with _turn:
         if marker not in _workspaces:
             if problem := unfit(version, marker):  # it may have joined after the first check
@@ -42,8 +46,17 @@ def work(message: bytes) -> None:
                 release(earlier)
             # Setting the limit scans every loaded library, so it is done once a job.
             _thread_limit.enter_context(blas.threads(import_module("distributed").get_worker().state.nthreads))
-            _workspaces[marker] = Workspace(slot_size, dtype)
-        _workspaces[marker].run(task.run, task.reads)
+            _workspaces[marker] = Workspace(Resident(*room))
+        before = machine.traffic()
+        try:
+            _workspaces[marker].run(task.run, task.reads)
+        finally:
+            _workspaces[marker].resident.clear()  # the job may release or rewrite any of them now
+            _traffic[marker] += machine.traffic() - before
+
+
+def traffic(marker: str) -> int:
+    return _traffic.pop(marker, 0)
 
 
 def release(marker: str) -> None:

@@ -14,13 +14,13 @@ from bri_cli.runtime.store.names import Tile
 Record = dict[str, Array]
 
 
-def save_record(tile: Tile, record: Mapping[str, ArrayLike]) -> None:
+def save_record(tile: Tile, record: Mapping[str, ArrayLike], suffix: str = "") -> None:
     arrays = {name: np.asarray(value) for name, value in record.items()}
     index = json.dumps([(name, a.dtype.str, a.shape) for name, a in arrays.items()]).encode()
     data = bytearray(index)
     for array in arrays.values():
         data += array.tobytes()
-    tiles.write(tile, len(index), 0, memoryview(data))
+    tiles.write(tile, len(index), 0, memoryview(data), suffix)
 
 
 def load_record(tile: Tile) -> Record:

@@ -12,12 +12,13 @@ from typing import Any
 import xxhash
 
 from bri_cli.errors import InputError
+from bri_cli.runtime.store.journal import mark, marked
 from bri_cli.runtime.store.locks import Lock
 from bri_cli.runtime.store.names import Shelf
 from bri_cli.runtime.store.tiles import SPARE
 
 # Tile names and the order of each phase's tasks belong to this format: a journal counts on both.
-STATE_VERSION = 1
+STATE_VERSION = 2
 _LOCK, _MANIFEST = "bri.lock", "job.json"
 
 
@@ -51,7 +52,9 @@ def peek(folder: str, identity: str) -> dict[str, Any] | None:
     manifest = read_note(os.path.join(folder, _MANIFEST))
     if manifest and manifest["version"] > STATE_VERSION:
         raise InputError(f"{folder} holds a job from a newer bri; upgrade, or delete it to start afresh.")
-    return manifest if manifest and manifest["identity"] == identity else None
+    if not manifest or manifest["identity"] != identity:
+        return None
+    return manifest if "blocking" in manifest else manifest | {"blocking": {"threads": manifest.get("width", 1)}}
 
 
 def disk_usage(folder: str) -> int:
@@ -103,6 +106,16 @@ class State:
             os.makedirs(folder, 0o700, exist_ok=True)
         for partial in Path(self.folder).glob("*/*.partial"):
             partial.unlink(missing_ok=True)
+
+    def upgrade(self, rows: int) -> None:
+        """Format 1 read the `rows` tile rows of its input in another order, and compared triangles on the way."""
+        if self.manifest["version"] == 1:
+            for path in Path(self.folder).glob("*/journal.read"):
+                if all(row in marked(str(path)) for row in range(rows)):
+                    mark(str(path.with_suffix(".compare")), range(rows))
+                else:
+                    path.unlink()
+            self.update(version=STATE_VERSION)
 
     def update(self, **facts: Any) -> None:
         self.manifest |= facts

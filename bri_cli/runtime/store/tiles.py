@@ -14,13 +14,12 @@ from contextlib import contextmanager, suppress
 import xxhash
 
 from bri_cli.errors import DamagedError
-from bri_cli.formats.binary.raw import read_at, write_at
+from bri_cli.formats.binary.raw import READ_AHEAD_STEP, read_at, write_at
 from bri_cli.runtime.store.names import Tile
 
 HEADER = struct.Struct("<4Q")  # rows, columns, bytes that follow (0 for a tile of zeros), checksum
 SPARE = "spare"
 _WORTH_RECYCLING = 1 << 18
-_READ_AHEAD_STEP = 1 << 20  # Linux shortens a longer request
 
 # For benchmarks: behave as if the tiles did not fit in the page cache.
 _DROP_CACHE = bool(os.environ.get("BRI_DROP_CACHE")) and hasattr(os, "posix_fadvise")
@@ -32,11 +31,17 @@ _verified: set[int] = set()
 _MOST_VERIFIED = 1 << 14
 
 
-def _checksum(tile: Tile, rows: int, columns: int, data: memoryview) -> int:
-    """It covers the names of the shelf and the tile, so a stale or misplaced tile fails too."""
+mapped_bytes = 0  # read without a system call that would count them
+
+
+def _seed(tile: Tile, rows: int, columns: int) -> int:
+    """A checksum covers the names of the shelf and the tile, so a stale or misplaced tile fails too."""
     folder, name = os.path.split(tile)
-    seed = xxhash.xxh3_64_intdigest(f"{os.path.basename(folder)}/{name}/{rows}/{columns}".encode())
-    return xxhash.xxh3_64_intdigest(data, seed)
+    return xxhash.xxh3_64_intdigest(f"{os.path.basename(folder)}/{name}/{rows}/{columns}".encode())
+
+
+def _checksum(tile: Tile, rows: int, columns: int, data: memoryview) -> int:
+    return xxhash.xxh3_64_intdigest(data, _seed(tile, rows, columns))
 
 
 def _spares(tile: Tile) -> str:
@@ -55,7 +60,8 @@ def drop_spare(tile: Tile) -> None:
     _take_spare(tile, os.unlink)
 
 
-def write(tile: Tile, rows: int, columns: int, data: memoryview) -> None:
+def write(tile: Tile, rows: int, columns: int, data: memoryview, suffix: str = "") -> None:
+    """With a `suffix`, the file becomes the tile only when it is renamed."""
     partial = f"{tile}.{secrets.token_hex(4)}.partial"
     if len(data) >= _WORTH_RECYCLING:
         # Overwriting a released file reuses its pages, which is several times faster than a new one.
@@ -73,7 +79,7 @@ def write(tile: Tile, rows: int, columns: int, data: memoryview) -> None:
         raise
     finally:
         os.close(descriptor)
-    os.rename(partial, tile)
+    os.rename(partial, tile + suffix)
 
 
 @contextmanager
@@ -103,11 +109,12 @@ def read(tile: Tile, buffer: memoryview | None = None) -> tuple[int, int, memory
     return rows, columns, data
 
 
-def map_whole(tile: Tile) -> tuple[int, int, mmap.mmap | None]:
-    """As `read` without the copy; the contents follow the header in the map, and None is a tile of zeros.
+def map_whole(tile: Tile) -> mmap.mmap:
+    """As `read` without the copy; the contents follow the header in the map.
 
     Raises OSError where the system cannot fault a map in up front. A failing disk would then mean SIGBUS.
     """
+    global mapped_bytes
     with _opened(tile) as (descriptor, (rows, columns, size, checksum)):
         pages = mmap.mmap(descriptor, 0, prot=mmap.PROT_READ)
         version = hash((tile, checksum, os.fstat(descriptor).st_ctime_ns))
@@ -118,32 +125,48 @@ def map_whole(tile: Tile) -> tuple[int, int, mmap.mmap | None]:
         if len(_verified) >= _MOST_VERIFIED:
             _verified.clear()
         _verified.add(version)
-    return rows, columns, pages if size else None
+    mapped_bytes += size
+    return pages
 
 
-def require_whole(tile: Tile) -> None:
-    """A quick look at its length. Its contents are checked when it is read."""
-    with _opened(tile):
-        pass
+def header(tile: Tile) -> tuple[int, int, int]:
+    """Rows, columns and bytes, after a quick look at its length. Its contents are checked when it is read."""
+    with _opened(tile) as (_, (rows, columns, size, _)):
+        return rows, columns, size
 
 
-def read_part(tile: Tile, offset: int, into: memoryview) -> bool:
-    """Unchecked bytes of a tile that was checked before. False for a tile of zeros."""
-    with _opened(tile) as (descriptor, (_, _, size, _)):
-        if size and not read_at(descriptor, into, HEADER.size + offset):
-            raise DamagedError(tile)
-    return bool(size)
+class Reader:
+    """A tile from start to end, a part at a time. Reading the last part checks them all."""
+
+    def __init__(self, tile: Tile) -> None:
+        with _opened(tile) as (_, (rows, columns, self.size, self.checksum)):
+            self.tile, self.done, self.digest = tile, 0, xxhash.xxh3_64(seed=_seed(tile, rows, columns))
+        read_ahead(tile)
+
+    def read(self, into: memoryview) -> bool:
+        """False for a tile of zeros."""
+        if self.size:
+            with _opened(self.tile) as (descriptor, _):
+                if not read_at(descriptor, into, HEADER.size + self.done):
+                    raise DamagedError(self.tile)
+                self.digest.update(into)
+                self.done += len(into)
+                if _DROP_CACHE and self.done == self.size:
+                    os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+        if self.done == self.size and self.digest.intdigest() != self.checksum:
+            raise DamagedError(self.tile)
+        return bool(self.size)
 
 
 def read_ahead(tile: Tile) -> None:
     """Have the kernel fetch a tile while arithmetic goes on. The page cache does not count as RSS."""
-    if hasattr(os, "posix_fadvise"):
+    if hasattr(os, "posix_fadvise") and os.sep in tile:
         with suppress(DamagedError), _opened(tile) as (descriptor, (_, _, size, _)):
             with suppress(OSError, AttributeError):  # its last byte is not cached, or there is no way to ask
                 os.preadv(descriptor, [bytearray(1)], HEADER.size + size - 1, os.RWF_NOWAIT)
                 return
-            for offset in range(0, HEADER.size + size, _READ_AHEAD_STEP):
-                os.posix_fadvise(descriptor, offset, _READ_AHEAD_STEP, os.POSIX_FADV_WILLNEED)
+            for offset in range(0, HEADER.size + size, READ_AHEAD_STEP):
+                os.posix_fadvise(descriptor, offset, READ_AHEAD_STEP, os.POSIX_FADV_WILLNEED)
 
 
 def release(tile: Tile) -> None:

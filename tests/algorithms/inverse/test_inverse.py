@@ -193,11 +193,11 @@ def test_one_unsymmetric_entry_rules_cholesky_out(at, tile):
         bri_cli.invert(a, method="cholesky")
 
 
-def test_an_indefinite_matrix_falls_back_to_lu(tile):
+def test_an_indefinite_matrix_is_not_for_cholesky(tile):
     tile(9)
     a = FAMILIES["indefinite"]
     assert a.diagonal().min() > 0
-    assert bri_cli.invert(a).method == "lu"
+    assert bri_cli.invert(a).positive_definite is False
     with pytest.raises(SingularError, match="not positive definite"):
         bri_cli.invert(a, method="cholesky")
 

@@ -54,7 +54,7 @@ def test_every_job_on_a_cluster_and_a_killed_worker(workers, tile):
     assert_close(bri_cli.solve(a, s, **options).result, inverse @ s)
     assert_close(bri_cli.invert(a, method="bri", k=4, **options).result, inverse)
     assert_close(bri_cli.diag(a, method="bri", k=3, **options).result, inverse.diagonal())
-    assert bri_cli.invert(s - 1.2 * np.eye(40), **options).method == "lu"
+    assert bri_cli.invert(s - 1.2 * np.eye(40), **options).positive_definite is False
     with pytest.raises(bri_cli.SingularError):
         bri_cli.invert(np.ones((40, 40)), **options)
 

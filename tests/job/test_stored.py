@@ -1,0 +1,77 @@
+"""What earlier releases stored, from samples that they wrote."""
+
+import os
+import tarfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xxhash
+from support import ROOT, assert_close, listing, load
+
+import bri_cli
+from bri_cli.cli.commands import bri
+from bri_cli.job.resumable import Resumable
+from bri_cli.runtime.store.state import digest, read_note, write_note
+
+STORED = ROOT / "tests/stored"
+S = np.array([[2, 0.5, 0.25], [0.5, 3, 0.75], [0.25, 0.75, 4]])
+
+
+def names(path):
+    with tarfile.open(path) as samples:
+        return [(path.name, name) for name in samples.getnames() if "/" not in name]
+
+
+JOBS = [job for path in sorted(STORED.glob("jobs-*")) for job in names(path)]
+RECIPES = {
+    "invert": ["invert", [], {}],
+    "diag": ["diag", [], {}],
+    "block": ["block", [2, 1, 0], {}],
+    "solve": ["solve", [None, None, None], {}],
+    "recursion": ["inverse", [4, None], {"method": "bri"}],
+}
+
+
+def adopt(command):
+    """A job knows its input and output by their paths and times, so a sample is told its new ones."""
+    status = os.stat("in.npy")
+    mark = digest([digest([os.path.realpath("in.npy"), status.st_size, status.st_mtime_ns, status.st_ctime_ns])])
+    identity = digest([digest([*RECIPES[command], "float64"]), [mark] * (1 + (command == "solve"))])
+    if command == "recursion":
+        with open(".out.npy.bri-partial", "r+b") as stream:
+            stream.seek(128 + 22 * 22 * 8)
+            return stream.write(identity.encode())
+    [folder] = Path().glob("bri-scratch-*")
+    write_note(f"{folder}/job.json", read_note(f"{folder}/job.json") | {"identity": identity})
+    key = xxhash.xxh3_128_hexdigest(f'"{os.path.realpath("out.npy")}"'.encode())
+    return folder.rename(f"bri-scratch-{key[:12]}")
+
+
+@pytest.mark.parametrize(("archive", "name"), JOBS)
+def test_an_interrupted_job_continues(archive, name, caplog, capsys, monkeypatch):
+    with tarfile.open(STORED / archive) as samples:
+        samples.extractall(members=[x for x in samples if x.name.split("/")[0] == name], filter="tar")
+    monkeypatch.chdir(name)
+    adopt(command := name.partition("-")[0])
+    starts, start = [], Resumable._start
+    monkeypatch.setattr(Resumable, "_start", lambda *args: (starts.append(args), start(*args)))
+    bri.main([*Path("command").read_text().split(), "--json", "--quiet"], standalone_mode=False)
+    assert '"resumed": true' in capsys.readouterr().out
+    assert (caplog.text, len(starts)) == ("", int(command != "recursion"))  # nothing was found damaged and redone
+    inverse = np.linalg.inv(np.load("in.npy"))
+    expected = {"diag": inverse.diagonal(), "block": inverse[11:, :11], "solve": np.eye(22)}.get(command, inverse)
+    assert_close(np.load("out.npy"), expected)
+    assert listing() == ["command", "in.npy", "out.npy"]
+
+
+def test_a_labelled_factor_folder_of_format_1(resident):
+    resident(16)
+    bri_cli.invert(STORED / "factors-1-cholesky", "out.h5")
+    assert_close(load("out.h5"), np.linalg.inv(S))
+    assert load("out.h5", "row_labels") == list("abc")
+
+
+@pytest.mark.parametrize("name", ["output-1.h5", "output-1.mat"])
+def test_an_output_of_format_1(name):
+    assert_close(bri_cli.invert(STORED / name).result, S)
