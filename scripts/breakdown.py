@@ -1,33 +1,37 @@
-"""Where the cores' time goes in one inversion at k = 8: breakdown.py IN [IN ...]"""
+"""Where the cores' time goes in one command: breakdown.py invert IN OUT [OPTIONS]"""
 
+import os
 import sys
-import tempfile
 import threading
 import time
 from collections import Counter
 
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
 from measure import table
 
-import bri_cli
-from bri_cli import blas
-from bri_cli.formats.binary.raw import RawFile
+from bri_cli import blas, process
+from bri_cli.algorithms.checks.survey import Survey
+from bri_cli.cli.commands import bri
 from bri_cli.formats.matrix import Matrix
 from bri_cli.runtime import machine
+from bri_cli.runtime.schedule import Schedule
 from bri_cli.runtime.store import tiles
-from bri_cli.runtime.store.journal import Journal
 from bri_cli.runtime.store.receipts import Receipt
 from bri_cli.runtime.workspace import Workspace
 
 PARTS = {
     "Multiplying": [(blas, "gemm"), (blas, "herk"), (blas, "trmm")],
     "Triangular solves": [(blas, "trsm")],
-    "Choosing pivots, factoring diagonal tiles": [(blas, "getrf"), (blas, "potrf")],
-    "Reading the input, writing and rereading the output": [(Matrix, "read"), (RawFile, "read"), (RawFile, "write")],
-    "Scratch tiles": [(tiles, name) for name in ("write", "read", "map_whole", "read_part", "read_ahead", "release")],
-    "Checksums and journal, for resuming": [(tiles, "_checksum"), (Journal, "add"), (Receipt, "write")],
+    "Choosing pivots, factoring diagonal tiles": [(blas, "getrf"), (blas, "potrf"), (blas, "eigh")],
+    "Reading the input": [(Matrix, "read_along"), (Survey, "absorb")],
+    "Writing the output": [(Receipt, "write")],
+    "Scratch tiles": [(tiles, name) for name in ("write", "read", "map_whole", "read_ahead", "release")],
+    "Scheduling": [(Schedule, "finish"), (Schedule, "take")],
     "Other work in tasks": [(Workspace, "run")],
 }
 spent, lock, thread = Counter(), threading.Lock(), threading.local()
+alone = {"running": 0, "since": 0.0, "seconds": 0.0}  # time in which fewer than two tasks ran
 
 
 def clock(part, function):
@@ -46,15 +50,33 @@ def clock(part, function):
     return clocked
 
 
-def shares(source):
-    spent.clear()
-    with tempfile.TemporaryDirectory(prefix="bri-bench-", dir=".") as folder:
-        total = machine.cores() * bri_cli.invert(source, f"{folder}/out.h5", k=8).seconds
-    return [f"{seconds / total:.1%}" for seconds in (*(spent[part] for part in PARTS), total - spent.total())]
+def count(change):
+    with lock:
+        now = time.perf_counter()
+        alone["seconds"] += (now - alone["since"]) * (alone["running"] < 2)
+        alone["running"], alone["since"] = alone["running"] + change, now
+
+
+def counted(function, change):
+    def call(*args):
+        result = function(*args)
+        count(change if result or change < 0 else 0)
+        return result
+
+    return call
 
 
 if __name__ == "__main__":
     for part, places in PARTS.items():
         for owner, name in places:
             setattr(owner, name, clock(part, getattr(owner, name)))
-    table(["Part", *sys.argv[1:]], zip([*PARTS, "Idle, and the rest"], *map(shares, sys.argv[1:])))
+    Schedule.take, Schedule.finish = counted(Schedule.take, 1), counted(Schedule.finish, -1)
+    process.is_the_command = True
+    began = alone["since"] = time.perf_counter()
+    bri.main([*sys.argv[1:], "--quiet"], standalone_mode=False)
+    count(0)
+    seconds = time.perf_counter() - began
+    total = machine.cores() * seconds
+    rows = [*((part, spent[part]) for part in PARTS), ("Idle, and the rest", total - spent.total())]
+    table(["Part", "Seconds", "Share"], [(part, f"{time:.2f}", f"{time / total:.1%}") for part, time in rows])
+    print(f"{seconds:.1f} s, of which {alone['seconds'] / seconds:.1%} with fewer than two tasks running")

@@ -49,8 +49,9 @@ def copy_rows(target: Array, into: Array, source: Array, rows: Array) -> None:
 
 def copy_transposed(target: Array, source: Array, conjugate: bool = False) -> None:
     """In strips that stay in the cache."""
-    for first in range(0, len(source), 64):
-        target[:, first : first + 64] = source[first : first + 64].T
+    step = 64 if source.strides[0] % 1024 == 0 else 256  # such rows all compete for the same cache sets
+    for first in range(0, len(source), step):
+        target[:, first : first + step] = source[first : first + step].T
     if conjugate and target.dtype.kind == "c":
         np.conjugate(target, out=target)
 

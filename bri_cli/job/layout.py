@@ -18,7 +18,8 @@ _USUAL_TILE = 1024
 _FEWEST_SHARED = 16  # tiles of memory
 _LARGEST_BUNDLE = 8  # tiles a side of a patch that travels to a worker
 # A nominal machine, on which layouts are compared.
-_CORE_FLOPS, _DISK_BYTES, _TASK_SECONDS = 45e9, 2e9, 1e-4
+_CORE_FLOPS, _DISK_BYTES, _CACHE_BYTES = 45e9, 1.5e9, 12e9
+_TASK_SECONDS, _SERIAL_TASK_SECONDS = 4.5e-4, 1.5e-4  # of a core; and the part that holds the interpreter's lock
 _PATCH_A_THREAD = 2500  # order of the patch at which that disk takes a few percent of the time
 
 
@@ -78,6 +79,7 @@ class Choice:
     workers: int = 0
     resident: bool = True  # tiles may stay in memory; if not, patches are single tiles and need the least disk
     largest: int = LARGEST_TILE
+    cached: bool = False  # the page cache will hold the tiles, so traffic costs little
 
     def with_tile(self, tile: int, budget: int, blocking: Blocking | None = None) -> Layout:
         """`blocking` is that of a job to continue."""
@@ -98,11 +100,16 @@ class Choice:
         n, cores = ceil_div(m, tile), self.workers or layout.threads
         product = 2 * tile**3 / _CORE_FLOPS
         # Small tiles multiply more slowly, and large ones leave more to triangular solves and to pivoting.
-        work = n**3 * product * (1 + 40 / tile + (1.6 if blocking.tournament else 0.6) / n) / cores
-        waiting = min(1.0, (cores - 1) / 8) * n * product * (8 if blocking.shared else n * (cores > n))
-        scheduling = (n**3 / (blocking.depth or n)) * _TASK_SECONDS * (20 if self.workers else 1) / blocking.patches
+        work = n**3 * product * (1 + 70 / tile + (0.95 if blocking.tournament else 0.3) / n) / cores
+        waiting = min(1.0, (cores - 1) / 8) * n * product * (8 if blocking.shared else cores)
+        tasks = n**3 / (blocking.depth or n)
+        serial = _SERIAL_TASK_SECONDS * (
+            20 * tasks / blocking.area / n ** bool(blocking.depth) if self.workers else n**3
+        )
         moved = _cost(n, layout.capacity, blocking) * tile * tile * self.footprint.itemsize
-        return max(work + waiting, 2 * scheduling) + scheduling / cores + moved / _DISK_BYTES
+        return max(work + waiting + tasks * _TASK_SECONDS / cores, serial) + moved / (
+            _CACHE_BYTES if self.cached else _DISK_BYTES
+        )
 
     def best(self, budget: int) -> Layout:
         """Use every thread if that leaves each a useful tile; then take the tile with which the job is shortest."""

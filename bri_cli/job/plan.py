@@ -32,6 +32,7 @@ from bri_cli.runtime.memory import (
     tile_for_any_k,
 )
 from bri_cli.runtime.schedule import Window
+from bri_cli.runtime.store import tiles
 from bri_cli.units import MIB, size
 
 SMALL_SPOOL = 2 * MIB  # a sequential input up to this size is copied to memory, not to disk
@@ -158,7 +159,7 @@ def _scratch_numbers(grid: Grid, layout: Layout, *, hermitian: bool, holds_facto
     if not hermitian:
         working = max(working + group * n, (2 + blocking.panel * (1 + window.columns)) * n + window.tiles)
     if blocking.shared:
-        working = min(working + 2 * layout.capacity, 2 * factors + group * n)
+        working = min(factors, 2 * layout.capacity + n) + (2 * group + 2) * n
     records = 40 * (n + 8) * grid.m + 1024 * (n + 4) ** 2 + n**3
     return (factors * holds_factors + min(working, 4 * n * n)) * grid.tile**2 + records
 
@@ -193,6 +194,8 @@ def make_plan(
     if work.factors is FactorUse.KEEP:
         choice = replace(choice, largest=min(LARGEST_TILE, max(tile_for_any_k(m, itemsize), m // MOST_TILES * 5 // 4)))
     bounding_k = options.get("k") or (None if "memory" in options else work.k)
+    if "memory" not in options and bounding_k and tiles.CAN_MAP:
+        choice = replace(choice, cached=3 * m * m * itemsize < machine.available_memory())
     tile = factors.grid.tile if factors else earlier["tile"] if earlier else None
     layout, bound = lay_out(options, choice, bounding_k, tile, Blocking(**earlier["blocking"]) if earlier else None)
 
@@ -208,10 +211,10 @@ def make_plan(
     # Under `auto`, a symmetric factorization may yet give way to LU.
     certain = hermitian and (factors is not None or options.get("method") == "cholesky")
     traffic = Traffic(len(grid), layout.capacity, blocking, hermitian, stored=factors is not None)
-    tiles = work.traffic(traffic, grid) + (0 if factors else traffic.factorization(1 if work.measures_rcond else 3))
+    count = work.traffic(traffic, grid) + (0 if factors else traffic.factorization(1 if work.measures_rcond else 3))
     if work.factors is FactorUse.KEEP and blocking.shared and traffic.factors + len(grid) <= layout.capacity:
-        tiles += traffic.factors
-    moved = work.repeats * tiles * (m / len(grid)) ** 2 * itemsize + sum(map(input_traffic, inputs))
+        count += traffic.factors
+    moved = work.repeats * count * (m / len(grid)) ** 2 * itemsize + sum(map(input_traffic, inputs))
     return Plan(
         method,
         options.get("k") or work.k or len(grid),

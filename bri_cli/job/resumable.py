@@ -8,6 +8,7 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import asdict
 from functools import partial
+from operator import attrgetter
 from typing import TYPE_CHECKING, Any
 
 from bri_cli.algorithms.factorization.factors import Factors
@@ -65,13 +66,12 @@ class Resumable(Job):
         """Resident tiles need room on disk for a checkpoint, so where that is short the job does without."""
         plan_for = partial(make_plan, self.problem, self.work, self.options, self.output, workers, earlier)
         plan = plan_for()
-        if plan.layout.blocking.shared and not earlier and not self.has_disk(where, plan.scratch_bytes):
-            lean = plan_for(resident=False)
-            return (
-                lean
-                if self.has_disk(where, lean.scratch_bytes) or not self.has_disk(where, plan.least_scratch)
-                else plan
-            )
+        if plan.layout.blocking.shared and not earlier:
+            for need in attrgetter("scratch_bytes"), attrgetter("least_scratch"):
+                if self.has_disk(where, need(plan)):
+                    break
+                if self.has_disk(where, need(lean := plan_for(resident=False))):
+                    return lean
         return plan
 
     def run(self, compute: Compute) -> Report:
