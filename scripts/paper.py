@@ -50,7 +50,7 @@ def worst_error(a, method, k):
     import numpy as np
 
     from bri_cli import SingularError
-    from bri_cli.job.problem import open_problem
+    from bri_cli.job.input.problem import open_problem
     from bri_cli.job.scratch_free.cost import recursion_for
 
     inverse, recursion = np.linalg.inv(a), recursion_for(open_problem(a, {}), method, k)
@@ -70,7 +70,7 @@ def accuracy(m=240):
 
     import bri_cli
     from bri_cli import blas
-    from bri_cli.formats.binary.sliceable import from_array
+    from bri_cli.formats.binary.arrays import from_array
     from bri_cli.formats.computed.kernel import kernel_matrix
 
     rng = np.random.default_rng(0)

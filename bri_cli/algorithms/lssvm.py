@@ -20,12 +20,14 @@ class Trained:
 
     p: Array
     alpha: Array  # a column for each response
+    bias: Array
 
     @classmethod
     def from_solution(cls, solution: Array) -> "Trained":
         """From H⁻¹·[1, y]: bias = 1ᵀ·H⁻¹·y / s, and α = H⁻¹·y − p·bias."""
         p, q = solution[:, :1], solution[:, 1:]
-        return cls(p[:, 0], q - p * (q.sum(axis=0) / p.sum()))
+        bias = q.sum(axis=0) / p.sum()
+        return cls(p[:, 0], q - p * bias, bias)
 
     def leave_one_out(self, diagonal: Array) -> Array:
         """Residuals from the diagonal of H⁻¹."""

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bri_cli import blas
 from bri_cli.blas import Array, DType, real_type
 from bri_cli.formats.matrix import bands
 
@@ -34,6 +35,7 @@ def scale(values: Array, rows: Array | None, columns: Array | None) -> None:
 class Scaling:
     rows: Array  # the exponents of R
     columns: Array  # and of C
+    null: tuple[Array, Array] | None = None  # Y and W, where a pseudo-inverse is C·Ñ·R − Y·Wᴴ
 
     @classmethod
     def none(cls, m: int) -> "Scaling":
@@ -52,6 +54,15 @@ class Scaling:
     def spread(self) -> int:
         return int(max(np.ptp(self.rows), np.ptp(self.columns)))
 
+    def with_rows(self, rows: Array) -> "Scaling":
+        """Of M[rows, :]"""
+        return Scaling(self.rows[rows], self.columns, self.null and (self.null[0], self.null[1][rows]))
+
+    def _add_null(self, values: Array, row: int, column: int, sign: int) -> None:
+        if self.null:
+            y, w = self.null[0][row:][: len(values)], self.null[1][column:][: values.shape[1]]
+            blas.gemm(values, y, w, sign, ops="NC")
+
     def apply(self, values: Array, row: int, column: int) -> None:
         """A piece of M becomes that piece of M̃."""
         scale(values, self.rows[row:][: len(values)], self.columns[column:][: values.shape[1]])
@@ -59,12 +70,16 @@ class Scaling:
     def restore(self, values: Array, row: int, column: int) -> None:
         """A piece of Ñ becomes that piece of N."""
         scale(values, self.columns[row:][: len(values)], self.rows[column:][: values.shape[1]])
+        self._add_null(values, row, column, -1)
 
     def reapply(self, values: Array, row: int, column: int) -> None:
         """A piece of N becomes that piece of Ñ."""
+        self._add_null(values, row, column, +1)
         scale(values, -self.columns[row:][: len(values)], -self.rows[column:][: values.shape[1]])
 
     def restore_diagonal(self, values: Array, first: int) -> None:
         """A column of entries along Ñ's diagonal becomes those of N."""
         span = slice(first, first + len(values))
         scale(values, self.columns[span] + self.rows[span], None)
+        if self.null:
+            values[:, 0] -= np.vecdot(self.null[1][span], self.null[0][span])

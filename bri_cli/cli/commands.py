@@ -9,9 +9,9 @@ import click
 
 import bri_cli
 from bri_cli.cli import printing
-from bri_cli.cli.flags import MATRIX, OUTPUT, READING, RESOURCES, TEXT, GroupedCommand, flags
+from bri_cli.cli.flags import MATRIX, OUTPUT, READING, RESOURCES, TEXT, GroupedCommand, flags, second_flags
 from bri_cli.errors import InputError, ResourceError
-from bri_cli.job.options import Options
+from bri_cli.job.options import KERNELS, Options
 
 source_argument = click.argument("source", metavar="IN")
 output_option = click.option("-o", "--output", metavar="OUT", help="Write to this file, not to stdout.")
@@ -53,7 +53,7 @@ bri.command_class = GroupedCommand
 @click.argument("out")
 @flags(MATRIX, TEXT, RESOURCES, OUTPUT)
 def invert(source: str, out: str, json: bool, **options: Any) -> None:
-    """Write the inverse of IN to OUT (.h5, .npy, .csv, .tsv or .mat)."""
+    """Write the inverse of IN to OUT (.h5, .npy, .csv, .tsv, .mat, .mtx or .giv)."""
     printing.show(bri_cli.invert(source, out, **prepared(options)), json, f"wrote {out}")
 
 
@@ -87,9 +87,7 @@ def diag(source: str, blocks: bool, output: str | None, json: bool, **options: A
 @source_argument
 @click.argument("rhs")
 @click.argument("out")
-@click.option("--rhs-dataset", metavar="NAME", help="As --dataset, for RHS.")
-@click.option("--rhs-header-rows", type=click.IntRange(min=0), metavar="N", help="As --header-rows, for RHS.")
-@click.option("--rhs-label-columns", type=click.IntRange(min=0), metavar="N", help="As --label-columns, for RHS.")
+@second_flags("rhs", READING)
 @flags(MATRIX, TEXT, RESOURCES, OUTPUT)
 def solve(source: str, rhs: str, out: str, json: bool, **options: Any) -> None:
     """Solve M X = RHS, for a vector or any number of columns."""
@@ -126,7 +124,8 @@ def _folds(context: click.Context, option: click.Parameter, value: str) -> int |
 @click.option(
     "--gamma", multiple=True, required=True, metavar="G", callback=_numbers, help="Ridge 1/G; several make a grid."
 )
-@click.option("--sigma", multiple=True, required=True, metavar="S", callback=_numbers, help="Kernel width; likewise.")
+@click.option("--sigma", multiple=True, metavar="S", callback=_numbers, help="Kernel width; likewise.")
+@click.option("--kernel", type=click.Choice(KERNELS), help="[default: rbf]")
 @click.option("--folds", default="10", show_default=True, metavar="L|loo", callback=_folds, help="How many folds.")
 @click.option("--target", metavar="COLUMN", help="The response, by name or by number from 0. [default: the last]")
 @click.option("--task", type=click.Choice(["classification", "regression"]), help="[default: from the response]")
@@ -161,24 +160,28 @@ def memcheck(m: int, matrix: str, seed: int, compare: bool, plot: str | None, js
 @bri.command(epilog=example("bri verify in.h5 inverse.npy"))
 @source_argument
 @click.argument("inverse")
-@click.option("--inverse-dataset", metavar="NAME", help="As --dataset, for INVERSE.")
+@second_flags("inverse", READING.replace("--columns", ""))
 @flags("--k --memory --dtype", MATRIX, TEXT, "--scratch --threads --json --quiet")
-def verify(source: str, inverse: str, inverse_dataset: str | None, json: bool, **options: Any) -> None:
+def verify(source: str, inverse: str, json: bool, **options: Any) -> None:
     """Check that INVERSE, from any tool, is the inverse of IN."""
     from bri_cli.commands.verify import verify
 
-    printing.show(verify(source, inverse, inverse_dataset, prepared(options)), json, f"verified {inverse}")
+    reading = {name.removeprefix("inverse_"): options.pop(name) for name in list(options) if "inverse_" in name}
+    printing.show(verify(source, inverse, reading, prepared(options)), json, f"verified {inverse}")
 
 
-@bri.command(epilog=example("bri info skims.omx"))
+@bri.command(epilog=example("bri info skims.omx", "bri info grm.grm.bin --inspect --plot grm.png"))
 @source_argument
-@flags(TEXT, "--raw-dtype --json --quiet")
-def info(source: str, json: bool, **options: Any) -> None:
-    """List the arrays in a file."""
+@click.option("--inspect", is_flag=True, help="Read it once: symmetry, diagonal, and missing, empty or duplicate rows.")
+@click.option("--plot", metavar="FILE.png", help="Draw a heat map of it.")
+@flags(TEXT, "--dataset --transposed --raw-dtype --symmetric --scratch --force --json --quiet")
+def info(source: str, inspect: bool, plot: str | None, json: bool, **options: Any) -> None:
+    """List the arrays in a file, and look at a matrix."""
     from bri_cli.commands.info import info
 
-    arrays = info(source, prepared(options))
-    click.echo(json_module.dumps({"matrices": arrays}) if json else "\n".join(printing.listing_lines(arrays)))
+    found = info(source, prepared(options), inspect=inspect, plot=plot)
+    lines = printing.listing_lines(found["matrices"]) + printing.inspection_lines(found.get("inspection"))
+    click.echo(json_module.dumps(found) if json else "\n".join(lines))
 
 
 @bri.command(epilog=example("bri generate in.h5 --m 8000 --matrix spd --seed 1"))

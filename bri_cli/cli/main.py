@@ -3,6 +3,7 @@
 import io
 import logging
 import os
+import resource
 import signal
 import sys
 from contextlib import suppress
@@ -13,7 +14,8 @@ import click
 
 from bri_cli import process
 from bri_cli.cli.commands import bri
-from bri_cli.errors import BriError, Interrupted
+from bri_cli.errors import BriError, Interrupted, ResourceError
+from bri_cli.units import MIB, size
 
 _STOPPING = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
@@ -36,9 +38,21 @@ def _say(message: str, error: BaseException) -> None:
         print(" ".join([f"bri: {message}", *getattr(error, "__notes__", ())]), file=sys.stderr)
 
 
+def _require_address_space() -> None:
+    """Below this the numerical libraries fail to load, or hang as they do."""
+    for which, least in ((resource.RLIMIT_AS, 320 * MIB), (resource.RLIMIT_DATA, 160 * MIB)):
+        if 0 <= (limit := resource.getrlimit(which)[0]) < least:
+            raise ResourceError(
+                f"the limit on virtual memory (ulimit -v or -d) is {size(limit)}, too small to load BLAS; raise it, "
+                "and cap real memory with --memory."
+            )
+
+
 def _run() -> int:
     try:
         with bri.make_context("bri", sys.argv[1:]) as context:
+            if not {"-h", "--help"} & set(sys.argv):
+                _require_address_space()
             bri.invoke(context)
         sys.stdout.flush()
     except click.exceptions.Exit as done:

@@ -27,7 +27,8 @@ def _plan(report: Report) -> list[str]:
         f"traffic  about {size(report.traffic_bytes)}",
         f"threads  {report.threads}",
         f"output   at most {size(plan['output_bytes'])}",
-        f"time     about {duration(plan['estimated_seconds'])}",
+        f"time     about {duration(plan['estimated_seconds'])}"
+        + (f" if it takes {plan['passes']:,} passes" if "passes" in plan else ""),
         *(
             [f"work     {plan['schur_complements']:.3g} Schur complements"]
             if plan.get("schur_complements", 1e300) < 1e300
@@ -41,6 +42,7 @@ def summarize(report: Report, done: str) -> None:
     figures = [f"peak RSS {size(report.peak_rss_bytes)} (bound {size(report.memory_bound_bytes)})"]
     figures += [f"{report.threads} thread(s), {size(report.traffic_bytes)} moved"]
     figures += [f"{name} {value:.1e}" for name in ("residual", "rcond") if (value := getattr(report, name)) is not None]
+    figures += [f"{name} {report.details[name]:,}" for name in ("rank", "passes") if name in report.details]
     log.info("%s", ", ".join(figures))
 
 
@@ -75,7 +77,8 @@ def memory_lines(report: Report) -> list[str]:
 def validation_lines(details: dict[str, Any]) -> list[str]:
     def line(row: dict[str, Any]) -> str:
         measure = f"accuracy {row['accuracy']:.6g}" if "accuracy" in row else f"RMSE {row['rmse']:.6g}"
-        return f"gamma {row['gamma']:g}  sigma {row['sigma']:g}  {measure}"
+        width = f"  sigma {row['sigma']:g}" if row["sigma"] else ""
+        return f"gamma {row['gamma']:g}{width}  {measure}"
 
     grid = details.get("grid", [])
     return [*map(line, grid), *([f"best: {line(details)}"] if len(grid) > 1 else [])]
@@ -86,3 +89,29 @@ def listing_lines(arrays: list[dict[str, Any]]) -> list[str]:
     rows += [(a["name"], "x".join(map(str, a["shape"])) or "scalar", a["dtype"], a["layout"]) for a in arrays]
     widths = [max(map(len, column)) for column in zip(*rows)]
     return ["  ".join(cell.ljust(width) for cell, width in zip(row, widths)).rstrip() for row in rows]
+
+
+def inspection_lines(found: dict[str, Any] | None) -> list[str]:
+    if not found:
+        return []
+
+    def rows(kind: str) -> str:
+        count, listed = found[f"{kind}_row_count"], found[f"{kind}_rows"]
+        names = [" = ".join(map(str, row)) if isinstance(row, list) else str(row) for row in listed]
+        shown = sum(len(row) - 1 if isinstance(row, list) else 1 for row in listed)
+        return f"{count:,}: {', '.join(names)}{', ...' * (shown < count)}" if count else "none"
+
+    lines = [""]
+    if "symmetric" in found:
+        why = f"only the {found['triangle']} triangle is filled" if found["triangle"] else None
+        why = why or f"a row is off by {found['asymmetry']:.1e} of the largest entry"
+        ends = [found["diagonal_min"], found["diagonal_max"]]
+        lines += [f"symmetric        {'yes' if found['symmetric'] else f'no: {why}'}"]
+        lines += [f"diagonal         {'missing' if None in ends else '{:.6g} to {:.6g}'.format(*ends)}"]
+    missing = f"{found['missing_entries']:,}; rows with them {rows('missing')}" if found["missing_entries"] else "none"
+    return [
+        *lines,
+        f"missing entries  {missing}",
+        f"empty rows       {rows('empty')}",
+        f"duplicate rows   {rows('duplicate')}",
+    ]

@@ -1,5 +1,6 @@
 """bri diag"""
 
+from collections.abc import Callable
 from typing import TextIO, Unpack
 
 import numpy as np
@@ -14,13 +15,14 @@ from bri_cli.commands.block import partition
 from bri_cli.formats.matrix import Sink
 from bri_cli.formats.writers.result import Result
 from bri_cli.job.engine import Engine
+from bri_cli.job.input.problem import open_problem
 from bri_cli.job.life import Outcome, plain_errors
-from bri_cli.job.options import SCRATCH_FREE, Options, Path, validated
+from bri_cli.job.options import RECURSIONS, Options, Path, validated
 from bri_cli.job.output.file import destination
 from bri_cli.job.plan import FactorUse, Work
-from bri_cli.job.problem import open_problem
 from bri_cli.job.report import Report
 from bri_cli.job.resumable import RESULT, Resumable
+from bri_cli.job.scratch_free.gradients import WIDEST, Columns, run_gradients
 from bri_cli.job.scratch_free.recursion import run_recursion
 from bri_cli.runtime.meter import Meter
 from bri_cli.runtime.store.names import Shelf
@@ -50,6 +52,21 @@ def write_diagonal(
     return delivery.compute(chosen, engine.run, engine.workspace, known, deliver)
 
 
+def diagonal_columns(m: int, b: int, out: Callable[[], Sink]) -> Columns:
+    """For conjugate gradients: the diagonal blocks of order b, one under another."""
+
+    def deliver(columns: slice, rows: slice, x: Array) -> None:
+        for start in range(rows.start, rows.stop, b):
+            span = slice(start, min(m, start + b))
+            part = overlap(span, columns)
+            out().write(part.start, 0, x[shifted(part, columns.start), shifted(span, rows.start)])  # N is Hermitian
+
+    def rows(columns: slice) -> slice:
+        return slice(columns.start // b * b, min(m, -(-columns.stop // b) * b))
+
+    return Columns(m, deliver, rows, min(m, WIDEST + 2 * b), units=np.arange(m))
+
+
 @plain_errors()
 def diag(
     matrix: object, out: Path | TextIO | None = None, *, blocks: bool = False, **options: Unpack[Options]
@@ -60,7 +77,7 @@ def diag(
     be a text stream. Otherwise as `invert`.
     """
     began, options = Meter(), validated(options)
-    problem = open_problem(matrix, options)
+    problem = open_problem(matrix, options, "diag")
     m = problem.m
     k, grid = partition(m, options)
     if blocks:
@@ -71,10 +88,13 @@ def diag(
     else:
         result = Result("diagonal", (m, 1), problem.dtype, vector=True, rows=problem.columns or problem.rows)
     output = destination(out, result, problem.files, options.get("force", False))
-    if options.get("method") in SCRATCH_FREE:
+    if options.get("method") in RECURSIONS:
         wanted = [(i, i) for i in range(len(grid))]
         return run_recursion(problem, options, output, began, k, wanted)
     b = result.shape[1]
+    if options.get("method") == "cg":
+        work = Work("diag", parameters=(k,) if blocks else (), k=k if blocks else None)
+        return run_gradients(problem, work, options, output, began, diagonal_columns(m, b, lambda: output.values))
     work = Work(
         "diag",
         lambda hermitian: diagonal_flops(m, b, hermitian),

@@ -8,11 +8,11 @@ from bri_cli.formats.computed.generated import SIDE, generated_matrix
 from bri_cli.formats.limits import check_order
 from bri_cli.formats.matrix import spans
 from bri_cli.formats.writers.result import Result
+from bri_cli.job.input.problem import working_dtype
 from bri_cli.job.life import plain_errors
 from bri_cli.job.options import Options, validated
 from bri_cli.job.output.file import File
 from bri_cli.job.plan import base_memory, require_disk
-from bri_cli.job.problem import working_dtype
 from bri_cli.job.report import Report
 from bri_cli.runtime.meter import Meter
 from bri_cli.runtime.progress import Progress
@@ -32,7 +32,7 @@ def generate(out: str, m: int, kind: str, seed: int, options: Options) -> Report
     parts = [generated_matrix(kind, m, seed)]
     if dtype.kind == "c" and kind == "gaussian":
         parts.append(generated_matrix(kind, m, seed + 2**64))
-    output = File(Result("matrix", (m, m), dtype), out, (), options.get("force", False), None)
+    output = File(Result("matrix", (m, m), dtype), out, (), options.get("force", False))
     output.require_free()
     require_disk([(output.parent, "the output", output.disk, 0)])
     progress = Progress(visible=not options.get("quiet", True))

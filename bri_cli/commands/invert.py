@@ -2,17 +2,20 @@
 
 from typing import Unpack
 
-from bri_cli.algorithms.checks.residuals import check_inverse
+import numpy as np
+
+from bri_cli.algorithms.checks.inverses import check_inverse
 from bri_cli.algorithms.inverse import whole
 from bri_cli.formats.writers.result import Result
 from bri_cli.job.engine import Engine
+from bri_cli.job.input.problem import open_problem
 from bri_cli.job.life import Outcome, plain_errors
-from bri_cli.job.options import SCRATCH_FREE, Options, Path, validated
+from bri_cli.job.options import RECURSIONS, Options, Path, validated
 from bri_cli.job.output.file import destination
 from bri_cli.job.plan import FactorUse, Work
-from bri_cli.job.problem import open_problem
 from bri_cli.job.report import Report
 from bri_cli.job.resumable import RESULT, Resumable
+from bri_cli.job.scratch_free.gradients import Columns, run_gradients, write_columns
 from bri_cli.job.scratch_free.recursion import run_recursion
 from bri_cli.runtime.meter import Meter
 from bri_cli.runtime.store.receipts import require_as_written
@@ -27,11 +30,17 @@ def invert(matrix: object, out: Path | None = None, **options: Unpack[Options]) 
     Raises a `BriError` whose message names the cause.
     """
     began, options = Meter(), validated(options)
-    problem = open_problem(matrix, options)
+    problem = open_problem(matrix, options, "invert")
     m = problem.m
-    result = Result("inverse", (m, m), problem.dtype, rows=problem.columns, columns=problem.rows)
+    result = Result("inverse", (m, m), problem.dtype, rows=problem.columns, columns=problem.file_rows)
     output = destination(out, result, problem.files, options.get("force", False))
-    if options.get("method") in SCRATCH_FREE:
+    order = None if output.one_triangle else problem.file_order
+    if options.get("method") == "cg":
+        wanted = Columns(
+            m, write_columns(output), lambda _: slice(0, m), m, units=np.arange(m) if order is None else order
+        )
+        return run_gradients(problem, Work("invert"), options, output, began, wanted)
+    if options.get("method") in RECURSIONS:
         return run_recursion(problem, options, output, began)
     work = Work(
         "invert",
@@ -44,12 +53,13 @@ def invert(matrix: object, out: Path | None = None, **options: Unpack[Options]) 
     job = Resumable(problem, work, options, output, began)
 
     def compute(engine: Engine) -> Outcome:
-        factors = job.factors(engine)
+        found = job.factors(engine)
+        factors = found.with_rows(order)
         shelf = engine.shelf(RESULT)
         engine.run(whole.inversion(factors, shelf, engine.blocking, output.values, consume=not problem.factors))
         if job.resumed:
             require_as_written(whole.receipts(factors.grid, shelf), output.values)
         verdict = check_inverse(engine.run, output.values, factors.scaling, factors.grid, factors.probed)
-        return Outcome.of(verdict, factors)
+        return Outcome.of(verdict, found)
 
     return job.run(compute)

@@ -1,39 +1,36 @@
 """bri lssvm"""
 
 import csv
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from itertools import pairwise, product
+from itertools import product
 from typing import Any
 
 import numpy as np
 
 from bri_cli.algorithms.checks.residuals import Verdict
-from bri_cli.algorithms.factorization.factors import Factors
-from bri_cli.algorithms.inverse import solve
-from bri_cli.algorithms.lssvm import FoldBlock, Trained, solve_in_memory
 from bri_cli.blas import Array
-from bri_cli.commands.diag import diagonal_flops, write_diagonal
+from bri_cli.commands.diag import diagonal_flops
+from bri_cli.commands.folds import by_factors, by_gradients
 from bri_cli.errors import InputError
 from bri_cli.formats.binary.raw import RawFile
 from bri_cli.formats.computed.kernel import kernel_matrix
 from bri_cli.formats.matrix import Matrix, Storage, Window
 from bri_cli.formats.writers.result import Result
 from bri_cli.formats.writers.text import as_text
-from bri_cli.job.decomposition import Decomposition
 from bri_cli.job.engine import Engine
+from bri_cli.job.input.problem import Problem, require_k, working_dtype
+from bri_cli.job.input.response import Response, open_data, shuffled_points
+from bri_cli.job.input.spool import temporary_file
 from bri_cli.job.life import Outcome, plain_errors
-from bri_cli.job.options import Options, require_factoring, require_positive, validated
+from bri_cli.job.options import Options, require_factoring, require_kernel_options, require_positive, validated
 from bri_cli.job.output.file import File
 from bri_cli.job.output.staging import Output
-from bri_cli.job.plan import Work
-from bri_cli.job.problem import Problem, require_k, working_dtype
+from bri_cli.job.plan import HELD, Work
 from bri_cli.job.report import Report
-from bri_cli.job.response import Response, open_data, shuffled_points
 from bri_cli.job.resumable import Resumable
+from bri_cli.job.scratch_free.gradients import Iterative
 from bri_cli.runtime.meter import Meter
-from bri_cli.runtime.store.names import Shelf
 from bri_cli.runtime.store.records import Record
 
 
@@ -48,52 +45,6 @@ class Design:
     task: str | None = None
     seed: int = 0
     standardize: bool = False
-
-
-def _solve(engine: Engine, factors: Factors, shelf: Shelf, b: Array) -> tuple[Array, float]:
-    x = Window(np.zeros(b.shape, engine.dtype))
-    engine.drop(shelf)  # the solution is in memory, so this short step starts afresh
-    solver = solve.Solve(factors, engine.state.make(shelf), Matrix(Window(b), "the response"), engine.blocking)
-    return x.values, solver.run(engine.run, x).residual
-
-
-def _fold_residuals(engine: Engine, shelf: Shelf, block: FoldBlock, alpha: Array) -> Array:
-    if block.shape[0] <= engine.grid.tile:
-        c = engine.workspace.temporary(*block.shape)
-        block.read(0, 0, c)
-        return solve_in_memory(c, alpha)
-    engine.drop(shelf)
-    matrix = Matrix(block, "a fold's block of the inverse", hermitian=True)
-    factors = Decomposition(engine, matrix, engine.state.make(shelf), lambda _: 0.0).run("auto")
-    residuals, _ = _solve(engine, factors, shelf.part("solve"), alpha)
-    engine.drop(shelf)
-    return residuals
-
-
-def _cross_validate(engine: Engine, shelf: Shelf, h: Matrix, y: Array, edges: Array, method: str) -> Record:
-    """Held-out function values for one γ and σ, with the points in fold order."""
-    n, largest = len(y), int(np.diff(edges).max())
-    factors = Decomposition(engine, h, engine.state.make(shelf), partial(diagonal_flops, n, largest)).run(method)
-
-    def train() -> Record:
-        solution, residual = _solve(engine, factors, shelf.part("solve"), np.column_stack([np.ones(n), y]))
-        return {"solution": solution, "residual": np.asarray(residual)}
-
-    known = engine.remember(shelf("trained"), train)
-    trained = Trained.from_solution(known["solution"])
-    blocks = RawFile.create(shelf("blocks"), (n, largest), engine.dtype)
-    parts = engine.state.make(shelf.part("diagonal"))
-    verdict = write_diagonal(engine, factors, parts, edges if largest > 1 else None, blocks, consume=True)
-    if largest == 1:
-        blocks.read(0, 0, diagonal := np.empty((n, 1), engine.dtype))
-        residuals = trained.leave_one_out(diagonal[:, 0])
-    else:
-        residuals = np.empty_like(trained.alpha)
-        for fold in (slice(*edge) for edge in pairwise(edges.tolist())):
-            block = FoldBlock(blocks, trained, fold)
-            residuals[fold] = _fold_residuals(engine, shelf.part("fold"), block, trained.alpha[fold])
-    figures = [max(verdict.residual, float(known["residual"])), factors.rcond, factors.determinant()[0]]
-    return {"scores": y - residuals, "figures": np.array(figures), "method": np.asarray(factors.method)}
 
 
 def _fold_edges(n: int, folds: int | None) -> Array:
@@ -125,6 +76,8 @@ def _predictions(out: str, response: Response, fold_of: Array, inputs: Sequence[
 def lssvm(data: str, out: str | None, design: Design, options: Options) -> Report:
     began, options = Meter(), validated(options)
     require_factoring(options, "lssvm")
+    kind = options.get("kernel") or "rbf"
+    require_kernel_options({"kernel": kind, "sigma": design.sigmas[0]} if design.sigmas else {"kernel": kind})
     for name, values in (("gamma", design.gammas), ("sigma", design.sigmas)):
         for value in values:
             require_positive(name, value)
@@ -135,8 +88,8 @@ def lssvm(data: str, out: str | None, design: Design, options: Options) -> Repor
     require_k(options, n)
     edges, order = _fold_edges(n, design.folds), np.random.default_rng(design.seed).permutation(n)
     position, largest = np.argsort(order), int(np.diff(edges).max())
-    grid = list(dict.fromkeys(product(design.gammas, design.sigmas)))
-    problem = Problem(n, dtype, None, None, 0.0, features.files, kernel_matrix(features, grid[0][1], None))
+    grid = list(dict.fromkeys(product(design.gammas, design.sigmas or [1.0])))
+    problem = Problem(n, dtype, None, None, 0.0, features.files, kernel_matrix(features, grid[0][1], None, kind))
     output = Output(Result("predictions", (n, 2), np.dtype(float)))
     if out:
         fold_of = np.searchsorted(edges, position, "right") - 1
@@ -150,24 +103,62 @@ def lssvm(data: str, out: str | None, design: Design, options: Options) -> Repor
         traffic=lambda traffic, tiles: traffic.diagonal(largest / tiles.tile) + traffic.passes(2),
         repeats=len(grid),
     )
-    job = Resumable(problem, work, options, output, began)
+    # The bias absorbs a constant, so a large offset is taken out before rounding to the working precision.
+    offset = 0.0 if response.classes else float(response.values.mean())
+    y = response.coded()[order] - offset
 
-    def compute(engine: Engine) -> Outcome:
-        root, y = engine.state.root, response.coded()[order]
-        points = shuffled_points(engine.spooled(features, "table"), position, design.standardize, root("points"))
+    def search(points: Matrix, validate: Callable[[int, Matrix], Record]) -> Outcome:
         rows: list[dict[str, Any]] = []
         for index, (gamma, sigma) in enumerate(grid):
-            shelf, h = root.part(f"grid{index}"), replace(kernel_matrix(points, sigma, None), shift=1 / gamma)
-            method = options.get("method", "auto")
-            found = engine.remember(root("grid", index), partial(_cross_validate, engine, shelf, h, y, edges, method))
-            engine.drop(shelf)
-            predictions = response.predict(found["scores"][position])
-            rows.append({"gamma": gamma, "sigma": sigma, **response.measure(predictions[:, 0])})
+            found = validate(index, replace(kernel_matrix(points, sigma, None, kind), shift=1 / gamma))
+            # Scores that version 1 saved have the offset in them.
+            predictions = response.predict(found["scores"][position] + float(found.get("offset", 0)))
+            rows.append(
+                {"gamma": gamma, "sigma": sigma if design.sigmas else None, **response.measure(predictions[:, 0])}
+            )
             if rows[-1] is max(rows, key=response.merit):
                 best, (residual, rcond, logdet), used = (rows[-1], found["figures"].tolist(), str(found["method"]))
                 output.values.write(0, 0, predictions)
         details = {"task": response.task, "folds": len(edges) - 1, **best, "grid": rows}
         details |= {"classes": response.classes} if response.classes else {}
-        return Outcome(Verdict(residual, rcond), used, details=details, logdet=logdet)
+        definite = used in ("cholesky", "cg") or None
+        return Outcome(Verdict(residual, rcond), used, None, details, None if used == "cg" else logdet, definite)
 
-    return job.run(compute)
+    def with_scratch(engine: Engine) -> Outcome:
+        root, method = engine.state.root, options.get("method", "auto")
+
+        def validate(index: int, h: Matrix) -> Record:
+            shelf = root.part(f"grid{index}")
+            found = engine.remember(
+                root("grid", index), lambda: by_factors(engine, shelf, h, y, edges, method) | centred
+            )
+            engine.drop(shelf)
+            return found
+
+        copy = RawFile.create(root("points"), features.shape, np.dtype(float))
+        return search(
+            shuffled_points(engine.spooled(features, "table"), position, copy, standardize=design.standardize), validate
+        )
+
+    def without_scratch(engine: Engine) -> Outcome:
+        held = 8 * n * features.shape[1] <= HELD
+        copy = (
+            Window(np.zeros(features.shape)) if held else temporary_file(job.scratch, features.shape, np.dtype(float))
+        )
+        points = shuffled_points(job.readable(features, engine), position, copy, standardize=design.standardize)
+        engine.progress.begin(job.work.repeats * job.count)
+        outcome = search(points, lambda _, h: by_gradients(job, engine, h, y, edges) | centred)
+        return replace(outcome, details=outcome.details | {"passes": job.passes})
+
+    centred = {"offset": np.asarray(offset)}
+    if options.get("method") != "cg":
+        return Resumable(problem, work, options, output, began).run(with_scratch)
+    copy_bytes = 8 * n * features.shape[1]
+    work = replace(
+        work,
+        memory=work.memory + copy_bytes * (copy_bytes <= HELD),
+        repeats=len(grid) * (1 if largest == 1 else len(edges) - 1),
+    )
+    job = Iterative(problem, work, options, output, began, n if largest == 1 else 1 + response.columns, n)
+    job.journaled = False
+    return job.start(without_scratch)

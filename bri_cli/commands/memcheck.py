@@ -7,20 +7,20 @@ import subprocess
 import sys
 import tempfile
 from contextlib import suppress
-from importlib.util import find_spec
 
 import numpy as np
 
 from bri_cli.commands.generate import generate
-from bri_cli.errors import BriError, CheckError, InputError, ResourceError, missing_extra
+from bri_cli.errors import BriError, CheckError, InputError, ResourceError
 from bri_cli.formats.computed.generated import generated_matrix
 from bri_cli.formats.limits import check_order
 from bri_cli.formats.writers.result import Result
+from bri_cli.job.input.problem import Problem, require_k, working_dtype
 from bri_cli.job.life import plain_errors
-from bri_cli.job.options import SCRATCH_FREE, Options, flag, validated
+from bri_cli.job.options import RECURSIONS, Options, flag, validated
+from bri_cli.job.output.plot import require_plottable
 from bri_cli.job.output.staging import Output
 from bri_cli.job.plan import Work, make_plan, require_disk, scratch_parent
-from bri_cli.job.problem import Problem, require_k, working_dtype
 from bri_cli.job.report import Report
 from bri_cli.job.scratch_free.cost import estimate, plan_recursion, recursion_for
 from bri_cli.runtime import machine
@@ -40,7 +40,7 @@ print(seconds, peak_rss())
 """
 
 
-def _child(command: list[str], sampled: bool) -> tuple[int, str, list[tuple[float, float]]]:
+def _child(command: list[str], *, sampled: bool) -> tuple[int, str, list[tuple[float, float]]]:
     """Its status, its standard output, and if `sampled`, its RSS in MiB over time."""
     samples = []
     threads = {"OPENBLAS_NUM_THREADS": str(machine.cores())} if "-c" in command else {}
@@ -70,20 +70,11 @@ def _plot(path: str, samples: list[tuple[float, float]], report: Report) -> None
     figure.savefig(path)
 
 
-def _require_plottable(path: str, force: bool) -> None:
-    if find_spec("matplotlib") is None:
-        raise missing_extra("--plot", "plot")
-    if not path.lower().endswith((".png", ".svg", ".pdf")):
-        raise InputError(f"--plot {path} has no known extension; use .png, .svg or .pdf.")
-    if not os.path.isdir(os.path.dirname(path) or "."):
-        raise InputError(f"the folder of --plot {path} does not exist; create it first.")
-    if os.path.exists(path) and not force:
-        raise InputError(f"{path} already exists; add --force to replace it.")
-
-
 def _scratch_needed(problem: Problem, options: Options) -> int:
     """Also refuses, before anything is generated, whatever the child would refuse."""
-    if options.get("method") not in SCRATCH_FREE:
+    if options.get("method") == "cg":
+        return 0
+    if options.get("method") not in RECURSIONS:
         return make_plan(
             problem, Work("invert"), options, Output(Result("", (0, 0), problem.dtype)), resident=False
         ).least_scratch
@@ -99,7 +90,7 @@ def memcheck(m: int, kind: str, seed: int, compare: bool, plot: str | None, opti
     check_order(m, "the matrix")
     require_k(options, m)
     if plot:
-        _require_plottable(plot, options.get("force", False))
+        require_plottable(plot, force=options.get("force", False))
     dtype, parent = working_dtype(options, np.dtype(float)), scratch_parent(options, "")
     matrix_bytes = m * m * dtype.itemsize
     scratch = _scratch_needed(Problem(m, dtype, None, None, 0.0, (), generated_matrix(kind, m, seed)), options)
@@ -111,7 +102,8 @@ def memcheck(m: int, kind: str, seed: int, compare: bool, plot: str | None, opti
         passed = {name: value for name, value in options.items() if name in ("k", "memory", "method", "threads")}
         flags = [f"{flag(name)}={value}" for name, value in (passed | {"dtype": dtype.name}).items()]
         command = [sys.executable, "-m", "bri_cli", "invert", source, inverse, "--json", *flags]
-        status, printed, samples = _child(command + ["--quiet"] * options.get("quiet", True), bool(plot))
+        log.info("inverting it in a temporary folder, which is removed afterwards")
+        status, printed, samples = _child([*command, "--quiet"], sampled=bool(plot))
         if status:
             failure = {2: InputError, 3: CheckError, 4: ResourceError}.get(status, BriError)
             raise failure(f"the inversion ended with status {status}, so nothing was measured.")
@@ -132,7 +124,7 @@ def memcheck(m: int, kind: str, seed: int, compare: bool, plot: str | None, opti
 
 def _compare(source: str, needed: int) -> dict[str, float | None]:
     if needed < 0.85 * machine.available_memory():
-        status, printed, _ = _child([sys.executable, "-c", _IN_MEMORY, source], False)
+        status, printed, _ = _child([sys.executable, "-c", _IN_MEMORY, source], sampled=False)
         with suppress(ValueError):
             seconds, peak = printed.split()
             return {"numpy_seconds": float(seconds), "numpy_peak_rss_bytes": int(peak)}

@@ -1,43 +1,26 @@
 """bri solve"""
 
-import os
-from dataclasses import replace
+from collections.abc import Iterable
 from typing import Unpack
 
 import numpy as np
 
 from bri_cli.algorithms.inverse import solve as algorithm
-from bri_cli.errors import InputError
-from bri_cli.formats.matrix import Hints, Matrix, bands
+from bri_cli.formats.matrix import widened
 from bri_cli.formats.writers.result import Result
+from bri_cli.job import pseudo
 from bri_cli.job.engine import Engine
+from bri_cli.job.input.problem import open_problem, require_k
+from bri_cli.job.input.second import open_rhs, require_finite
 from bri_cli.job.life import Outcome, plain_errors
 from bri_cli.job.options import Options, Path, require_factoring, validated
 from bri_cli.job.output.file import destination
 from bri_cli.job.plan import Work
-from bri_cli.job.problem import Problem, open_problem, open_second
 from bri_cli.job.report import Report
 from bri_cli.job.resumable import RESULT, Resumable
+from bri_cli.job.scratch_free.gradients import Columns, run_gradients, write_columns
 from bri_cli.runtime.meter import Meter
-
-
-def _open_rhs(source: object, hints: Hints, problem: Problem, options: Options) -> Matrix:
-    rhs = open_second(source, hints, options)
-    if rhs.shape == (1, problem.m) and problem.m > 1 and isinstance(source, str | os.PathLike):
-        rhs = replace(rhs.flipped(), vector=True)  # a vector saved as a row
-    if rhs.shape[0] != problem.m:
-        raise InputError(
-            f"the right-hand side {rhs.name} has {rhs.shape[0]} rows and the matrix has {problem.m}; "
-            "give one row for each row of the matrix."
-        )
-    return rhs
-
-
-def _require_finite(rhs: Matrix, dtype: np.dtype[np.generic]) -> None:
-    for rows in bands(rhs.shape[0], rhs.shape[1] * dtype.itemsize):
-        values = np.empty((rows.stop - rows.start, rhs.shape[1]), dtype)
-        rhs.read(rows.start, 0, values)
-        rhs.require_finite(rows.start, 0, values)
+from bri_cli.runtime.store.state import digest
 
 
 @plain_errors()
@@ -49,31 +32,44 @@ def solve(
     rhs_dataset: str | None = None,
     rhs_header_rows: int | None = None,
     rhs_label_columns: int | None = None,
+    rhs_columns: str | Iterable[str | int] | None = None,
+    rhs_transposed: bool = False,
+    rhs_raw_dtype: str | None = None,
+    rhs_delimiter: str | None = None,
+    rhs_decimal: str | None = None,
+    rhs_encoding: str | None = None,
     **options: Unpack[Options],
 ) -> Report:
     """Solve M·X = `rhs`, for a vector or any number of columns, given as a path or an array.
 
-    The `rhs_` options do for the right-hand side what their namesakes do for the matrix. Otherwise as `invert`.
+    Labelled rows are matched as `match` says. The `rhs_` options do for the right-hand side what their namesakes do
+    for the matrix.
+    Otherwise as `invert`.
     """
     began, options = Meter(), validated(options)
     require_factoring(options, "solve")
-    problem = open_problem(matrix, options)
-    layout = rhs_dataset, rhs_header_rows, rhs_label_columns
-    hints = Hints(
-        False, problem.m, rhs_dataset, header_rows=rhs_header_rows, label_columns=rhs_label_columns, flag="--rhs-"
-    )
-    right = _open_rhs(rhs, hints, problem, options)
-    rows, columns = right.labels()
-    if rows and problem.rows and rows != problem.rows and sorted(rows) == sorted(problem.rows):
-        raise InputError(f"{right.name} lists its rows in another order than the matrix; sort it to match.")
+    layout = {"dataset": rhs_dataset, "header_rows": rhs_header_rows, "label_columns": rhs_label_columns}
+    reading = {"columns": rhs_columns, "transposed": rhs_transposed or None, "raw_dtype": rhs_raw_dtype}
+    reading |= {"delimiter": rhs_delimiter, "decimal": rhs_decimal, "encoding": rhs_encoding}
+    problem, right, rows = open_rhs(rhs, layout | reading, open_problem(matrix, options, "solve"), options)
+    require_k(options, problem.m)
+    parameters: tuple[object, ...] = *layout.values(), *(f"{name}={x}" for name, x in reading.items() if x is not None)
+    if not np.array_equal(rows, np.arange(problem.m)):
+        parameters += (digest(rows.tolist()),)
+    columns = None if right.numbered else right.labels()[1]
     dtype = np.result_type(problem.dtype, np.complex64) if right.dtype.kind == "c" else problem.dtype
     result = Result("solution", right.shape, dtype, right.vector, problem.columns, columns)
     output = destination(out, result, problem.files + right.files, options.get("force", False))
+    if options.get("method") == "cg":
+        wanted = Columns(right.shape[1], write_columns(output), lambda _: slice(0, problem.m), problem.m, right)
+        return run_gradients(
+            problem, Work("solve", parameters=parameters, others=(right,)), options, output, began, wanted
+        )
     count = right.shape[1] * (dtype.itemsize // problem.dtype.itemsize)
     work = Work(
         "solve",
         lambda _: algorithm.flops(problem.m, count),
-        layout,
+        parameters,
         others=(right,),
         scratch=lambda grid, blocking: 2 * problem.m * min(count, blocking.patches * blocking.rows * grid.tile),
         traffic=lambda traffic, grid: traffic.solve(count / grid.tile),
@@ -83,9 +79,9 @@ def solve(
 
     def compute(engine: Engine) -> Outcome:
         b = engine.spooled(right, "rhs")
-        _require_finite(b, dtype)  # before the long work
+        require_finite(b, widened(dtype))  # before the long work
         factors = job.factors(engine)
-        verdict = algorithm.Solve(factors, engine.shelf(RESULT), b, engine.blocking).run(engine.run, output.values)
-        return Outcome.of(verdict, factors)
+        solver = algorithm.Solve(factors, engine.shelf(RESULT), pseudo.in_range(b, factors), engine.blocking)
+        return Outcome.of(solver.run(engine.run, output.values), factors)
 
     return job.run(compute)

@@ -6,6 +6,8 @@ MAX_ORDER = 2_000_000
 MAX_LINE = 16 << 20  # characters
 MAX_HEADER = 1 << 20  # bytes of a binary header
 MAX_PREAMBLE = 100  # title and header lines above a text matrix
+MAX_SKIPPED = 100_000  # blank lines and comments in a row
+MAX_NESTING = 8  # of links, virtual datasets and R objects
 MAX_DEFLATE = 1032  # the most that deflate can expand one byte
 
 

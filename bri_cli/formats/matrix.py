@@ -24,6 +24,11 @@ def bands(rows: int, row_bytes: int) -> Iterator[slice]:
     return spans(0, rows, max(1, SLAB_BYTES // max(1, row_bytes)))
 
 
+def widened(dtype: DType) -> DType:
+    """At least double precision."""
+    return np.result_type(dtype, np.float64)
+
+
 def require_numeric(dtype: DType, name: str) -> None:
     if dtype.kind not in "biufc":
         raise InputError(f"{name} holds {dtype} values, not numbers; save it as a numeric array.")
@@ -34,7 +39,8 @@ class Sink(Protocol):
 
     def write(self, row: int, column: int, values: Array) -> None: ...
 
-    def add(self, rows: Array, columns: Array, values: Array) -> None: ...
+    def add(self, rows: Array, columns: Array, values: Array) -> bool:
+        """Add to scattered entries. Was one of them given before?"""
 
 
 class Storage:
@@ -45,6 +51,7 @@ class Storage:
     sequential = False  # worth reading only from start to end
     memory = 0  # bytes that reading needs, beyond a few slabs
     seconds_per_entry = 0.0  # rough cost of decoding, for time estimates
+    listed = 0  # entries that `stream` sends, if not all of them
     by_rows = False  # long runs of a few rows cost much less than squares
 
     def announce(self, rows: slice, columns: slice) -> None:
@@ -95,10 +102,13 @@ class Window(Storage):
         target = self.values[max(0, row) :, max(0, column) :][: values.shape[0], : values.shape[1]]
         target[...] = values[: target.shape[0], : target.shape[1]]
 
-    def add(self, rows: Array, columns: Array, values: Array) -> None:
+    def add(self, rows: Array, columns: Array, values: Array) -> bool:
         rows, columns = rows - self.row, columns - self.column
         inside = (rows >= 0) & (rows < self.shape[0]) & (columns >= 0) & (columns < self.shape[1])
-        np.add.at(self.values, (rows[inside], columns[inside]), values[inside])
+        at = rows[inside], columns[inside]
+        repeated = self.values[at].any() or (np.diff(np.sort(at[0] * self.shape[1] + at[1])) == 0).any()
+        np.add.at(self.values, at, values[inside])
+        return bool(repeated)
 
 
 def _no_labels() -> tuple[Labels | None, Labels | None]:
@@ -114,6 +124,7 @@ class Matrix:
     transposed: bool = False  # the storage holds the transpose
     mirror: str | None = None  # one triangle is stored: "symmetric", "skew-symmetric" or "hermitian"
     side: str | None = None  # which triangle of the storage that is, if known: "lower" or "upper"
+    cheaper: str | None = None  # both triangles can be read, but this one in the file's own order
     vector: bool = False  # the file holds a 1-D array
     hermitian: bool = False  # known to be so without looking
     precision: float = 0.0  # relative rounding of the stored numbers, where their dtype does not tell
@@ -122,6 +133,13 @@ class Matrix:
     watched: bool = True  # a change in its entries shows as a change in `files`
     scale: float = 1.0
     shift: float = 0.0
+    ridge: float = 0.0  # times the mean of the diagonal, to be added by `resolved`
+    quantum: float = 0.0  # absolute rounding, of numbers printed with a fixed count of decimals
+    numbered: bool = False  # its labels are row numbers that nobody chose, so no output shows them
+    reading: str = ""  # how a table was understood
+    entry: str = ""  # which array of its file it is
+    response: Callable[[], Array] | None = None  # a column of words that was set apart
+    contents: str = ""  # a checksum, for input that has no file to watch
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -143,12 +161,32 @@ class Matrix:
     def rebased(self, base: Storage) -> "Matrix":
         return replace(self, storage=self.storage.rebased(base))
 
+    def resolved(self) -> "Matrix":
+        """With its ridge turned into a shift. That reads the diagonal, so the storage should have random access."""
+        if not self.ridge:
+            return self
+        return replace(self, shift=self.shift + self.ridge * float(self.diagonal().real.mean()), ridge=0.0)
+
+    def diagonal(self) -> Array:
+        diagonal = np.empty(self.shape[0], widened(self.dtype))
+        for part in spans(0, self.shape[0], 64):
+            self.read(part.start, part.start, square := np.empty((part.stop - part.start,) * 2, diagonal.dtype))
+            diagonal[part] = square.diagonal()
+            self.require_finite(part.start, part.start, np.diag(diagonal[part]))
+        return diagonal
+
     def bare(self) -> "Matrix":
         """Without its labels, which cannot travel to another process."""
-        return replace(self, labels=_no_labels)
+        return replace(self, labels=_no_labels, response=None, name=str(self.name))
 
     def read(self, row: int, column: int, out: Array) -> None:
         """Fill `out` with the entries of scale·M + shift·I from (row, column) on."""
+        wide = np.result_type(widened(self.dtype), out.dtype)
+        if (self.scale != 1 or self.shift) and wide != out.dtype:  # round last
+            for part in bands(len(out), out.shape[1] * wide.itemsize):
+                self.read(row + part.start, column, exact := np.empty(out[part].shape, wide))
+                out[part] = exact
+            return
         above, below = row + len(out) <= column, column + out.shape[1] <= row
         lower = (self.side == "lower") != self.transposed
         if self.side and (above if lower else below):
@@ -221,14 +259,16 @@ class Matrix:
                 continue
             i, j = divmod(int(bad.argmax()), values.shape[1])
             i, j = i + row + part.start, j + column
-            stored = np.empty((1, 1), np.result_type(self.dtype, np.float64))
+            stored = np.empty((1, 1), widened(self.dtype))
             replace(self, scale=1.0, shift=0.0).read(i, j, stored)
             where = f"at row {i}, column {j} (counting from 0)"
+            if not self.numbered and (names := ["/".join(side[at]) for side, at in zip(self.labels(), (i, j)) if side]):
+                where += f", labelled {' and '.join(map(repr, names))}"
             if np.isfinite(stored[0, 0]):
                 raise InputError(
                     f"{self.name} overflows {values.dtype} {where}; use a wider --dtype or a smaller --scale."
                 )
-            what = "NaN" if np.isnan(stored[0, 0]) else "infinity"
+            what = "a missing value or NaN" if np.isnan(stored[0, 0]) else "infinity"
             raise InputError(f"{self.name} has {what} {where}; every entry must be a finite number.")
 
 
@@ -243,6 +283,14 @@ class Entry:
     open: Callable[[], Matrix]
     numeric: bool = True
     auxiliary: bool = False  # coordinates and labels: chosen only by name
+    refusal: str = ""  # what it is and what to do, if bri cannot read it
+
+    @classmethod
+    def refused(cls, name: str, refusal: str) -> "Entry":
+        def fail() -> Matrix:
+            raise InputError(f"{name} is {refusal}.")
+
+        return cls(name, (), refusal.partition(";")[0], "", fail, numeric=False, refusal=refusal)
 
 
 @dataclass(frozen=True)
@@ -251,6 +299,7 @@ class Hints:
 
     square: bool | None = True  # a square matrix is wanted, or a table; None for either
     rows: int | None = None  # how many rows the table must have
+    fewer_rows: int | None = None  # or so many, after --keep and --drop
     dataset: str | None = None
     transposed: bool = False
     raw_dtype: str | None = None
@@ -259,6 +308,13 @@ class Hints:
     encoding: str | None = None
     header_rows: int | None = None
     label_columns: int | None = None
+    columns: str | None = None  # of a table: those to use
+    target: str | None = None  # and one to set apart as the response; "" for the last
+    symmetric: str | None = None  # only this triangle counts, or the "mean" of both
+    lenient: bool = False  # missing entries are read as NaN, since they may lie outside what is used
+    known: Labels | None = None  # the labels that its rows should have
+    taken: str | None = None  # an array in the same file that is already the matrix
+    scratch: str = "."  # for a copy of input that cannot be read twice
     flag: str = "--"  # how this file's options are spelled, for messages
 
 

@@ -1,96 +1,115 @@
-"""A table with one column set apart as the response. In text, that column may hold words."""
+"""A table in any format: the columns that the user chose, and perhaps one set apart as the response."""
+
+import logging
+from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 
 from bri_cli.blas import Array
 from bri_cli.errors import InputError
-from bri_cli.formats.detect import is_text, open_matrix
-from bri_cli.formats.matrix import Hints, Matrix, Storage, Window
-from bri_cli.formats.text import cells, market
+from bri_cli.formats import views
+from bri_cli.formats.columns import chosen_columns, one_column
+from bri_cli.formats.detect import open_matrix
+from bri_cli.formats.labels import names_an_id, warn_of_totals
+from bri_cli.formats.matrix import Hints, Matrix, Window
+from bri_cli.formats.text import cells
 from bri_cli.formats.text.delimited import Text
-from bri_cli.formats.text.layout import find_layout
 from bri_cli.formats.text.lines import repaired
 from bri_cli.formats.text.numbers import parse
 
-
-class _Without(Storage):
-    """A table less one column."""
-
-    def __init__(self, table: Matrix, column: int) -> None:
-        self.table, self.column = table, column
-        self.shape, self.dtype = (table.shape[0], table.shape[1] - 1), table.dtype
-
-    @property
-    def base(self) -> Storage:
-        return self.table.storage
-
-    def rebased(self, base: Storage) -> Storage:
-        return _Without(self.table.rebased(base), self.column)
-
-    def read(self, row: int, column: int, out: Array) -> None:
-        before = min(out.shape[1], max(0, self.column - column))
-        if before:
-            self.table.read(row, column, out[:, :before])
-        if before < out.shape[1]:
-            self.table.read(row, column + before + 1, out[:, before:])
+log = logging.getLogger("bri")
+_PERHAPS_MISSING = ("none", "-", "unknown", "missing", "undefined")  # these may also name a class
 
 
-def _index(target: str | None, names: list[str], first: int, width: int, path: str) -> int:
-    """Of the response in a row. A number counts from `first`, the column after the labels."""
-    if target is None:
-        return width - 1
-    if names.count(target) == 1:
-        return names.index(target)
-    if target.removeprefix("-").isdecimal() and -(width - first) <= int(target) < width - first:
-        return first + int(target) % (width - first)
-    known = f"one of {', '.join(filter(None, names[:40]))}, or " if any(names) else ""
-    raise InputError(
-        f"{path} has no single column {target!r}; give --target {known}a number from 0 to {width - first - 1}."
-    )
+def _names(table: Matrix) -> list[tuple[str, ...]]:
+    return table.labels()[1] or [()] * table.shape[1]
 
 
-def _from_text(path: str, target: str | None, hints: Hints) -> tuple[Matrix, Array]:
-    if hints.transposed:
-        raise InputError("a text table has one row a sample, so --transposed does not apply; leave it out.")
-    layout = find_layout(path, hints, text_column=True)
-    whole = Text(path, hints, layout)
-    names = [repaired(name) for name in (whole.header_cells() or [[]])[-1]]
-    width = layout.labels + layout.shape[1]
-    # Words on the left are row labels, unless they are the response itself.
-    leading = layout.labels == 1 and target == "0" and len({row.cells[0] for row in layout.sample}) < len(layout.sample)
-    column = _index(target, names, 0 if leading else layout.labels, width, path)
-    storage = whole if column < layout.labels else Text(path, hints, layout, column)
+def _used(table: Matrix, hints: Hints) -> list[int]:
+    """Text has chosen its columns already."""
+    if isinstance(table.storage, Text) and not hints.transposed:
+        return list(range(table.shape[1]))
+    if hints.columns:
+        return chosen_columns(hints.columns, _names(table), 0, table.name, f"{hints.flag}columns")
+    for name in [] if table.numbered else _names(table):
+        if name and name[-1] and names_an_id(name[-1]) and table.shape[1] > 1:
+            log.warning(
+                "column %r of %s may hold ids, and is read as numbers; say which columns to use with %scolumns.",
+                name[-1], table.name, hints.flag,
+            )  # fmt: skip
+    return list(range(table.shape[1]))
+
+
+def announced(table: Matrix) -> Matrix:
+    if table.reading:
+        log.info("read %s as %s", table.name, table.reading)
+    return table
+
+
+def open_table(source: object, hints: Hints) -> Matrix:
+    table = announced(open_matrix(source, hints))
+    if isinstance(table.storage, Text) or table.storage.shape[0] < 1 << 20:
+        warn_of_totals(table.labels()[0], "row", table.name)
+    chosen = views.selected(table, None, np.array(_used(table, hints)))
+    return replace(chosen, vector=table.vector or (bool(hints.columns) and chosen.shape[1] == 1))
+
+
+def _classes(text: Text, column: int, lines: list[tuple[int, str]]) -> Array:
+    counts = Counter(word for _, word in lines)
+    for number, word in lines:
+        if cells.is_missing(word) and word.lower() not in _PERHAPS_MISSING:
+            raise text.bad_cell(number, column + 1, word)
+    spellings: dict[str, list[str]] = {}
+    for word in counts:
+        spellings.setdefault("".join(filter(str.isalnum, word.casefold())) or word, []).append(word)
+        if word.lower() in _PERHAPS_MISSING and len(counts) > 2 and not (word == "-" and "+" in counts):
+            log.warning(
+                "%r in the response of %s is taken as a class; if it marks a missing one, remove those rows.",
+                word,
+                text.path,
+            )
+    for words in spellings.values():
+        if len(words) > 1 and not any(word.endswith(("+", "-")) for word in words):
+            log.warning(
+                "the response of %s has the classes %s, which are kept apart; if they are one, spell it one way.",
+                text.path, " and ".join(map(repr, map(repaired, words))),
+            )  # fmt: skip
+    return np.array([repaired(word) for _, word in lines], object)
+
+
+def _text_response(text: Text) -> Array:
+    column, real = text.layout.response, np.dtype(float)
+    assert column is not None
     lines = [
-        (number, "".join(cells.split(text, layout.delimiter)[column : column + 1])) for number, text in whole.lines()
+        (number, "".join(cells.split(line, text.delimiter)[column : column + 1]))
+        for number, line in text.layout.lines()
     ]
-    words = [word for _, word in lines]
-    numeric = sum(map(cells.is_number, words)) * 2 > len(words)
-    values = parse([whole.pointed(word) for word in words], "\x1f", np.dtype(float)) if numeric else None
-    if values is None:
-        for number, word in lines:
-            missing = word in ("", "NA", "NaN", "nan", "#N/A", "?")
-            if parse([whole.pointed(word)], "\x1f", np.dtype(float)) is None if numeric else missing:
-                raise whole.bad_cell(number, column + 1, word)
-    response = np.array([repaired(word) for word in words], object) if values is None else values[:, 0]
-    return Matrix(storage, path, files=(path,)), response
+    if sum(cells.is_number(word) for _, word in lines) * 2 <= len(lines):
+        return _classes(text, column, lines)
+    if (values := parse([text.pointed(word) for _, word in lines], "\x1f", real)) is None:
+        number, word = next(line for line in lines if parse([text.pointed(line[1])], "\x1f", real) is None)
+        raise text.bad_cell(number, column + 1, word)
+    return values[:, 0]
 
 
-def open_table(path: str, target: str | None, hints: Hints) -> tuple[Matrix, Array]:
-    """The other columns, and the response: floats, or strings."""
-    if is_text(path, hints) and not market.is_market(path, hints):
-        features, response = _from_text(path, target, hints)
+def open_samples(path: str, target: str | None, hints: Hints) -> tuple[Matrix, Array]:
+    """The features, and the response: floats, or strings."""
+    table = announced(open_matrix(path, replace(hints, target=target or "")))
+    warn_of_totals(table.labels()[0], "row", table.name)
+    if isinstance(table.storage, Text):
+        if hints.transposed:
+            raise InputError("a text table has one row a sample, so --transposed does not apply; leave it out.")
+        return table, _text_response(table.storage)
+    if table.response is not None:
+        return views.selected(table, None, np.array(_used(table, hints))), table.response()
+    column = one_column(target or "-1", _names(table), 0, path, "--target")
+    values = np.zeros((table.shape[0], 1), np.result_type(table.dtype, float))
+    if table.storage.sequential and not table.mirror:
+        table.storage.stream(Window(values.T, column, 0) if table.transposed else Window(values, 0, column))
     else:
-        table = open_matrix(path, hints)
-        names = [label[-1] for label in table.labels()[1] or ()]
-        column = _index(target, names, 0, table.shape[1], path)
-        values = np.zeros((table.shape[0], 1), np.result_type(table.dtype, float))
-        if table.storage.sequential and not table.mirror:
-            table.storage.stream(Window(values.T, column, 0) if table.transposed else Window(values, 0, column))
-        else:
-            table.read(0, column, values)
-        table.require_finite(0, column, values)
-        features = Matrix(_Without(table, column), table.name, files=table.files)
-        response = values[:, 0].real
-    if features.shape[1] < 1:
+        table.read(0, column, values)
+    table.require_finite(0, column, values)
+    if not (features := [j for j in _used(table, hints) if j != column]):
         raise InputError(f"{path} has no column of features beside its response; give a wider table.")
-    return features, response
+    return views.selected(table, None, np.array(features)), values[:, 0].real

@@ -82,6 +82,7 @@ class Decomposition:
         if np.isfinite(found.residual):  # else the solves overflowed, which rcond explains better
             residuals.require_small(found.residual, self.grid.m, found.dtype, "the factorization")
         residuals.require_regular(found.rcond, found.dtype)
+        residuals.require_digits(found.error, "the factorization", residuals.ONE_DIGIT)
         record = {**found.record(), "attempt": np.asarray(found.shelf.folder.rpartition("-")[2])}
         self.engine.checkpoints.milestone(shelf("factors"), record)
         return found
@@ -113,6 +114,10 @@ class Decomposition:
         )
         return factors.estimated(self.engine.run, rough=self.rough)
 
+    def unchecked_cholesky(self) -> Factors:
+        """For a matrix that is meant to be nearly singular."""
+        return self._by_symmetry(definite=True)
+
     def _by_symmetry(self, *, definite: bool) -> Factors:
         """Cholesky; unless the matrix must be `definite`, it goes on past a pivot that is not positive."""
         engine, diagonal = self.engine, hermitian_diagonal(self.matrix, self.engine.dtype)
@@ -142,7 +147,7 @@ class Decomposition:
         engine, attempt, start = self.engine, 0, Scaling.none(self.grid.m)
         if os.path.exists(self.shelf("rescaled")):
             record = load_record(self.shelf("rescaled"))
-            attempt, start = int(record.pop("attempt")), Scaling(**record)
+            attempt, start = int(record["attempt"]), Scaling(record["rows"], record["columns"])
         while True:
             shelf = self._begin(f"lu{attempt}", hermitian=False)
             scaling, survey = equilibrate(partial(self._survey, shelf, count()), start)
@@ -155,7 +160,7 @@ class Decomposition:
                 return factors
             log.info("the matrix looks singular in its present units; factoring again with better scaling")
             attempt += 1
-            save_record(self.shelf("rescaled"), {"attempt": attempt, **vars(start)})
+            save_record(self.shelf("rescaled"), {"attempt": attempt, "rows": start.rows, "columns": start.columns})
             engine.drop(shelf)
 
     def _better_units(self, factors: Factors) -> tuple[Scaling, bool]:

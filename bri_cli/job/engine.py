@@ -4,16 +4,14 @@ import os
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-import numpy as np
 import xxhash
 
-from bri_cli import heap
 from bri_cli.algorithms.grid import Grid
 from bri_cli.blas import DType
 from bri_cli.formats.binary.raw import RawFile
-from bri_cli.formats.matrix import SLAB_BYTES, Matrix, Storage, Window
+from bri_cli.formats.matrix import SLAB_BYTES, Matrix
+from bri_cli.job.input.spool import SMALL_SPOOL, decode, in_memory, spool_bytes
 from bri_cli.job.layout import Layout
-from bri_cli.job.plan import SMALL_SPOOL, spool_bytes
 from bri_cli.runtime import schedule
 from bri_cli.runtime.memory import Footprint
 from bri_cli.runtime.progress import Progress
@@ -68,13 +66,12 @@ class Engine:
         if not (base.sequential or always):
             return matrix
         if spool_bytes(matrix) <= SMALL_SPOOL and not always:
-            return matrix.rebased(in_memory(base))
+            return in_memory(matrix)
         self.progress.note(f"reading {matrix.name}")
         path = self.state.root(name)
         note = read_note(path + ".json")
         if not (note and os.path.exists(path) and note.get("numbers") == _file_digest(path)):
-            base.stream(RawFile.create(path, base.shape, base.dtype))
-            heap.trim()
+            decode(matrix, RawFile.create(path, base.shape, base.dtype), self.progress)
             write_note(path + ".json", {"numbers": _file_digest(path)})
         self.on_work()
         return matrix.rebased(RawFile(path, base.shape, base.dtype))
@@ -86,13 +83,6 @@ class Engine:
         self.workspace.let_go()
         self.resident.clear()
         self.resident.trim()
-
-
-def in_memory(storage: Storage) -> Window:
-    copy = Window(np.zeros(storage.shape, storage.dtype))
-    storage.stream(copy)
-    heap.trim()
-    return copy
 
 
 def _file_digest(path: str) -> str:

@@ -4,12 +4,14 @@ import json
 import os
 import re
 import shutil
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from bri_cli.algorithms.factorization.factors import Factors
 from bri_cli.errors import DamagedError, InputError
 from bri_cli.formats.matrix import Labels
+from bri_cli.job.input.roster import Roster
 from bri_cli.runtime.store import tiles
 from bri_cli.runtime.store.names import Shelf
 from bri_cli.runtime.store.records import load_record, save_record
@@ -26,6 +28,9 @@ class Stored:
     rows: Labels | None
     columns: Labels | None
     rounding: float
+    quantum: float = 0.0
+    roster: Roster | None = None  # version 1 has none
+    options: dict[str, str] = field(default_factory=dict)  # with which it was made
 
 
 def is_factor_folder(path: str) -> bool:
@@ -33,8 +38,13 @@ def is_factor_folder(path: str) -> bool:
     return os.path.isdir(path) and any(name == MANIFEST or _SHELF.fullmatch(name) for name in os.listdir(path))
 
 
-def is_own(name: str) -> bool:
-    return name == MANIFEST or bool(_SHELF.fullmatch(name))
+def is_own(path: str) -> bool:
+    """Did bri write this entry of a folder? A user may have a file with the manifest's name."""
+    if os.path.basename(path) != MANIFEST:
+        return bool(_SHELF.fullmatch(os.path.basename(path)))
+    with suppress(OSError), open(path, "rb") as stream:
+        return FORMAT.encode() in stream.read(4096) or not os.path.getsize(path)
+    return False
 
 
 def damaged(path: str, part: str) -> InputError:
@@ -68,7 +78,14 @@ def load(path: str) -> Stored:
     rows, columns = (
         [tuple(label) for label in manifest[key]] if manifest[key] else None for key in ("rows", "columns")
     )
-    return Stored(factors, rows, columns, manifest["rounding"])
+    roster = Roster.from_record(manifest["roster"]) if manifest.get("roster") else None
+    return Stored(
+        factors, rows, columns, manifest["rounding"], manifest.get("quantum", 0.0), roster, manifest.get("options", {})
+    )
+
+
+def shelf_name(path: str) -> str:
+    return str((read_note(os.path.join(path, MANIFEST)) or {}).get("shelf"))
 
 
 def save(path: str, stored: Stored, mode: int) -> None:
@@ -86,7 +103,8 @@ def save(path: str, stored: Stored, mode: int) -> None:
     save_record(shelf("factors"), factors.record())
     summary = {"format": FORMAT, "version": VERSION, "m": factors.grid.m, "method": factors.method}
     labels = {"rows": stored.rows, "columns": stored.columns, "rounding": stored.rounding}
-    write_note(os.path.join(path, MANIFEST), {**summary, "shelf": name, **labels})
+    made = {"options": stored.options, "quantum": stored.quantum, "roster": stored.roster and stored.roster.record()}
+    write_note(os.path.join(path, MANIFEST), {**summary, "shelf": name, **labels, **made})
     for file in (*Path(shelf.folder).iterdir(), Path(path, MANIFEST)):
         file.chmod(mode)
         sync(str(file))

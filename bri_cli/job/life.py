@@ -2,24 +2,27 @@
 
 import errno
 import logging
-import math
 import os
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from bri_cli import blas
-from bri_cli.algorithms.checks.residuals import Verdict, epsilon
+from bri_cli.algorithms.checks.residuals import Verdict
+from bri_cli.algorithms.checks.survey import hermitian_diagonal
 from bri_cli.algorithms.factorization.factors import Factors
-from bri_cli.errors import InputError, ResourceError
+from bri_cli.errors import InputError, NotSymmetricError, ResourceError
+from bri_cli.formats.matrix import Matrix
+from bri_cli.formats.writers.text import not_symmetric
+from bri_cli.job.caveats import warn_if_indefinite, warn_of_lost_digits
 from bri_cli.job.engine import Engine
+from bri_cli.job.input.problem import Problem, fingerprint, identity
 from bri_cli.job.options import Options, defining
 from bri_cli.job.output.staging import Named, Output
 from bri_cli.job.plan import Plan, Work, require_disk, scratch_parent
-from bri_cli.job.problem import Problem, fingerprint, identity
 from bri_cli.job.report import Report
 from bri_cli.job.stage import Stage
 from bri_cli.runtime import machine
@@ -30,7 +33,6 @@ from bri_cli.runtime.store.state import digest, disk_usage
 from bri_cli.units import memory_flag, size
 
 log = logging.getLogger("bri")
-_FEW_DIGITS = 4
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
@@ -40,10 +42,12 @@ class Outcome:
     method: str | None
     factors: Factors | None = None  # of the matrix, for its determinant
     details: dict[str, Any] = field(default_factory=dict)
-    logdet: float | None = None  # of a positive definite matrix whose factors are gone
+    logdet: float | None = None  # of a matrix whose factors are gone
+    positive_definite: bool | None = None  # likewise
 
     @classmethod
     def of(cls, verdict: Verdict, factors: Factors) -> "Outcome":
+        verdict = replace(verdict, error=factors.error).with_units(factors.scaling, factors.probed.norm)
         return cls(verdict, factors.method, factors)
 
 
@@ -69,22 +73,6 @@ def plain_errors() -> Iterator[None]:
         raise error from cause
 
 
-def warn_of_lost_digits(rcond: float | None, problem: Problem) -> None:
-    if rcond is None:
-        return
-    digits = math.log10(rcond / epsilon(problem.dtype))
-    if rcond < problem.rounding:
-        log.warning(
-            "rcond is %.1e, below the precision of the input itself (%.0e): the matrix may be singular but for "
-            "its rounding, and the result meaningless; consider --shift.", rcond, problem.rounding,
-        )  # fmt: skip
-    elif digits < (_FEW_DIGITS if epsilon(problem.dtype) < 1e-10 else _FEW_DIGITS / 2):
-        log.warning(
-            "the matrix is ill-conditioned (rcond %.1e): as few as %d digits of the result may be right; "
-            "consider --shift.", rcond, digits,
-        )  # fmt: skip
-
-
 class Job:
     """What the jobs with and without a scratch folder share."""
 
@@ -93,8 +81,8 @@ class Job:
     def __init__(self, problem: Problem, work: Work, options: Options, output: Output, began: Meter) -> None:
         self.problem, self.work, self.options, self.output, self.began = problem, work, options, output, began
         self.scratch = scratch_parent(options, output.path)
-        self._files = tuple(file for matrix in (problem.matrix, *work.others) if matrix for file in matrix.files)
-        self._fingerprint = fingerprint(self._files)
+        files = [file for matrix in (problem.matrix, *work.others) if matrix for file in matrix.files]
+        self._fingerprints = {file: fingerprint((file,)) for file in files}
         self.recipe = digest([work.command, work.parameters, defining(options), problem.dtype.name])
         self.identity = digest([self.recipe, identity(problem, work.others)])
         self.resumed = False
@@ -103,6 +91,10 @@ class Job:
 
     @property
     def repeatable(self) -> bool:
+        return self.is_watched
+
+    @property
+    def is_watched(self) -> bool:
         return all(matrix.watched for matrix in (self.problem.matrix, *self.work.others) if matrix)
 
     def begin_work(self) -> None:
@@ -120,8 +112,11 @@ class Job:
             if factors := outcome.factors:
                 report.logdet, report.sign = factors.determinant()
                 report.positive_definite = factors.positive_definite
-            elif outcome.logdet is not None:
-                report.logdet, report.sign, report.positive_definite = outcome.logdet, 1.0, True
+                if factors.nullity or "pseudo" in self.options:
+                    report.details = report.details | {"rank": m - factors.nullity}
+            else:
+                report.positive_definite = outcome.positive_definite
+                report.logdet, report.sign = outcome.logdet, None if outcome.logdet is None else 1.0
         return report
 
     def _disk_needs(self, state: str, scratch: int) -> list[tuple[str, str, int, int]]:
@@ -187,11 +182,25 @@ class Job:
         stack.callback(engine.close)
         return engine
 
+    def require_input_at_rest(self) -> None:
+        for file, before in self._fingerprints.items():
+            if fingerprint((file,)) != before:
+                raise InputError(f"{file} changed while bri was reading it; run again when it is at rest.")
+
+    def require_fit_for_output(self, matrix: Matrix) -> None:
+        """Before the long work."""
+        if self.output.one_triangle:
+            try:
+                hermitian_diagonal(matrix, self.problem.dtype)
+            except NotSymmetricError:
+                raise not_symmetric() from None
+
     def seal(self, engine: Engine, outcome: Outcome) -> Report:
         self.remote_traffic = engine.remote.traffic() if engine.remote else 0
         engine.close()
         self.note_idle_threads()
-        if fingerprint(self._files) != self._fingerprint:
-            raise InputError(f"{self._files[0]} changed while bri was reading it; run again when it is at rest.")
-        warn_of_lost_digits(outcome.verdict.rcond, self.problem)
+        self.require_input_at_rest()
+        warn_of_lost_digits(outcome.verdict, self.problem, outcome.factors.nullity if outcome.factors else 0)
+        if outcome.factors:
+            warn_if_indefinite(outcome.factors)
         return self.output.seal(lambda: self.report(outcome))

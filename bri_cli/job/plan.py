@@ -12,13 +12,15 @@ import numpy as np
 from bri_cli.algorithms.checks.survey import ENTRY_FLOPS, hermitian_diagonal
 from bri_cli.algorithms.factorization import cholesky, lu
 from bri_cli.algorithms.grid import Grid
+from bri_cli.algorithms.iterative import null_space
 from bri_cli.algorithms.traffic import Traffic
 from bri_cli.errors import InputError, NotSymmetricError, ResourceError
 from bri_cli.formats.matrix import Matrix
+from bri_cli.job.input.problem import Problem
+from bri_cli.job.input.spool import SMALL_SPOOL, spool_bytes
 from bri_cli.job.layout import MOST_TILES, Choice, Layout, paying_memory
 from bri_cli.job.options import Options
 from bri_cli.job.output.staging import Output
-from bri_cli.job.problem import Problem
 from bri_cli.runtime import machine
 from bri_cli.runtime.blocking import Blocking
 from bri_cli.runtime.memory import (
@@ -35,10 +37,11 @@ from bri_cli.runtime.schedule import Window
 from bri_cli.runtime.store import tiles
 from bri_cli.units import MIB, size
 
-SMALL_SPOOL = 2 * MIB  # a sequential input up to this size is copied to memory, not to disk
 HELD = 12 * MIB  # what the bound of --k has room for; a larger result in memory comes on top of it
 _HOSTED = 72 * MIB  # what a host program holds beyond this does not count against the bound of --k
 _LATE_WORKERS = 64
+_WITHOUT_SCRATCH = ". For a positive definite matrix, --method cg needs no scratch."
+_WIDEST_NULL = 512
 _EFFICIENCY, _START_SECONDS = 0.8, 0.5
 
 
@@ -66,7 +69,8 @@ class Work:
     incremental: bool = False  # its tasks write the output as they go, and its check reads that back
     measures_rcond: bool = False  # so a rough estimate does for the factors
     memory: int = 0  # bytes that it holds throughout
-    repeats: int = 1  # factorizations
+    repeats: int = 1  # of all of it
+    factorizations: int = 1  # in each
 
 
 @dataclass(frozen=True)
@@ -103,9 +107,14 @@ def memory_budget(options: Options, by_blocks: int | None, base: int, threads: i
     return min(available * 9 // 10, max(available // 4, base + 64 * MIB)), None
 
 
-def spool_bytes(matrix: Matrix) -> int:
-    base = matrix.storage.base
-    return base.shape[0] * base.shape[1] * base.dtype.itemsize if base.sequential else 0
+def null_space_bytes(problem: Problem, options: Options) -> int:
+    """The memory that --pseudo sets aside to find the null space in."""
+    vector = null_space.ARRAYS * problem.m * problem.dtype.itemsize
+    if "k" in options:
+        room = min(HELD, block_bound(problem.m, options["k"] or 1, problem.dtype.itemsize) // 12)
+    else:
+        room = (int(options.get("memory") or machine.available_memory() // 8) - BASE) // 5
+    return vector * min(problem.m, _WIDEST_NULL, max(2 * null_space.SPARE, room // vector))
 
 
 def lay_out(
@@ -139,6 +148,8 @@ def _expected_method(problem: Problem, options: Options) -> str:
     if problem.factors:
         return problem.factors.method
     assert problem.matrix
+    if "pseudo" in options:
+        return "cholesky"
     if (method := options.get("method", "auto")) != "auto" or not options.get("dry_run"):
         return method
     if problem.matrix.storage.base.sequential:
@@ -186,6 +197,10 @@ def make_plan(
     inputs = [matrix for matrix in (problem.matrix, *work.others) if matrix]
     spools = [spool_bytes(matrix) for matrix in inputs]
     held = output.memory + work.memory + sum(spool for spool in spools if spool <= SMALL_SPOOL)
+    if factors and factors.scaling.null:
+        held += 3 * factors.scaling.null[0].nbytes
+    elif "pseudo" in options:
+        held, work = held + null_space_bytes(problem, options), replace(work, factorizations=2)
     reader = max((matrix.storage.base.memory for matrix in inputs), default=0)
     footprint = Footprint(m, itemsize, base_memory(), reader, held)
     choice = Choice(footprint, options.get("threads") or machine.cores(), workers, resident)
@@ -201,7 +216,9 @@ def make_plan(
 
     grid, method, blocking = Grid(m, layout.tile), _expected_method(problem, options), layout.blocking
     hermitian = method in ("cholesky", "ldl")
-    flops = work.repeats * (work.flops(hermitian) + (0 if factors else factor_flops(grid, blocking, hermitian)))
+    flops = work.repeats * (
+        work.flops(hermitian) + work.factorizations * (0 if factors else factor_flops(grid, blocking, hermitian))
+    )
 
     def scratch(hermitian: bool) -> int:
         copies = work.factors is FactorUse.INVERT or (work.factors is FactorUse.INVERT_IF_HERMITIAN and hermitian)
@@ -209,9 +226,10 @@ def make_plan(
         return (numbers + work.scratch(grid, blocking)) * itemsize + sum(spools)
 
     # Under `auto`, a symmetric factorization may yet give way to LU.
-    certain = hermitian and (factors is not None or options.get("method") == "cholesky")
+    certain = hermitian and (factors is not None or options.get("method") == "cholesky" or "pseudo" in options)
     traffic = Traffic(len(grid), layout.capacity, blocking, hermitian, stored=factors is not None)
     count = work.traffic(traffic, grid) + (0 if factors else traffic.factorization(1 if work.measures_rcond else 3))
+    count += (work.factorizations - 1) * (traffic.factorization(5) + 2 * len(grid) ** 2)
     if work.factors is FactorUse.KEEP and blocking.shared and traffic.factors + len(grid) <= layout.capacity:
         count += traffic.factors
     moved = work.repeats * count * (m / len(grid)) ** 2 * itemsize + sum(map(input_traffic, inputs))
@@ -274,5 +292,6 @@ def require_disk(needs: list[tuple[str, str, int, int]]) -> None:
             parts = " and ".join(f"{size(count)} for {purpose}" for _, purpose, count in shares)
             raise ResourceError(
                 f"this job needs {size(needed)} of disk in {shares[0][0]} ({parts}) and {size(free)} is free; "
-                "make room, or put the output or --scratch elsewhere."
+                "make room, or put the output or --scratch elsewhere"
+                + (_WITHOUT_SCRATCH if any(share[1] == "scratch" for share in shares) else ".")
             )

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 from bri_cli.algorithms.factorization.factors import Factors
 from bri_cli.errors import CheckError, DamagedError, InputError, ResourceError
-from bri_cli.job import factor_folder
+from bri_cli.job import factor_folder, pseudo
 from bri_cli.job.decomposition import Decomposition
 from bri_cli.job.engine import Engine
 from bri_cli.job.life import Job, Outcome
@@ -54,7 +54,10 @@ class Resumable(Job):
             engine.progress.begin(self.work.flops(stored.hermitian))
             return stored
         assert self.problem.matrix
-        matrix, work = engine.spooled(self.problem.matrix, "input"), self.work
+        matrix, work = engine.spooled(self.problem.matrix, "input").resolved(), self.work
+        self.require_fit_for_output(matrix)
+        if "pseudo" in self.options:
+            return pseudo.factors(engine, matrix, self.problem, self.options, work)
         room_for_lu = partial(self.require_disk, engine.state.folder, self.plan.scratch_bytes)
         self._decomposition = Decomposition(
             engine, matrix, engine.state.root, work.flops, work.measures_rcond, room_for_lu
@@ -87,7 +90,7 @@ class Resumable(Job):
         self.stage = Stage.FOUND if os.path.exists(where) else Stage.EMPTY
         with ExitStack() as stack:
             output.claim()
-            stack.push(lambda _, error, __: output.close(keeps_work(self.stage, error)))
+            stack.push(lambda _, error, __: output.close(keep=keeps_work(self.stage, error)))
             state = self._take(where)
             stack.push(lambda _, error, __: state.close(keeps_work(self.stage, error)))
             earlier = peek(state.folder, self.identity)
@@ -98,7 +101,7 @@ class Resumable(Job):
             if isinstance(output, Named):
                 self.stage = Stage.SEALED
                 state.empty(keep_manifest=True)
-                if os.path.exists(output.ready) and output.mark(output.path) != self._sealed:
+                if os.path.exists(output.ready) and not output.is_sealed_as(self._sealed or [], output.path):
                     output.publish(report)
             self.stage = Stage.PUBLISHED
             output.close(keep=False)  # before the state, which is what lets a rerun finish this clean-up
@@ -122,7 +125,7 @@ class Resumable(Job):
         if not isinstance(output, Named) or "sealed" not in earlier:
             return None
         self._sealed = earlier["sealed"]
-        if self._sealed not in (output.mark(output.ready), output.mark(output.path)):
+        if not any(output.is_sealed_as(earlier["sealed"], path) for path in (output.ready, output.path)):
             output.require_free()
             return None
         return Report.from_dict(earlier["report"] | {"resumed": True})
@@ -187,7 +190,7 @@ class Resumable(Job):
             engine.state.start(self.identity, tile=self.plan.layout.tile, blocking=asdict(engine.blocking))
         engine.checkpoints.resume(engine.state.root)
         engine.resident.write_back = engine.blocking.shared and not cluster
-        self.output.stage(self.scratch, self.resumed)
+        self.output.stage(self.scratch, resume=self.resumed)
         if self.work.incremental and not self.output.kept:
             engine.drop(engine.state.root.part(RESULT))
         if cluster:
@@ -205,6 +208,7 @@ class Resumable(Job):
             try:
                 return compute(engine)
             except CheckError as error:
+                self.require_input_at_rest()
                 stored = self.problem.factors
                 if isinstance(error, DamagedError) and stored and error.path.startswith(stored.shelf.folder):
                     raise factor_folder.damaged(self.problem.files[0], error.path) from None

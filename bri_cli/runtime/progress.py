@@ -2,7 +2,8 @@
 
 import sys
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from bri_cli.units import duration
@@ -22,6 +23,15 @@ class Progress:
         """Start from nothing, with `total` operations to do."""
         self._total, self._done, self._paced = max(total, 1.0), 0.0, 0.0
         self._began = self._paced_since = time.monotonic()
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        """For work that is not counted."""
+        visible, done, self.visible = self.visible, self._done, False
+        try:
+            yield
+        finally:
+            self.visible, self._done = visible, done
 
     def expect(self, more: float) -> None:
         """There is more to do than was thought, or less."""

@@ -16,7 +16,7 @@ from writers import example, write
 
 import bri_cli
 from bri_cli import InputError, ResourceError
-from bri_cli.formats.binary.sliceable import from_array
+from bri_cli.formats.binary.arrays import from_array
 from bri_cli.formats.computed.kernel import kernel_matrix
 from bri_cli.formats.detect import open_matrix
 from bri_cli.formats.matrix import Hints

@@ -105,7 +105,7 @@ class Pass:
         if self.diagonal is None:
             return range(n), range(0)
         if self.matrix.hermitian:
-            return range(line + 1) if self.matrix.side == "lower" else range(line, n), range(0)
+            return range(line + 1) if "lower" in (self.matrix.side, self.matrix.cheaper) else range(line, n), range(0)
         return range(line, n), range(line)
 
     def row(self, workspace: Workspace, line: int) -> Survey:
@@ -192,8 +192,8 @@ def _asymmetry(a: Array, mirror: Array, rows: Array, columns: Array) -> tuple[in
 def _not_symmetric(matrix: Matrix, i: int, j: int) -> InputError:
     what = "Hermitian" if matrix.dtype.kind == "c" else "symmetric"
     return NotSymmetricError(
-        f"{matrix.name} is not {what} at row {i}, column {j} (counting from 0), so Cholesky does not apply; "
-        "use --method lu."
+        f"{matrix.name} is not {what} at row {i}, column {j} (counting from 0), as this method needs; "
+        "use --method lu, or make it so with --symmetric."
     )
 
 
@@ -211,6 +211,7 @@ def hermitian_diagonal(matrix: Matrix, dtype: DType) -> Array:
         size = np.abs(diagonal[part])
         if not matrix.hermitian and (at := _asymmetry(a, a.conj().T, size, size)) is not None:
             raise _not_symmetric(matrix, part.start + at[0], part.start + at[1])
+    _require_normal(np.abs(diagonal).max(keepdims=True) if diagonal.min() <= 0 else diagonal)
     return diagonal
 
 
@@ -254,10 +255,17 @@ def equilibrate(survey_with: Surveyor, start: Scaling) -> tuple[Scaling, Survey]
     return scaling, survey_with(scaling, keep=True)
 
 
+def _require_normal(sizes: Array) -> None:
+    if sizes.itemsize < 8 and ((sizes > 0) & (sizes < np.finfo(sizes.dtype).tiny)).any():
+        raise InputError(f"entries of the matrix underflow {sizes.dtype}; use a wider --dtype, or --scale.")
+
+
 def _powers(largest: Array, what: str) -> Array:
     if not largest.all():
+        narrow = f" in {largest.dtype}" * (largest.itemsize < 8)
         raise SingularError(
-            f"the matrix is singular: {what} {int(largest.argmin())} (counting from 0) is all zeros; "
-            f"remove it, {REMEDIES}."
+            f"the matrix is singular: {what} {int(largest.argmin())} (counting from 0) is all zeros{narrow}; "
+            f"leave it out with --drop, {REMEDIES}."
         )
+    _require_normal(largest)
     return exponents(largest)

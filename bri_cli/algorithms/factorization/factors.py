@@ -2,11 +2,10 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from bri_cli import blas
 from bri_cli.algorithms.checks import residuals
 from bri_cli.algorithms.checks.survey import PROBES
 from bri_cli.algorithms.factorization.substitution import sweep
@@ -33,6 +32,8 @@ class Factors:
     negative: int = 0  # entries of J
     diagonal_sign: int = 0  # of a Hermitian matrix, 1 if its diagonal is positive and else −1; 0 for others
 
+    error: float = 0.0  # of a solve whose answer is known, relative to its largest entry
+
     @property
     def dtype(self) -> DType:
         return self.diagonal.dtype
@@ -44,7 +45,22 @@ class Factors:
     @property
     def positive_definite(self) -> bool | None:
         """None if the matrix is not known to be Hermitian."""
-        return not self.negative if self.hermitian else False if self.diagonal_sign else None
+        return not (self.negative or self.nullity) if self.hermitian else False if self.diagonal_sign else None
+
+    @property
+    def nullity(self) -> int:
+        return self.scaling.null[0].shape[1] if self.scaling.null else 0
+
+    @cached_property
+    def permutes(self) -> bool:
+        return bool((np.diff(self.order) != 1).any())
+
+    def with_rows(self, rows: Array | None) -> "Factors":
+        """Those of M[rows, :]. Only the permutation changes."""
+        if rows is None:
+            return self
+        order = np.argsort(rows)[self.order]
+        return replace(self, order=order, scaling=self.scaling.with_rows(rows), probed=self.probed.with_rows(rows))
 
     @property
     def upper(self) -> Triangle:
@@ -71,10 +87,12 @@ class Factors:
         return pivots + [self.upper(i, j) for i in range(n) for j in range(i if self.hermitian else 0, n)]
 
     def determinant(self) -> tuple[float, complex | float]:
-        """log |det M|, and det M / |det M|."""
+        """log |det M|, and det M / |det M|. With a null space, these are of the nonzero eigenvalues."""
         diagonal = self.diagonal.astype(np.result_type(self.dtype, np.float64))
         powers = int(self.scaling.rows.sum(dtype=np.int64) + self.scaling.columns.sum(dtype=np.int64))
         logdet = (2 if self.hermitian else 1) * math.fsum(np.log(np.abs(diagonal))) - powers * math.log(2)
+        if self.scaling.null:  # each added an eigenvalue s = 1/‖y‖²
+            logdet += 2 * math.fsum(np.log(np.linalg.norm(self.scaling.null[0], axis=0)))
         sign = np.prod(diagonal / np.abs(diagonal)) * _parity(self.order) * (-1) ** self.negative
         return logdet, (sign / abs(sign)).item()
 
@@ -97,27 +115,28 @@ class Factors:
     def solve_checked(self, run: Run, b: Array) -> tuple[Array, float]:
         """Ñ·B, and its residual against the original matrix."""
         x = self.solve(run, b)
-        gap = blas.product(self.probed.left, x, "CN") - blas.product(self.probed.probes, b, "CN")
-        return x, residuals.solve_residual(gap, np.abs(x).sum(axis=0), self.probed.norm)
+        return x, self.probed.residual(x, b)
 
     def estimated(self, run: Run, *, rough: bool) -> "Factors":
         """With Hager's estimate of ‖Ñ‖₁, started from the probes: three solves with a few columns each.
 
         A `rough` estimate stops after the first if that already shows the matrix to be far from singular.
         """
-        x, residual = self.solve_checked(run, self.probed.probes)
-        size = np.abs(x)
+        probes = self.probed.probes
+        x, again = np.hsplit(self.solve(run, np.hstack([probes, self.probed.right])), 2)
+        error = float(np.nan_to_num(np.abs(again - probes).max() / np.abs(probes).max(), nan=np.inf))
+        size, measured = np.abs(x), partial(replace, self, residual=self.probed.residual(x, probes), error=error)
         start = np.max(size.sum(axis=0) / np.abs(self.probed.probes).sum(axis=0))
         if rough and residuals.rcond(self.probed.norm, 100 * residuals.probe_error(x)) > residuals.epsilon(self.dtype):
-            return replace(self, inverse_norm=float(start), residual=residual)
+            return measured(inverse_norm=float(start))
         signs = np.divide(x, size, out=np.ones_like(x), where=size > 0)
-        del x, size
+        del x, again, size
         promise = np.abs(self.solve_adjoint(run, signs)).max(axis=1)
         best = np.argsort(promise)[-PROBES:]
         signs[...] = 0
         signs[best, np.arange(len(best))] = 1
         largest = np.abs(self.solve(run, signs)).sum(axis=0).max()
-        return replace(self, inverse_norm=float(np.max([start, largest])), residual=residual)
+        return measured(inverse_norm=float(np.max([start, largest])))
 
     def record(self) -> Record:
         numbers = {"tile": self.grid.tile, "inverse_norm": self.inverse_norm, "residual": self.residual}
@@ -127,9 +146,14 @@ class Factors:
             "diagonal": self.diagonal,
             "negative": self.negative,
             "diagonal_sign": self.diagonal_sign,
+            "error": self.error,
+            "rows": self.scaling.rows,
+            "columns": self.scaling.columns,
+            **({"null": self.scaling.null[0]} if self.scaling.null else {}),
             **numbers,
+            **{name: getattr(self.probed, name) for name in ("probes", "right", "left", "norm")},
         }
-        return {name: np.asarray(value) for name, value in (fields | vars(self.scaling) | vars(self.probed)).items()}
+        return {name: np.asarray(value) for name, value in fields.items()}
 
     @classmethod
     def from_record(cls, record: Record, shelf: Shelf) -> "Factors":
@@ -139,12 +163,13 @@ class Factors:
             Grid(len(record["order"]), int(record["tile"])),
             record["order"],
             record["diagonal"],
-            Scaling(record["rows"], record["columns"]),
+            Scaling(record["rows"], record["columns"], (record["null"],) * 2 if "null" in record else None),
             residuals.Probed(record["probes"], record["right"], record["left"], float(record["norm"])),
             float(record["inverse_norm"]),
             float(record["residual"]),
             int(record.get("negative", 0)),
             int(record.get("diagonal_sign", 0)),
+            float(record.get("error", 0)),
         )
 
 

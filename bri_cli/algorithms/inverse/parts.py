@@ -52,7 +52,7 @@ class Block:
     def __init__(self, factors: Factors, shelf: Shelf, rows: slice, columns: slice, blocking: Blocking) -> None:
         self.factors, self.shelf, self.blocking = factors, shelf, blocking
         self.samples = [(rows, columns)] * PROBES
-        self.same = factors.hermitian and rows == columns
+        self.same = factors.hermitian and rows == columns and not factors.permutes
         self.v = self._strips("V", rows, np.arange(factors.grid.m))
         self.g = self.v if self.same else self._strips("G", columns, factors.position)
         self.checked: list[Tile] = []
@@ -134,7 +134,7 @@ class Diagonal:
         for side in self._sides:
             q = probed.right[factors.order] if side == "V" else probed.left.copy()
             sweep(run, factors.lower if side == "V" else factors.upper.H, q)
-            save_record(self.shelf("probes", side), {"q": q, "x": probed.probes})
+            save_record(self.shelf("probes", side), {"q": q, "x": probed.probes if side == "V" else probed.left_probes})
 
     def _checking(self, side: str, strip: Strip, i: int) -> Task:
         grid, out = self.factors.grid, self.shelf("gap", side, i)

@@ -12,10 +12,11 @@ from bri_cli.algorithms.factorization.factors import Factors
 from bri_cli.algorithms.factorization.gathering import gathering
 from bri_cli.algorithms.factorization.substitution import System, substitute
 from bri_cli.algorithms.grid import Grid
-from bri_cli.algorithms.scaling import scale
-from bri_cli.blas import Array
+from bri_cli.algorithms.scaling import Scaling, scale
+from bri_cli.blas import Array, DType
+from bri_cli.errors import CheckError
 from bri_cli.formats.binary.raw import RawFile
-from bri_cli.formats.matrix import Matrix, Sink, Window
+from bri_cli.formats.matrix import Matrix, Sink, Window, bands, widened
 from bri_cli.runtime.blocking import Blocking
 from bri_cli.runtime.store.names import Shelf, Tile
 from bri_cli.runtime.store.receipts import Receipt, require_as_written
@@ -25,6 +26,23 @@ from bri_cli.runtime.workspace import Workspace
 
 def flops(m: int, columns: int) -> float:
     return 2.0 * m * columns * (m + ENTRY_FLOPS)
+
+
+def read_right_side(rhs: Matrix, scaling: Scaling, row: int, column: int, out: Array, sizes: Array) -> None:
+    """A piece of R·B, rounded last. `sizes` gathers the largest entry of each column."""
+    wide, columns = widened(np.result_type(rhs.dtype, out.dtype)), slice(column, column + out.shape[1])
+    for part in bands(len(out), out.shape[1] * wide.itemsize):
+        rhs.read(row + part.start, column, values := np.empty(out[part].shape, wide))
+        rhs.require_finite(row + part.start, column, values)
+        scale(values, scaling.rows[row:][part], None)
+        sizes[columns] = np.maximum(sizes[columns], np.abs(values).max(axis=0))
+        out[part] = values
+
+
+def require_normal(given: Array, found: Array, dtype: DType) -> None:
+    """Of the largest entries of the columns of B and of X: numbers near zero have lost digits."""
+    if ((given > 0) & (np.minimum(given, found) < np.finfo(dtype).tiny)).any():
+        raise CheckError(f"the solution underflows {dtype}; use a wider --dtype, or other units.")
 
 
 def _tile(shelf: Shelf, letter: str, c: int, i: int) -> Tile:
@@ -41,6 +59,7 @@ class Solve:
         count = rhs.shape[1]
         chunk = min(max(1, factors.grid.tile // self.split), max(256, -(-count // blocking.threads)))
         self.columns = Grid(count, min(count, chunk))
+        self.sizes = np.zeros(count)  # the largest entry of each column of R·B
 
     def _read(self, workspace: Workspace, source: Readable, i: int, c: int) -> Array:
         grid = self.factors.grid
@@ -51,9 +70,8 @@ class Solve:
     def _right_side(self, workspace: Workspace, i: int, c: int) -> Array:
         """A tile of R·B."""
         grid = self.factors.grid
-        values = self._read(workspace, self.rhs, i, c)
-        self.rhs.require_finite(grid.start(i), self.columns.start(c), values)
-        scale(values, self.factors.scaling.rows[grid.span(i)], None)
+        values = workspace.temporary(grid.size(i), self.columns.size(c), self.dtype)
+        read_right_side(self.rhs, self.factors.scaling, grid.start(i), self.columns.start(c), values, self.sizes)
         return values.view(self.factors.dtype)
 
     def _copy_in(self, c: int, workspace: Workspace) -> None:
@@ -93,18 +111,24 @@ class Solve:
         factors, grid = self.factors, self.factors.grid
         run(Phase("solve", self._steps(out), self.shelf))
         found: list[float] = []
+        probes = factors.probed.left_probes
 
         def check(c: int, workspace: Workspace) -> None:
             """Xᴴ·(M̃·X̃ − R·B), with the solution read back from the output."""
             require_as_written([self.shelf("receipt", c)], out)
             breadth = self.columns.size(c) * self.split
             gap, sizes = np.zeros((PROBES, breadth), factors.dtype), np.zeros(breadth)
+            largest = np.zeros(self.columns.size(c))
             for i in range(len(grid)):
-                blas.gemm(gap, factors.probed.probes[grid.span(i)], self._right_side(workspace, i, c), -1, ops="CN")
-                x = self._read(workspace, out, i, c).view(factors.dtype)
+                blas.gemm(gap, probes[grid.span(i)], self._right_side(workspace, i, c), -1, ops="CN")
+                x = self._read(workspace, out, i, c)
+                for part in bands(len(x), x[0].nbytes):
+                    np.maximum(largest, np.abs(x[part]).max(axis=0), out=largest)
+                x = x.view(factors.dtype)
                 scale(x, -factors.scaling.columns[grid.span(i)], None)
                 blas.gemm(gap, factors.probed.left[grid.span(i)], x, ops="CN")
                 sizes += np.abs(x, out=workspace.temporary(len(x), breadth, blas.real_type(x.dtype))).sum(axis=0)
+            require_normal(self.sizes[self.columns.span(c)], largest, self.dtype)
             found.append(residuals.solve_residual(gap, sizes, factors.probed.norm))
 
         tasks = (Task(partial(check, c), here=True) for c in range(len(self.columns)))

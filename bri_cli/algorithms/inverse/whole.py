@@ -85,7 +85,7 @@ def _writing(factors: Factors, shelf: Shelf, i: int, out: Sink) -> Iterator[Step
             slab = assembled[: rows.stop - rows.start]
             for j, fill in enumerate(sources):
                 fill(slab[:, grid.span(j)])
-            if not factors.hermitian:
+            if factors.permutes:
                 slab = np.take(slab, factors.position, axis=1, out=permuted[: len(slab)], mode="wrap")
             factors.scaling.restore(slab, grid.start(i) + rows.start, 0)
             tiles.drop_spare(row[0])  # the output grows as scratch shrinks

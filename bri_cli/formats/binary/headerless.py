@@ -2,11 +2,13 @@
 
 import math
 import os
+from functools import partial
 
 import numpy as np
 
 from bri_cli.blas import Array, DType
 from bri_cli.errors import InputError
+from bri_cli.formats import foreign
 from bri_cli.formats.binary.raw import RawFile
 from bri_cli.formats.matrix import Entry, Hints, Matrix, Storage, require_numeric, spans
 from bri_cli.formats.text import plink_ids
@@ -59,7 +61,7 @@ def _given_dtype(text: str) -> DType:
 
 
 def _relationships(path: str, size: int, hints: Hints) -> Entry:
-    ids = plink_ids.find(path[: -len(".bin")])
+    ids = plink_ids.find(path)
     samples = len(plink_ids.read(ids)) if ids else None
     gcta = path.lower().endswith(".grm.bin")
     dtypes = [_given_dtype(text) for text in ([hints.raw_dtype] if hints.raw_dtype else ["<f4", "<f8"][: 2 - gcta])]
@@ -98,19 +100,27 @@ def entries(path: str, hints: Hints) -> list[Entry]:
     size = os.path.getsize(path)
     if path.lower().endswith((".grm.bin", ".rel.bin")):
         return [_relationships(path, size, hints)]
-    dtype = _given_dtype(hints.raw_dtype or "")
+    dtype, name = _given_dtype(hints.raw_dtype or ""), os.path.basename(path)
+    with open(path, "rb") as stream:
+        if what := foreign.by_structure(path, stream.read(128)):
+            raise InputError(f"{path} is {what}.")
     if hints.square is False and not hints.rows:
         raise InputError(f"{path} has no header to give the shape of its table; save it as .npy.")
-    rows = hints.rows or _order(size, dtype, False)
+    rows, packed = hints.rows or _order(size, dtype, packed=False), _order(size, dtype, packed=True)
+    if hints.fewer_rows and rows and (size == hints.fewer_rows * dtype.itemsize or size % (rows * dtype.itemsize)):
+        rows = hints.fewer_rows
+    if packed and not hints.rows and not rows:
+        flat = partial(Matrix, RawFile(path, (1, size // dtype.itemsize), dtype), path)
+        return [Entry(name, (size // dtype.itemsize,), dtype.name, "raw", flat)]
     if not rows or size % (rows * dtype.itemsize):
         wanted = f"{rows} rows" if rows else "a square matrix"
         raise InputError(
-            f"{path} has {size:,} bytes, which is not {wanted} of {dtype}; check --raw-dtype and the file."
+            f"{path} has {size:,} bytes, which is not {wanted} of {dtype}; check {hints.flag}raw-dtype and the file."
         )
-    shape = rows, size // (rows * dtype.itemsize)
-    vector = shape[1] == 1 and not hints.square
+    columns = size // (rows * dtype.itemsize)
+    shape = (columns, rows) if hints.transposed else (rows, columns)
 
     def open_matrix() -> Matrix:
-        return Matrix(RawFile(path, shape, dtype), path, vector=vector)
+        return Matrix(RawFile(path, shape, dtype), path, vector=columns == 1 and not hints.square)
 
-    return [Entry(os.path.basename(path), shape, dtype.name, "raw, C order", open_matrix)]
+    return [Entry(name, shape, dtype.name, "raw, C order", open_matrix)]

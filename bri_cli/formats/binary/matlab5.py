@@ -30,7 +30,7 @@ _NUMERIC = {
     15: "u8",
 }
 _OTHER = {1: "cell", 2: "struct", 4: "char"}
-_IS_COMPLEX = 0x800
+_IS_COMPLEX, _IS_LOGICAL = 0x800, 0x200
 
 
 def _damaged(path: str, why: str = "it holds less than its headers promise") -> InputError:
@@ -127,10 +127,11 @@ class _Columns(Storage):
     seconds_per_entry = 5e-8
     memory = 16 * SLAB_BYTES
 
-    def __init__(self, variable: _Variable, shape: tuple[int, ...], dtype: DType, sparse: bool) -> None:
-        self.variable, self.shape, self.dtype, self.sparse = variable, (shape[1], shape[0]), dtype, sparse
+    def __init__(self, variable: _Variable, shape: tuple[int, ...], dtype: DType, flags: int) -> None:
+        self.variable, self.shape, self.dtype = variable, (shape[1], shape[0]), dtype
+        self.sparse, self.logical = flags & 0xFF == _SPARSE, bool(flags & _IS_LOGICAL)
         room = variable.size * (MAX_DEFLATE if variable.compressed else 1)
-        if not sparse and shape[0] * shape[1] > room:
+        if not self.sparse and shape[0] * shape[1] > room:
             raise _damaged(variable.path)
 
     def stream(self, sink: Sink) -> None:
@@ -144,22 +145,22 @@ class _Columns(Storage):
 
         if self.sparse:
             indices, starts = _Cursor(self.variable, 4), _Cursor(self.variable, 5).take(self.shape[0] + 1)
-            if parts[0].left == starts[-1]:  # a logical one holds bytes, whatever its tag says
+            if self.logical and parts[0].left == starts[-1]:  # a logical one holds bytes, whatever its tag says
                 parts[0].dtype = np.dtype("u1")
             for run in spans(0, int(starts[-1]), SLAB_BYTES // 16):
                 rows = indices.take(run.stop - run.start).astype(np.int64)
                 columns = np.searchsorted(starts, np.arange(run.start, run.stop), "right") - 1
                 if min(rows.min(), columns.min()) < 0 or rows.max() >= self.shape[1] or columns.max() >= self.shape[0]:
                     raise _damaged(self.variable.path, "an index is out of range")
-                sink.add(columns, rows, values(len(rows)))
+                sink.add(columns, rows, values(len(rows)).astype(self.dtype))
         else:
             for run in bands(self.shape[0], self.shape[1] * self.dtype.itemsize):
                 sink.write(run.start, 0, values((run.stop - run.start) * self.shape[1]).reshape(-1, self.shape[1]))
         parts[-1].finish()
 
 
-def _open(variable: _Variable, name: str, shape: tuple[int, ...], dtype: DType, sparse: bool) -> Matrix:
-    return Matrix(_Columns(variable, shape, dtype, sparse), f"{variable.path}:{name}", transposed=True)
+def _open(variable: _Variable, name: str, shape: tuple[int, ...], dtype: DType, flags: int) -> Matrix:
+    return Matrix(_Columns(variable, shape, dtype, flags), f"{variable.path}:{name}", transposed=True)
 
 
 def _entry(variable: _Variable) -> Entry:
@@ -173,8 +174,8 @@ def _entry(variable: _Variable) -> Entry:
     dtype = np.result_type(_NUMERIC.get(kind, "u1"), *[np.complex64] * bool(flags & _IS_COMPLEX))
     described = dtype.name if kind in _NUMERIC else _OTHER.get(kind, "object")
     layout = "MATLAB v5" + ", sparse" * (kind == _SPARSE) + ", compressed" * variable.compressed + ", column-major"
-    opener = partial(_open, variable, name, shape, dtype, kind == _SPARSE)
-    return Entry(name, shape, described, layout, opener, kind in _NUMERIC, auxiliary=not name)
+    opener = partial(_open, variable, name, shape, dtype, flags)
+    return Entry(name, shape, described, layout, opener, numeric=kind in _NUMERIC, auxiliary=not name)
 
 
 def entries(path: str, hints: Hints) -> list[Entry]:

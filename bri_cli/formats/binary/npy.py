@@ -17,10 +17,10 @@ from bri_cli.formats.binary.raw import RawFile
 from bri_cli.formats.limits import MAX_HEADER
 from bri_cli.formats.matrix import SLAB_BYTES, Entry, Hints, Matrix, Sink, Storage, bands
 
-_ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError)
+ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError)
 
 
-def _header(stream: IO[bytes], name: str) -> tuple[tuple[int, ...], bool, DType]:
+def read_header(stream: IO[bytes], name: str) -> tuple[tuple[int, ...], bool, DType]:
     try:
         major, _ = npy.read_magic(stream)
         size = stream.read(2 if major == 1 else 4)
@@ -50,7 +50,7 @@ class _Member(Storage):
         rows, columns = self.shape
         try:
             with zipfile.ZipFile(self.path) as archive, archive.open(self.member) as stream:
-                _header(stream, self.path)
+                read_header(stream, self.path)
                 for part in bands(rows, columns * self.dtype.itemsize):
                     values = np.empty((part.stop - part.start, columns), self.dtype)
                     if len(data := stream.read(values.nbytes)) < values.nbytes:
@@ -58,12 +58,12 @@ class _Member(Storage):
                     sink.write(part.start, 0, np.frombuffer(data, self.dtype).reshape(values.shape))
                 while stream.read(SLAB_BYTES):
                     pass
-        except _ZIP_ERRORS as error:
+        except ZIP_ERRORS as error:
             raise InputError(f"{self.path} is damaged ({error}); copy or save it again.") from error
 
 
 def _entry(path: str, name: str, stream: IO[bytes], size: int, layout: str, storage: Any) -> Entry:
-    shape, fortran, dtype = _header(stream, path)
+    shape, fortran, dtype = read_header(stream, path)
     offset = stream.tell()
     needed = offset + math.prod(shape) * dtype.itemsize
 
@@ -78,7 +78,7 @@ def _entry(path: str, name: str, stream: IO[bytes], size: int, layout: str, stor
         return Matrix(storage(stored, dtype, offset), path, transposed=turned, vector=len(shape) == 1)
 
     order = "Fortran" if fortran else "C"
-    return Entry(name, shape, dtype.name, f"{layout}, {order} order", open_matrix, dtype.kind in "biufc")
+    return Entry(name, shape, dtype.name, f"{layout}, {order} order", open_matrix, numeric=dtype.kind in "biufc")
 
 
 def npy_entries(path: str, hints: Hints) -> list[Entry]:
@@ -96,18 +96,16 @@ def npz_entries(path: str, hints: Hints) -> list[Entry]:
         with zipfile.ZipFile(path) as archive:
             names = set(archive.namelist())
             if {"format.npy", "data.npy", "shape.npy"} <= names:
-                raise InputError(f"{path} holds a SciPy sparse matrix; save it with scipy.io.mmwrite instead.")
-            if not any(name.endswith(".npy") for name in names):
-                raise InputError(
-                    f"{path} is a zip archive or spreadsheet without NumPy arrays; unpack it, or export as CSV."
-                )
+                from bri_cli.formats.binary.sparse_npz import entry
+
+                return [entry(path, archive)]
             for info in archive.infolist():
                 if info.filename.endswith(".npy"):
                     layout = ".npz, " + ("deflated" if info.compress_type else "stored")
                     with archive.open(info) as stream:
                         member = partial(storage, info.filename)
                         entries.append(_entry(path, info.filename[:-4], stream, info.file_size, layout, member))
-    except _ZIP_ERRORS as error:
+    except ZIP_ERRORS as error:
         raise InputError(f"{path} is truncated or damaged ({error}); copy or save it again.") from error
     return entries
 

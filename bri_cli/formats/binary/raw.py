@@ -122,18 +122,21 @@ class RawFile(Storage):
                 for i, line in enumerate(values, row):
                     write_at(self.descriptor, as_bytes(line), self._position(i, column))
 
-    def add(self, rows: Array, columns: Array, values: Array) -> None:
+    def add(self, rows: Array, columns: Array, values: Array) -> bool:
         if not len(values):
-            return
+            return False
         size = self.dtype.itemsize
         flat = rows * self.shape[1] + columns
         order = np.argsort(flat, kind="stable")
         flat, values = flat[order], values[order]
+        repeated = bool((np.diff(flat) == 0).any())
         breaks = (np.diff(flat) * size > _GAP) | (np.diff(flat * size // SLAB_BYTES) > 0)
         edges = [0, *(np.flatnonzero(breaks) + 1).tolist(), len(flat)]
         for start, stop in zip(edges, edges[1:]):  # noqa: RUF007
             first = int(flat[start])
             run = np.empty(flat[stop - 1] - first + 1, self.dtype)
             read_at(self.descriptor, as_bytes(run), self.offset + first * size)
+            repeated = repeated or bool(run[flat[start:stop] - first].any())
             np.add.at(run, flat[start:stop] - first, values[start:stop])
             write_at(self.descriptor, as_bytes(run), self.offset + first * size)
+        return repeated

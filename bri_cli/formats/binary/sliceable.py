@@ -1,5 +1,6 @@
 """Anything that slices like an array: NumPy, h5py and Zarr."""
 
+import logging
 from collections.abc import Callable
 from typing import Any
 
@@ -8,8 +9,11 @@ import numpy as np
 from bri_cli import heap
 from bri_cli.blas import Array, DType
 from bri_cli.errors import BriError, InputError
-from bri_cli.formats.matrix import SLAB_BYTES, Matrix, Sink, Storage, require_numeric, spans
+from bri_cli.formats import conventions
+from bri_cli.formats.matrix import SLAB_BYTES, Matrix, Sink, Storage, spans
+from bri_cli.formats.views import View
 
+log = logging.getLogger("bri")
 Decoder = Callable[[Array, int, int], Array]  # stored values at (row, column) → numbers
 _CHUNKS_PER_READ = 256  # HDF5 keeps kilobytes of bookkeeping for each chunk in a selection
 _PIECE_BYTES = 4 * SLAB_BYTES  # small chunks are read together up to this, and a large one is decoded in such parts
@@ -93,15 +97,30 @@ class Sliced(Storage):
         return Matrix(self, self.name, transposed=self.turned or self.flat, vector=self.flat, **facts)
 
 
-def from_array(array: Any) -> Matrix:
-    """An array that a Python caller passed."""
-    if isinstance(array, list | tuple) or hasattr(array, "iloc"):
-        array = np.asarray(array)
-    if not (hasattr(array, "shape") and hasattr(array, "dtype") and hasattr(array, "__getitem__")):
-        raise InputError(f"a {type(array).__name__} is no matrix; pass a path or a sliceable 2-D array.")
-    if len(array.shape) not in (1, 2):
-        raise InputError(f"the array has shape {tuple(array.shape)}; pass a 2-D one.")
-    require_numeric(np.dtype(array.dtype), "the array")
-    # The file behind an h5py dataset or a memory map must not become the output.
-    file = getattr(getattr(array, "file", array), "filename", None)
-    return Sliced(array, "the array").matrix(watched=False, files=(str(file),) if file else ())
+class Decoded(View):
+    """Numbers in a file that can be read in place, but are not stored as themselves."""
+
+    def __init__(self, stored: Matrix, decode: conventions.Decoder) -> None:
+        super().__init__(stored)
+        self.decode, self.dtype = decode, decode.dtype
+
+    def announce(self, rows: slice, columns: slice) -> None:
+        self.inner.storage.announce(rows, columns)
+
+    def read(self, row: int, column: int, out: Array) -> None:
+        for part in spans(0, len(out), max(1, SLAB_BYTES // 8 // out.shape[1])):
+            self.inner.read(row + part.start, column, values := np.empty(out[part].shape, self.inner.dtype))
+            out[part] = self.decode(values, row + part.start, column)
+
+
+def decoded(stored: Matrix, decode: conventions.Decoder | None) -> Matrix:
+    return Decoded(stored, decode).over(stored, precision=decode.precision) if decode else stored
+
+
+def warn_of_unwritten(name: str, written: int, expected: int, fill: Any) -> None:
+    """The library gives the fill value for them, and no error."""
+    if written < expected and not (isinstance(fill, float | np.floating) and np.isnan(fill)):
+        log.warning(
+            "%s of the %s chunks of %s were never written, and are read as its fill value %s; unless that is meant, "
+            "the file is unfinished.", f"{expected - written:,}", f"{expected:,}", name, fill,
+        )  # fmt: skip

@@ -1,23 +1,61 @@
 """Zarr, versions 2 and 3: a folder that is one array, or a group of them."""
 
+import base64
+import math
 import os
+import posixpath
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from bri_cli.errors import InputError, missing_extra
-from bri_cli.formats.binary.sliceable import Sliced
-from bri_cli.formats.matrix import Entry, Hints, Matrix
+from bri_cli.formats import conventions
+from bri_cli.formats.binary.sliceable import Sliced, warn_of_unwritten
+from bri_cli.formats.matrix import Entry, Hints, Labels, Matrix, as_labels
 
 _MARKERS = ("zarr.json", ".zarray", ".zgroup")
 _COPIES = 6  # of a chunk, in Zarr's pipeline of codecs
 
 
-def _open(array: Any, name: str) -> Matrix:
-    if packed := {"scale_factor", "add_offset"} & set(array.attrs):
-        raise InputError(f"{name} is packed with {min(packed)}; save it unpacked, or as netCDF-4.")
-    return Sliced(array, name, copies=_COPIES).matrix()
+def _dimensions(array: Any) -> list[str]:
+    return list(array.attrs.get("_ARRAY_DIMENSIONS") or getattr(array.metadata, "dimension_names", None) or ())
+
+
+def _attributes(array: Any) -> dict[str, Any]:
+    """As xarray writes them. Its _FillValue is the fill value in format 2, and a float's is in base64 in format 3."""
+    found = {key: array.attrs[key] for key in conventions.KEYS if key in array.attrs}
+    if isinstance(found.get("_FillValue"), str):
+        with suppress(ValueError):
+            found["_FillValue"] = np.frombuffer(base64.b64decode(found["_FillValue"]), "<f8")
+    if "_ARRAY_DIMENSIONS" in array.attrs and array.fill_value:
+        found.setdefault("_FillValue", array.fill_value)
+    return found
+
+
+def _open(nodes: dict[str, Any], key: str, path: str, hints: Hints) -> Matrix:
+    array, name = nodes[key], f"{path}:{key}"
+    stored = (names for _, _, names in os.walk(os.path.join(path, array.path)))
+    written = sum(name.replace(".", "").removeprefix("c").isdigit() for names in stored for name in names)
+    expected = math.prod(-(-size // side) for size, side in zip(array.shape, array.shards or array.chunks))
+    warn_of_unwritten(name, written, expected, array.fill_value)
+    markers, flat = conventions.marker_like(array.fill_value), array.ndim == 1
+    decode = conventions.decoder(
+        name, np.dtype(array.dtype), _attributes(array), markers, lenient=hints.lenient, turned=flat
+    )
+
+    def labels() -> tuple[Labels | None, Labels | None]:
+        axes = [nodes.get(posixpath.join(posixpath.dirname(key), str(axis))) for axis in _dimensions(array)]
+        sides = [
+            as_labels(x[...]) if x is not None and x is not array and x.shape == (n,) else None
+            for x, n in zip(axes, array.shape)
+        ]
+        sides += [None, None]
+        return sides[0], sides[1]
+
+    sliced = Sliced(array, name, decode.dtype if decode else None, decode, copies=_COPIES)
+    return sliced.matrix(labels=labels, precision=decode.precision if decode else 0.0)
 
 
 def entries(path: str, hints: Hints) -> list[Entry]:
@@ -41,8 +79,9 @@ def entries(path: str, hints: Hints) -> list[Entry]:
             tuple(node.shape),
             str(node.dtype),
             "Zarr, chunks " + "×".join(map(str, node.chunks)),
-            partial(_open, node, f"{path}:{name}"),
-            np.dtype(node.dtype).kind in "biufc",
+            partial(_open, dict(nodes), name, path, hints),
+            numeric=np.dtype(node.dtype).kind in "biufc",
+            auxiliary=_dimensions(node) == [posixpath.basename(name)],
         )
         for name, node in nodes
         if isinstance(node, zarr.Array)

@@ -1,36 +1,92 @@
-"""The RBF kernel of a table of points, computed on demand and never stored."""
+"""The kernel of a table of points, computed on demand and never stored."""
 
-from dataclasses import replace
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bri_cli import blas
 from bri_cli.blas import Array
 from bri_cli.errors import InputError
+from bri_cli.formats import views
 from bri_cli.formats.limits import check_order
-from bri_cli.formats.matrix import Labels, Matrix, Storage, bands, spans
+from bri_cli.formats.matrix import Labels, Matrix, Storage, bands, spans, widened
 
-_SIDE = 192  # points, and features, in one step
-_NEGLIGIBLE = -230.0  # exp of this is 1e-100; smaller entries become 0, since denormals are slow
+log = logging.getLogger("bri")
+_PIECE = 1 << 15  # entries that are computed at once, which stay in the cache
+_HELD = 1 << 16  # coordinates of each side
+_SIDES = 192, 1024  # the fewest and the most points of each side
+_NEGLIGIBLE = 230.0  # exp of minus this is 1e-100; smaller entries become 0, since denormals are slow
+
+
+def _gaussian(e: Array, out: Array) -> None:
+    np.exp(e, out=out)
+
+
+def _matern(order: int) -> Callable[[Array, Array], None]:
+    """With a = √order·r: e^−a times 1, 1 + a, or 1 + a + a²/3."""
+
+    def evaluate(e: Array, out: Array) -> None:
+        a = np.sqrt(np.abs(np.multiply(e, 2 * order, out=e), out=e), out=e)
+        decay = np.exp(np.negative(a))
+        np.minimum(a, _NEGLIGIBLE, out=a)
+        np.multiply(decay, 1 if order == 1 else 1 + a if order == 3 else 1 + a * (1 + a / 3), out=out)
+
+    return evaluate
+
+
+@dataclass(frozen=True)
+class _Radial:
+    """A function of e = −r²/2, with r = ‖x − y‖/σ.
+
+    e comes from x·y − (‖x‖² + ‖y‖²)/2 about a nearby centre, which is wrong by some ε·‖x‖². Where that would show
+    in the entry, which is for e above `close`(‖x‖²/2), the points themselves are subtracted.
+    """
+
+    evaluate: Callable[[Array, Array], None]
+    close: Callable[[Array], Array]
+    far: float  # below this e, the entry is 0
+
+
+def _close_matern(size: Array) -> Array:
+    return np.where(size > 2, -0.5 * (1 + np.log(size)) ** 2, np.inf)
+
+
+_RADIAL = {
+    "rbf": _Radial(_gaussian, lambda size: np.where(size > 1.1, -np.log(size / 1.1), np.inf), -_NEGLIGIBLE),
+    "exponential": _Radial(
+        _matern(1), lambda size: -0.5 * np.minimum(size / 8, 2 + np.log1p(size)) ** 2, -0.5 * _NEGLIGIBLE**2
+    ),
+    "matern32": _Radial(_matern(3), _close_matern, -(_NEGLIGIBLE**2) / 6),
+    "matern52": _Radial(_matern(5), _close_matern, -(_NEGLIGIBLE**2) / 10),
+}
 
 
 class Kernel(Storage):
-    """K_ij = exp(−‖x_i − x_j‖²/2σ²), or with γ the paper's A_γ = [[0, 1ᵀ], [1, K + I/γ]]."""
+    """K_ij = k(x_i, x_j), or with γ the paper's A_γ = [[0, 1ᵀ], [1, K + I/γ]]."""
 
     dtype = np.dtype(np.float64)
 
-    def __init__(self, points: Matrix, sigma: float, gamma: float | None) -> None:
-        self.points, self.sigma, self.gamma = points, sigma, gamma
-        order = points.shape[0] + (gamma is not None)
-        self.shape = order, order
-        self.seconds_per_entry = 1e-8 + 1e-10 * points.shape[1]
+    def __init__(self, points: Matrix, kind: str, sigma: float, gamma: float | None) -> None:
+        self.points, self.kind, self.sigma, self.gamma = points, kind, sigma, gamma
+        self.row_points = points
+        count, features = points.shape
+        self.shape = count + (gamma is not None), count + (gamma is not None)
+        self.seconds_per_entry = {"linear": 5e-10, "rbf": 2e-9}.get(kind, 7e-9) + 6e-11 * features
+        self.side = min(count, max(_SIDES[0], min(_SIDES[1], _HELD // features)))
+        self.groups = list(spans(0, features, max(1, _HELD // self.side)))
 
     @property
     def base(self) -> Storage:
-        return self.points.storage
+        return self.points.storage.base
 
     def rebased(self, base: Storage) -> Storage:
-        return Kernel(self.points.rebased(base).bare(), self.sigma, self.gamma)
+        return Kernel(self.points.rebased(base).bare(), self.kind, self.sigma, self.gamma)
+
+    def rows(self, chosen: Array) -> Storage:
+        """These rows, none of which is the border's, without the ridge."""
+        return _SomeRows(self, chosen)
 
     def read(self, row: int, column: int, out: Array) -> None:
         if self.gamma is not None:
@@ -42,48 +98,112 @@ class Kernel(Storage):
                 out[0, 0] = 0
             out = out[int(row == 0) :, int(column == 0) :]
             row, column = max(0, row - 1), max(0, column - 1)
-        for rows in spans(0, out.shape[0], _SIDE):
-            for columns in spans(0, out.shape[1], _SIDE):
-                part = out[rows, columns]
-                part[...] = self._block(row + rows.start, column + columns.start, *part.shape)
+        self.evaluate(row, column, out)
         on = np.arange(max(row, column), min(row + out.shape[0], column + out.shape[1]))
-        out[on - row, on - column] = 1 + (1 / self.gamma if self.gamma else 0)
+        if self.kind != "linear":
+            out[on - row, on - column] = 1
+        if self.gamma:
+            out[on - row, on - column] += 1 / self.gamma
 
-    def _features(self, first: int, count: int, features: slice) -> Array:
-        values = np.empty((count, features.stop - features.start))
-        self.points.read(first, features.start, values)
-        self.points.require_finite(first, features.start, values)
+    def evaluate(self, row: int, column: int, out: Array) -> None:
+        """k(x_i, y_j) for `row_points` and `points`."""
+        fill = self._products if self.kind == "linear" else self._radial
+        with np.errstate(all="ignore"):
+            for rows in spans(0, out.shape[0], self.side):
+                for columns in spans(0, out.shape[1], self.side):
+                    fill(row + rows.start, column + columns.start, out[rows, columns])
+
+    def _pair(self, row: int, column: int, shape: tuple[int, ...], features: slice) -> tuple[Array, Array]:
+        return self._features(self.row_points, row, shape[0], features), self._features(
+            self.points, column, shape[1], features
+        )
+
+    def _features(self, points: Matrix, first: int, count: int, features: slice) -> Array:
+        """In their own precision, if that is more than a double's."""
+        dtype = points.dtype
+        exact = dtype.kind in "iu" and dtype.itemsize == 8 and self.kind != "linear"
+        values = np.empty((count, features.stop - features.start), dtype.newbyteorder("=") if exact else widened(dtype))
+        points.read(first, features.start, values)
+        if not np.isfinite(values.sum()):
+            points.require_finite(first, features.start, values)
         return values
 
-    def _block(self, row: int, column: int, height: int, width: int) -> Array:
-        # −‖x − y‖²/2 = x·y − (‖x‖² + ‖y‖²)/2, in units of σ and about a nearby centre
-        exponent, size = np.zeros((height, width)), np.zeros((height, width))
-        groups = list(spans(0, self.points.shape[1], _SIDE))
-        for features in groups:
-            x, y = self._features(row, height, features), self._features(column, width, features)
-            centre = x.mean(axis=0)
-            x, y = (x - centre) / self.sigma, (y - centre) / self.sigma
-            blas.gemm(exponent, x, y, ops="NC")
-            size += 0.5 * np.einsum("ij,ij->i", x, x)[:, None]
-            size += 0.5 * np.einsum("ij,ij->i", y, y)
-        exponent -= size
-        # That difference is wrong by ε·size. Where this would show in K, subtract the points themselves.
-        if not size.max() <= 4:
-            i, j = np.nonzero(~(np.exp(np.clip(exponent + 1e-12 * size, _NEGLIGIBLE, 0)) * size <= 4))
-            exponent[i, j] = 0
-            for features in groups if len(i) else ():
-                x, y = self._features(row, height, features), self._features(column, width, features)
-                for pairs in bands(len(i), 4 * x[0].nbytes):
-                    gap = (x[i[pairs]] - y[j[pairs]]) / self.sigma
-                    exponent[i[pairs], j[pairs]] -= 0.5 * np.einsum("ij,ij->i", gap, gap)
-            exponent[exponent < _NEGLIGIBLE] = -np.inf
-        return np.asarray(np.exp(exponent, out=exponent))
+    def _products(self, row: int, column: int, out: Array) -> None:
+        direct = out.dtype == self.dtype and out.strides[1] == out.itemsize
+        total = out if direct else np.empty(out.shape)
+        for features in self.groups:
+            x, y = self._pair(row, column, out.shape, features)
+            blas.gemm(
+                total, x.astype(float, copy=False), y.astype(float, copy=False), beta=bool(features.start), ops="NC"
+            )
+        if not direct:
+            out[...] = total
+
+    def _gap(self, x: Array, y: Array) -> Array:
+        """(x − y)/σ, rounded last."""
+        if x.dtype.kind in "iu":
+            return np.where(x >= y, (x - y).view(np.uint64), -(y - x).view(np.uint64).astype(float)) / self.sigma
+        return np.asarray((x - y) / self.sigma, float)
+
+    def _radial(self, row: int, column: int, out: Array) -> None:
+        radial, (height, width), whole = _RADIAL[self.kind], out.shape, len(self.groups) == 1
+        step = max(1, _PIECE // width) if whole else height
+        exponents, sizes, reach = np.empty((min(step, height), width)), np.zeros(height), np.zeros(width)
+        for features in self.groups:
+            x, y = self._pair(row, column, out.shape, features)
+            centre = x[:1] if x.dtype.kind in "iu" else x.mean(axis=0)
+            # [x, −‖x‖²/2, 1]·[y, 1, −‖y‖²/2] = e
+            left, right = np.ones((height, x.shape[1] + 2)), np.ones((x.shape[1] + 2, width))
+            left[:, :-2], right[:-2] = self._gap(x, centre), self._gap(y, centre).T
+            left[:, -2] = -0.5 * np.einsum("ij,ij->i", left[:, :-2], left[:, :-2])
+            right[-1] = -0.5 * np.einsum("ij,ij->j", right[:-2], right[:-2])
+            sizes, reach = sizes - left[:, -2], reach - right[-1]
+            if not whole:
+                blas.gemm(exponents, left, right, beta=bool(features.start))
+        close = radial.close(sizes) - 1e-12 * sizes
+        doubtful, underflows = ~(close == np.inf), not (sizes.max() ** 0.5 + reach.max() ** 0.5) ** 2 < -radial.far
+        for rows in spans(0, height, step):
+            e = exponents[: rows.stop - rows.start]
+            if whole:
+                blas.gemm(e, left[rows], right, beta=0)
+            suspects = np.flatnonzero(doubtful[rows])
+            i, j = (
+                np.divmod(np.flatnonzero(~(e[suspects] <= close[rows][suspects, None])), width)
+                if len(suspects)
+                else (suspects, suspects)
+            )
+            if len(i):
+                e[i := suspects[i], j] = 0
+                for features in self.groups:
+                    if not whole:
+                        x, y = self._pair(row, column, out.shape, features)
+                    for pairs in bands(len(i), 4 * x[0].nbytes):
+                        gap = self._gap(x[rows][i[pairs]], y[j[pairs]])
+                        e[i[pairs], j[pairs]] -= 0.5 * np.einsum("ij,ij->i", gap, gap)
+            if underflows:
+                np.copyto(e, -np.inf, where=~(e > radial.far))
+            radial.evaluate(e, out[rows])
 
 
-def kernel_matrix(points: Matrix, sigma: float, gamma: float | None) -> Matrix:
+class _SomeRows(Storage):
+    def __init__(self, kernel: Kernel, chosen: Array) -> None:
+        self.border, self.shape, self.dtype = (
+            int(kernel.gamma is not None),
+            (len(chosen), kernel.shape[1]),
+            kernel.dtype,
+        )
+        self.kernel = Kernel(kernel.points, kernel.kind, kernel.sigma, None)
+        self.kernel.row_points = views.selected(kernel.points, chosen - self.border, None)
+
+    def read(self, row: int, column: int, out: Array) -> None:
+        out[:, : (edge := int(column < self.border))] = 1
+        self.kernel.evaluate(row, column + edge - self.border, out[:, edge:])
+
+
+def kernel_matrix(points: Matrix, sigma: float, gamma: float | None, kind: str = "rbf") -> Matrix:
     if points.dtype.kind == "c":
         raise InputError(f"{points.name} is complex; kernel points must be real.")
-    check_order(points.shape[0], f"the kernel of {points.name}")
+    check_order(points.shape[0], name := f"the kernel of {points.name}")
 
     def labels() -> tuple[Labels | None, Labels | None]:
         names = points.labels()[0]
@@ -91,5 +211,18 @@ def kernel_matrix(points: Matrix, sigma: float, gamma: float | None) -> Matrix:
             names = [("bias",) * len(names[0]), *names]
         return names, names
 
-    kernel = Matrix(Kernel(points, sigma, gamma), f"the kernel of {points.name}", hermitian=True, labels=labels)
-    return replace(kernel, files=points.files, watched=points.watched)
+    kernel = Matrix(Kernel(points, kind, sigma, gamma), name, hermitian=True, labels=labels, numbered=points.numbered)
+    return replace(kernel, files=points.files, watched=points.watched, contents=points.contents, entry=points.entry)
+
+
+def of_some_points(matrix: Matrix, chosen: Array) -> Matrix:
+    """A principal submatrix of a kernel, which computes nothing for the points that are left out."""
+    kernel = matrix.storage
+    assert isinstance(kernel, Kernel)
+    bordered = kernel.gamma is not None
+    if bordered and (chosen[0] or len(chosen) == 1):
+        if chosen[0]:
+            log.warning("the rows that are kept do not include row 0, 'bias', so the matrix has no border.")
+        return views.selected(matrix, chosen, chosen)
+    points = views.selected(kernel.points, chosen[1:] - 1 if bordered else chosen, None)
+    return kernel_matrix(points, kernel.sigma, kernel.gamma, kernel.kind)

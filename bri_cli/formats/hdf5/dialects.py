@@ -1,27 +1,18 @@
-"""What MATLAB, Julia, netCDF and pandas mean by an HDF5 dataset."""
+"""What MATLAB, Octave, R, Julia, netCDF and pandas mean by an HDF5 dataset."""
 
 from typing import Any
 
 import numpy as np
 
-from bri_cli.blas import Array, DType
+from bri_cli.blas import DType
 from bri_cli.errors import InputError
+from bri_cli.formats import conventions
 from bri_cli.formats.binary.sliceable import Decoder
 
 _COLUMN_MAJOR_BANNERS = (b"MATLAB 7.3", b"HDF5-based Julia Data Format", b"Julia data file")
 _COMPLEX_FIELDS = {("real", "imag"), ("re", "im"), ("r", "i"), ("re_", "im_")}
 _MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
-# netCDF writes these where no value was given. Bytes have no default that readers treat as missing.
-_NETCDF_FILL = {
-    "i2": -32767,
-    "u2": 65535,
-    "i4": -2147483647,
-    "u4": 4294967295,
-    "i8": -9223372036854775806,
-    "u8": 18446744073709551614,
-    "f4": 9.969209968386869e36,
-    "f8": 9.969209968386869e36,
-}
+_OCTAVE_NUMBERS = ("matrix", "scalar", "bool")
 
 
 def text_attribute(node: Any, key: str) -> str:
@@ -34,6 +25,29 @@ def in_frame(dataset: Any) -> bool:
     return text_attribute(dataset.parent, "pandas_type") in ("frame", "series")
 
 
+def octave_type(node: Any) -> str:
+    """Octave keeps a variable as a group of its `type` and its `value`."""
+    group = node.parent
+    if "OCTAVE_NEW_FORMAT" not in group.attrs or "type" not in group:
+        return ""
+    return str(group["type"][()].decode(errors="replace"))
+
+
+def is_from_r(dataset: Any) -> bool:
+    return "rhdf5-NA.OK" in dataset.attrs or "storage.mode" in dataset.attrs
+
+
+def refusal(node: Any) -> str:
+    """For a group that holds a matrix in a form that bri does not read."""
+    if "MATLAB_sparse" in node.attrs:
+        return "a sparse v7.3 variable; save it with -v7, or as full(M)"
+    if text_attribute(node, "pandas_type").endswith("_table"):
+        return "a pandas frame in table format; save it with to_hdf(format='fixed'), or with to_parquet"
+    if octave_type(node).startswith("sparse"):
+        return "a sparse Octave variable; save it with -v7 or -text, or as full(M)"
+    return ""
+
+
 def stores_transpose(dataset: Any, banner: bytes) -> bool:
     if in_frame(dataset):
         # pandas holds a block as columns × rows, and flags the usual case, where it turned it back.
@@ -44,7 +58,11 @@ def stores_transpose(dataset: Any, banner: bytes) -> bool:
 def is_auxiliary(dataset: Any) -> bool:
     if in_frame(dataset):
         return not dataset.name.endswith("values")
-    internal = dataset.name.startswith(("/#refs#", "/#subsystem#", "/_types", "/lookup/"))
+    if kind := octave_type(dataset) or octave_type(dataset.parent):
+        return not (kind.endswith(_OCTAVE_NUMBERS) and dataset.name.endswith("/value"))
+    internal = (
+        dataset.name.startswith(("/#refs#", "/#subsystem#", "/_types", "/lookup/")) or "/_i_table/" in dataset.name
+    )
     return internal or text_attribute(dataset, "CLASS") == "DIMENSION_SCALE"
 
 
@@ -60,85 +78,34 @@ def _is_complex_pair(dtype: DType) -> bool:
     return tuple(field.lower() for field in dtype.names or ()) in _COMPLEX_FIELDS
 
 
-def _is_packed(dataset: Any) -> bool:
-    return "scale_factor" in dataset.attrs or "add_offset" in dataset.attrs
-
-
 def number_type(dataset: Any) -> DType | None:
-    """The dtype of its values once decoded; None if they are not numbers."""
+    """The dtype of its values; None if they are not numbers."""
     dtype: DType = dataset.dtype
+    if "string" in octave_type(dataset):
+        return None
     kind = text_attribute(dataset, "MATLAB_class")
     if (kind and not kind.startswith(_MATLAB_NUMBERS)) or "MATLAB_empty" in dataset.attrs:
         return None
     if _is_complex_pair(dtype):
         return np.result_type(dtype[0], np.complex64)
-    if dtype.kind not in "biufc":
+    return dtype if dtype.kind in "biufc" else None
+
+
+def pair_decoder(dataset: Any) -> Decoder | None:
+    if not _is_complex_pair(dataset.dtype):
         return None
-    if _is_packed(dataset) or _is_unsigned(dataset):
-        return np.result_type(dtype, np.float64)
-    return dtype
+    real, imaginary = dataset.dtype.names
+    return lambda values, row, column: values[real] + 1j * values[imaginary]
 
 
-def _is_unsigned(dataset: Any) -> bool:
-    return dataset.dtype.kind == "i" and text_attribute(dataset, "_Unsigned").lower() == "true"
-
-
-def precision(dataset: Any) -> float:
-    """Packed values are no finer than what they were packed into."""
-    if not _is_packed(dataset):
-        return 0.0
-    dtype = dataset.dtype
-    return float(np.finfo(dtype).eps) if dtype.kind in "fc" else 2.0 ** (-8 * dtype.itemsize)
-
-
-def _numbers(dataset: Any, key: str, name: str) -> Array:
-    values = np.ravel(dataset.attrs.get(key, []))
-    if values.dtype.kind not in "biufc":
-        raise InputError(f"{name} has a {key} attribute that is not a number; correct or remove it.")
-    return values
-
-
-def decoder(dataset: Any, name: str, turned: bool) -> Decoder | None:
-    """How stored values become numbers; None if they are the numbers already."""
+def decoder(dataset: Any, name: str, *, lenient: bool, turned: bool) -> conventions.Decoder | None:
     stored = dataset.dtype
-    if _is_complex_pair(stored):
-        real, imaginary = stored.names
-        return lambda values, row, column: values[real] + 1j * values[imaginary]
-
-    fills = [*_numbers(dataset, "_FillValue", name), *_numbers(dataset, "missing_value", name)]
-    netcdf = "_NCProperties" in dataset.file.attrs or "DIMENSION_LIST" in dataset.attrs
-    if netcdf and "_FillValue" not in dataset.attrs and stored.str[1:] in _NETCDF_FILL:
-        fills.append(_NETCDF_FILL[stored.str[1:]])
-    missing = np.array([fill for fill in fills if fill == fill]).astype(stored)  # NaN is caught anyway
-    valid = _numbers(dataset, "valid_range", name)
-    low = valid[:1] if len(valid) else _numbers(dataset, "valid_min", name)
-    high = valid[1:] if len(valid) else _numbers(dataset, "valid_max", name)
-    scale, offset = _numbers(dataset, "scale_factor", name), _numbers(dataset, "add_offset", name)
-    unsigned, packed = _is_unsigned(dataset), _is_packed(dataset)
-    if not (len(missing) or len(low) or len(high) or packed or unsigned):
+    if stored.kind not in "biufc":
         return None
-    if len(scale) > 1 or len(offset) > 1:
-        raise InputError(f"{name} has several values in scale_factor or add_offset; save it unpacked.")
-
-    def decode(values: Array, row: int, column: int) -> Array:
-        absent = np.isin(values, missing)
-        if unsigned:
-            values = values.view(stored.str.replace("i", "u"))
-        for limit, outside in ((low, np.less), (high, np.greater)):
-            # A range given in unpacked units, as a float on packed integers, does not apply to them.
-            if len(limit) and (limit.dtype.kind == "f") == (stored.kind == "f"):
-                absent |= outside(values, limit.astype(values.dtype)[0])
-        if absent.any():
-            i, j = divmod(int(absent.argmax()), values.shape[1])
-            at = (column + j, row + i) if turned or dataset.ndim == 1 else (row + i, column + j)
-            raise InputError(
-                f"{name} has a fill value or invalid value ({values[i, j]}) at row {at[0]}, column {at[1]} "
-                "(counting from 0), which marks missing data; every entry must be a number."
-            )
-        if packed:
-            values = values.astype(np.result_type(stored, np.float64))
-            values *= scale[0] if len(scale) else 1
-            values += offset[0] if len(offset) else 0
-        return values
-
-    return decode
+    attributes = {key: dataset.attrs[key] for key in conventions.KEYS if key in dataset.attrs}
+    markers = conventions.marker_like(dataset.fillvalue)
+    if "_NCProperties" in dataset.file.attrs or "DIMENSION_LIST" in dataset.attrs:
+        markers += conventions.netcdf_fill(stored, attributes)
+    if stored.kind == "i" and (stored.itemsize == 4 or is_from_r(dataset)):
+        markers.append(np.iinfo(stored).min)  # R's NA
+    return conventions.decoder(name, stored, attributes, markers, lenient=lenient, turned=turned or dataset.ndim == 1)

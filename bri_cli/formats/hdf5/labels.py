@@ -51,8 +51,17 @@ def _scale(axis: Any) -> Labels | None:
     return None
 
 
+def _characters(group: Any, key: str) -> Labels | None:
+    """A MATLAB char matrix with a label a row, as bri writes them."""
+    if key not in group or text_attribute(group[key], "MATLAB_class") != "char" or group[key].ndim != 2:
+        return None
+    return [(row.astype("<u2").tobytes().decode("utf-16-le", "replace").rstrip(),) for row in group[key][...].T]
+
+
 def _neighbours(dataset: Any, shape: tuple[int, int]) -> tuple[Labels | None, Labels | None]:
     """Datasets beside it that are named as labels, or else its only list of strings or OMX lookup."""
+    if "MATLAB_class" in dataset.attrs:
+        return _characters(dataset.parent, "row_labels"), _characters(dataset.parent, "column_labels")
     omx = "OMX_VERSION" in dataset.file.attrs and "lookup" in dataset.file
     group = dataset.file["lookup"] if omx else dataset.parent
     nodes = {name: group.get(name) for name in group}

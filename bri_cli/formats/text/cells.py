@@ -11,7 +11,7 @@ SAMPLE_CELLS = 64
 _REAL = r"(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?"
 _NUMBER = re.compile(rf"[+-]?{_REAL}|[+-]?\d{{1,3}}([.,' \xa0\u202f]\d{{3}})+([.,]\d+)?", re.ASCII)
 _COMPLEX = re.compile(rf"\(?([+-]?{_REAL}[+-]{{1,2}}{_REAL}|[+-]?{_REAL}(?=j))[ij]\)?", re.ASCII)
-_MISSING = re.compile(r"|[+-]?(nan|inf|infinity)|na|n/a|null|none|#n/a|#\S+[!?]|[?.-]", re.IGNORECASE)
+_MISSING = re.compile(r"|[+-]?(nan|inf|infinity)|na|n/a|null|none|<na>|#n/a|#\S+[!?]|[?.-]", re.IGNORECASE)
 _WHOLE = re.compile(r"[+-]?\d+")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}[{mark}]\d{{3}}") for mark in ".,"}
 _WORD = re.compile(r'"(?:[^"]|"")*"|\S+')
@@ -115,8 +115,20 @@ def find_decimal(cells: Sequence[str], delimiter: str, path: str) -> str | None:
     return mark
 
 
-def rounding(cells: Sequence[str]) -> float:
-    """The precision of numbers that were rounded when printed. Very short ones are taken as exact."""
-    mantissas = (re.split("[eEdD]", cell)[0] for cell in cells if is_number(cell) and not is_whole(cell))
-    digits = max((len(re.sub(r"\D", "", mantissa).lstrip("0")) for mantissa in mantissas), default=0)
-    return 0.5 * 10.0 ** (1 - digits) if 6 <= digits <= 15 else 0.0
+def rounding(cells: Sequence[str]) -> tuple[float, float]:
+    """The relative and the absolute precision of numbers that were rounded when printed, or 0.
+
+    Short numbers count as rounded only if most are equally long; 0.5 beside 0.25 is exact.
+    """
+    numbers = [
+        re.split("[eEdD]", cell) for cell in cells if is_number(cell) and not is_whole(cell) and not is_complex(cell)
+    ]
+    digits = [count for parts in numbers if (count := len(re.sub(r"\D", "", parts[0]).lstrip("0")))]
+    decimals = [len(re.split("[.,]", parts[0])[-1]) if len(parts) == 1 else -1 for parts in numbers]
+    most, places = max(digits, default=0), max(decimals, default=0)
+    if most > 15 or len(digits) < 4:
+        return 0.5 * 10.0 ** (1 - most) * (6 <= most <= 15), 0.0
+    by_digits, by_places = digits.count(most) / len(digits), decimals.count(places) / len(decimals)
+    if places >= 3 and by_places >= max(0.6, by_digits):
+        return 0.5 * 10.0 ** (1 - most) * (most >= 6), 0.5 * 10.0**-places
+    return 0.5 * 10.0 ** (1 - most) * (most >= 6 or (most >= 3 and by_digits >= 0.6)), 0.0

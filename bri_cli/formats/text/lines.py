@@ -1,16 +1,17 @@
 """The lines of a text file, however it was compressed, encoded and ended."""
 
 import codecs
-import gzip
 import io
 import re
-import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import IO, Any
+from itertools import islice
+from typing import IO
 
 from bri_cli.errors import InputError
-from bri_cli.formats.limits import MAX_LINE
+from bri_cli.formats.compression import unpacked
+from bri_cli.formats.limits import MAX_LINE, MAX_SKIPPED
+from bri_cli.formats.matrix import Hints
 
 Line = tuple[int, str]  # its number, from 1, and its text
 _MARKS = (
@@ -26,11 +27,8 @@ _BLANK = re.compile(r'[\s,;|"\x1a\ufeff]*')
 _COMMENT = re.compile(r'\s*"?(#(?!N/A|(DIV/0|VALUE|REF|NUM|NULL)!|NAME\?)|%|//)')
 _OPEN_QUOTE = re.compile(r'(^|[,;\t])"([^"]|"")*$')
 _MOST_LINES_IN_A_CELL = 8
-
-
-def is_gzip(path: str) -> bool:
-    with open(path, "rb") as stream:
-        return stream.read(2) == b"\x1f\x8b"
+_SKIPPED_A_ROW = 100  # blank lines that each row makes up for
+_BATCH = 1 << 17  # characters
 
 
 def _encoding(head: bytes, given: str | None) -> str:
@@ -46,25 +44,35 @@ def _encoding(head: bytes, given: str | None) -> str:
 
 
 @contextmanager
-def opened(path: str, encoding: str | None) -> Iterator[IO[str]]:
+def opened(path: str, hints: Hints) -> Iterator[IO[str]]:
     """Bytes that are not valid in the encoding survive as surrogates: they can only be in labels."""
+    with unpacked(path, hints.dataset) as binary:
+        head = binary.read(4096)
+    name = _encoding(head, hints.encoding)
     try:
-        opener: Any = gzip.open if is_gzip(path) else open
-        with opener(path, "rb") as binary:
-            head = binary.read(4096)
-            binary.seek(0)
-            try:
-                stream = io.TextIOWrapper(binary, name := _encoding(head, encoding), "surrogateescape")
-            except LookupError:
-                raise InputError(f"--encoding {encoding} is unknown; give one like cp1252 or latin-1.") from None
-            if _CONTROL.search(head.decode(name, "replace")):
-                raise InputError(
-                    f"{path} is in no format that bri knows; if it holds bare numbers, give their type "
-                    "with --raw-dtype."
-                )
-            yield stream
-    except (EOFError, zlib.error, gzip.BadGzipFile, UnicodeError) as error:
+        if _CONTROL.search(head.decode(name, "replace")):
+            raise InputError(
+                f"{path} is in no format that bri knows; if it holds bare numbers, give their type "
+                f"with {hints.flag}raw-dtype."
+            )
+    except LookupError:
+        raise InputError(f"{hints.flag}encoding {name} is unknown; give one like cp1252 or latin-1.") from None
+    try:
+        with unpacked(path, hints.dataset) as binary:
+            yield io.TextIOWrapper(binary, name, "surrogateescape")
+    except UnicodeError as error:
         raise InputError(f"{path} is truncated or damaged ({error}); copy it again.") from error
+
+
+def too_long(number: int, path: str) -> InputError:
+    return InputError(f"line {number} of {path} is over the limit of {MAX_LINE:,} characters; use HDF5.")
+
+
+def too_blank(number: int, path: str) -> InputError:
+    return InputError(
+        f"{path} has more blank lines and comments than the limit of {MAX_SKIPPED:,} in a row, by line {number}; "
+        "remove them."
+    )
 
 
 def all_lines(stream: IO[str], path: str) -> Iterator[Line]:
@@ -72,22 +80,62 @@ def all_lines(stream: IO[str], path: str) -> Iterator[Line]:
     while text := stream.readline(MAX_LINE + 1):
         number += 1
         if len(text) > MAX_LINE:
-            raise InputError(f"line {number} of {path} is over the limit of {MAX_LINE:,} characters; use HDF5.")
+            raise too_long(number, path)
         yield number, text
 
 
-def content_lines(path: str, encoding: str | None) -> Iterator[Line]:
-    """Without blank lines and comments. A quoted label may span a few lines."""
-    with opened(path, encoding) as stream:
-        lines = all_lines(stream, path)
+def is_comment(text: str) -> bool:
+    return bool(_COMMENT.match(text))
+
+
+def is_content(text: str) -> bool:
+    return not (_BLANK.fullmatch(text) or _COMMENT.match(text))
+
+
+def content_lines(path: str, hints: Hints, is_row: Callable[[Line], bool] = lambda _: False) -> Iterator[Line]:
+    """Without blank lines, and without comments unless one `is_row`. A quoted label may span a few lines."""
+    with opened(path, hints) as stream:
+        lines, skipped = all_lines(stream, path), 0
         for number, text in lines:
-            if _BLANK.fullmatch(text) or _COMMENT.match(text):
+            if not is_content(text) and not (is_comment(text) and is_row((number, text.rstrip("\n\x1a")))):
+                skipped += 1 + len(text) // 1024
+                if skipped > MAX_SKIPPED:
+                    raise too_blank(number, path)
                 continue
+            skipped = max(0, skipped - _SKIPPED_A_ROW)
             for _ in range(_MOST_LINES_IN_A_CELL):
                 if not ('"' in text and text.count('"') % 2 and _OPEN_QUOTE.search(text[-1000:])):
                     break
                 text += next(lines, (0, ""))[1]
             yield number, text.rstrip("\n\x1a")
+
+
+def batches(path: str, hints: Hints, after: int = 0) -> Iterator[tuple[int, str]]:
+    """For files of very many short lines: runs of whole lines past line `after`, each with its first's number."""
+    with opened(path, hints) as stream:
+        for _ in islice(all_lines(stream, path), after):
+            pass
+        first, skipped = after + 1, 0
+        while text := stream.read(_BATCH):
+            text += (rest := stream.readline(MAX_LINE))
+            if len(rest) == MAX_LINE:
+                raise too_long(first + text.count("\n"), path)
+            text += "" if text.endswith("\n") else "\n"
+            count = text.count("\n")
+            if is_content(text[: text.index("\n")]):
+                skipped = max(0, skipped - count) + (count if "\n" * 1024 in text else 0) * 2
+            else:
+                blank = sum(not is_content(line) for line in text.split("\n")[:-1])
+                skipped = max(0, skipped + blank + len(text) // 1024 - _SKIPPED_A_ROW * (count - blank))
+            if skipped > MAX_SKIPPED:
+                raise too_blank(first + count, path)
+            yield first, text
+            first += count
+
+
+def numbered(first: int, text: str) -> list[Line]:
+    """The content lines of a batch."""
+    return [(number, line) for number, line in enumerate(text.split("\n"), first) if is_content(line)]
 
 
 def repaired(label: str) -> str:

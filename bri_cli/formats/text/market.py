@@ -1,5 +1,6 @@
 """Matrix Market: array or coordinate, with one triangle stored if it is symmetric, skew or Hermitian."""
 
+import math
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -8,10 +9,13 @@ import numpy as np
 
 from bri_cli.blas import Array
 from bri_cli.errors import InputError
-from bri_cli.formats.limits import MAX_DEFLATE, MAX_LINE
+from bri_cli.formats.compression import compression, decoder_memory
+from bri_cli.formats.limits import MAX_DEFLATE
 from bri_cli.formats.matrix import Entry, Hints, Matrix, Sink, Storage
-from bri_cli.formats.text.lines import content_lines, is_gzip, opened
-from bri_cli.formats.text.numbers import parse
+from bri_cli.formats.row_writer import RowWriter
+from bri_cli.formats.text.lines import batches, content_lines, numbered, opened
+from bri_cli.formats.text.numbers import parse, parse_plain
+from bri_cli.units import MIB
 
 _BANNER = "%%matrixmarket"
 _FIELDS = {"pattern": 0, "integer": 1, "unsigned-integer": 1, "real": 1, "double": 1, "complex": 2}
@@ -22,7 +26,7 @@ _REAL = np.dtype(float)
 
 
 def _banner(path: str, hints: Hints) -> list[str]:
-    with opened(path, hints.encoding) as stream:
+    with opened(path, hints) as stream:
         return stream.read(1024).lstrip().partition("\n")[0].lower().split()
 
 
@@ -50,7 +54,7 @@ def _header(path: str, hints: Hints) -> _Header:
             "'%%MatrixMarket matrix coordinate real general'; correct it."
         )
     coordinate, symmetry = words[1] == "coordinate", words[3]
-    line, text = next(content_lines(path, hints.encoding), (2, ""))
+    line, text = next(content_lines(path, hints), (2, ""))
     sizes = text[:200].split()
     if len(sizes) != 2 + coordinate or not all(size.isascii() and size.isdigit() for size in sizes):
         wanted = "rows, columns and entries" if coordinate else "rows and columns"
@@ -67,14 +71,15 @@ class _Market(Storage):
     """It holds the transpose: the format goes down the columns."""
 
     sequential = True
-    memory = 128 * _GATHERED
 
     def __init__(self, path: str, hints: Hints, header: _Header) -> None:
-        self.path, self.encoding, self.header = path, hints.encoding, header
+        self.path, self.hints, self.header = path, hints, header
+        self.memory = (128 * _GATHERED if header.coordinate else 8 * MIB) + decoder_memory(path)
         self.shape, self.dtype = header.shape[::-1], np.dtype(complex if header.values == 2 else float)
         self.width = 2 * header.coordinate + header.values
-        self.seconds_per_entry = 3e-7 * self.width * header.count / (self.shape[0] * self.shape[1])
-        if 2 * self.width * header.count - 1 > os.path.getsize(path) * (MAX_DEFLATE if is_gzip(path) else 1):
+        self.seconds_per_entry = 1.5e-7 * self.width * header.count / (self.shape[0] * self.shape[1])
+        expansion = {None: 1, "gzip": MAX_DEFLATE}.get(compression(path), math.inf)
+        if 2 * self.width * header.count - 1 > os.path.getsize(path) * expansion:
             raise self._miscounted("is too short for that")
 
     def _miscounted(self, what: str) -> InputError:
@@ -88,22 +93,13 @@ class _Market(Storage):
 
     def _batches(self) -> Iterator[tuple[Array, Array]]:
         """Entries, and the lines that they are on."""
-        with opened(self.path, self.encoding) as stream:
-            first = 1
-            while text := stream.read(_GATHERED // 2):
-                text += (rest := stream.readline(MAX_LINE))
-                lines = text.removesuffix("\n").split("\n")
-                numbers, first = np.arange(first, first + len(lines)), first + len(lines)
-                if len(rest) == MAX_LINE:
-                    raise self._fault(first - 1, f"is over the limit of {MAX_LINE:,} characters")
-                values = parse(lines, None, _REAL) if numbers[0] > self.header.line else None
-                if values is None:
-                    keep = [
-                        i for i, x in enumerate(lines) if x.strip()[:1] not in "%\x1a" and numbers[i] > self.header.line
-                    ]
-                    lines, numbers = [lines[i] for i in keep], numbers[keep]
-                    values = parse(lines, None, _REAL) if lines else np.empty((0, self.width))
-                if values is None or values.shape[1] != self.width:
+        finite = not self.hints.lenient
+        for first, text in batches(self.path, self.hints, self.header.line):
+            if (values := parse_plain(text, None, self.width)) is not None:
+                yield values, np.arange(first, first + len(values))
+            elif kept := numbered(first, text):
+                numbers, lines = np.array([number for number, _ in kept]), [line for _, line in kept]
+                if (values := parse(lines, None, _REAL, finite=finite)) is None or values.shape[1] != self.width:
                     raise self._diagnose(lines, numbers)
                 yield values, numbers
 
@@ -121,6 +117,14 @@ class _Market(Storage):
         return self._fault(int(numbers[0]), "starts a run of entries that cannot be read")
 
     def stream(self, sink: Sink) -> None:
+        if not self.header.coordinate:
+            symmetry = self.header.symmetry
+            writer = RowWriter(
+                sink, self.shape[1], None if symmetry == "general" else "upper", int(symmetry == "skew-symmetric")
+            )
+            for _, run, _ in self._values():
+                writer.write(run)
+            return
         indices, values, count = np.empty((2, _GATHERED), np.int64), np.empty(_GATHERED, self.dtype), 0
         for rows, columns, batch in self._entries():
             if count + len(batch) > _GATHERED:
@@ -130,26 +134,27 @@ class _Market(Storage):
             indices[0, place], indices[1, place], values[place] = columns, rows, batch
         sink.add(indices[0, :count], indices[1, :count], values[:count])
 
-    def _entries(self) -> Iterator[tuple[Array, Array, Array]]:
+    def _values(self) -> Iterator[tuple[Array, Array, Array]]:
+        """Entries, their values, and their lines."""
         header, seen = self.header, 0
-        sides: set[int] = set()
         for entries, numbers in self._batches():
             if seen + len(entries) > header.count:
                 raise self._miscounted(f"has another at line {numbers[header.count - seen]}")
             values = entries[:, -1] if header.values else np.ones(len(entries))
-            values = entries[:, -2] + 1j * values if header.values == 2 else values
-            if header.coordinate:
-                rows, columns = self._coordinates(entries[:, :2], numbers)
-                self._require_one_triangle(rows, columns, values, numbers, sides)
-                if -1 in sides:  # the upper triangle is given, and the lower is stored
-                    mirrored = {"skew-symmetric": -values, "hermitian": values.conj()}.get(header.symmetry, values)
-                    rows, columns, values = columns, rows, mirrored
-            else:
-                rows, columns = self._positions(np.arange(seen, seen + len(entries)))
-            yield rows, columns, values
+            yield entries, entries[:, -2] + 1j * values if header.values == 2 else values, numbers
             seen += len(entries)
         if seen < header.count:
             raise self._miscounted(f"holds {seen:,}")
+
+    def _entries(self) -> Iterator[tuple[Array, Array, Array]]:
+        sides: set[int] = set()
+        for entries, values, numbers in self._values():
+            rows, columns = self._coordinates(entries[:, :2], numbers)
+            self._require_one_triangle(rows, columns, values, numbers, sides)
+            if -1 in sides:  # the upper triangle is given, and the lower is stored
+                mirrored = {"skew-symmetric": -values, "hermitian": values.conj()}.get(self.header.symmetry, values)
+                rows, columns, values = columns, rows, mirrored
+            yield rows, columns, values
 
     def _coordinates(self, indices: Array, numbers: Array) -> tuple[Array, Array]:
         bad = ((indices < 1) | (indices > self.header.shape) | (indices != np.floor(indices))).any(axis=1)
@@ -177,16 +182,6 @@ class _Market(Storage):
         if symmetry != "symmetric" and wrong.any():
             raise self._fault(int(numbers[wrong.argmax()]), f"has a diagonal entry that no {symmetry} matrix has")
 
-    def _positions(self, index: Array) -> tuple[Array, Array]:
-        """Of entries that go down each column; for a triangle, from its diagonal or just below."""
-        order = self.header.shape[0]
-        if self.header.symmetry == "general":
-            return index % order, index // order
-        below, all_columns = int(self.header.symmetry == "skew-symmetric"), np.arange(order)
-        starts = all_columns * (order - below) - all_columns * (all_columns - 1) // 2
-        columns = np.searchsorted(starts, index, "right") - 1
-        return index - starts[columns] + columns + below, columns
-
 
 def entries(path: str, hints: Hints) -> list[Entry]:
     header = _header(path, hints)
@@ -195,7 +190,7 @@ def entries(path: str, hints: Hints) -> list[Entry]:
         mirror = None if header.symmetry == "general" else header.symmetry
         vector = header.shape[1] == 1 and not hints.square
         matrix = Matrix(_Market(path, hints, header), path, transposed=True, vector=vector)
-        hermitian = mirror == "hermitian" or (mirror == "symmetric" and header.values < 2)
+        hermitian = header.symmetry in ("hermitian", "symmetric") and header.values < 2
         return replace(matrix, mirror=mirror, side=mirror and "upper", hermitian=hermitian)
 
     layout = f"Matrix Market, {'coordinate' if header.coordinate else 'array'}, {header.symmetry}"

@@ -1,13 +1,16 @@
 """Results as HDF5, and as MATLAB's v7.3 dialect of it."""
 
-from collections.abc import Mapping
-from io import BytesIO
+import os
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from io import BytesIO, RawIOBase
 from typing import Any
 
 import h5py
 import numpy as np
 
-from bri_cli.formats.matrix import Labels, Storage, spans
+from bri_cli.formats.binary.raw import write_at
+from bri_cli.formats.matrix import SLAB_BYTES, Labels, Storage, spans
 from bri_cli.formats.writers.result import FORMAT_VERSION, Result, slabs
 
 _SIDE = 512
@@ -18,6 +21,68 @@ class _Sparse(BytesIO):
 
     def truncate(self, size: int | None = None, /) -> int:
         return size or 0
+
+
+class _Guarded(RawIOBase):
+    """A file for the library, which crashes if a write fails. The first failure is kept, and raised outside it."""
+
+    def __init__(self, descriptor: int) -> None:
+        self.descriptor, self.position = descriptor, 0
+        self.failure: OSError | None = None
+        self.lost: list[tuple[int, bytes]] = []  # small writes since then, which the library may read back
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self.position = offset + (0, self.position, os.fstat(self.descriptor).st_size)[whence]
+        return self.position
+
+    def readinto(self, buffer: Any) -> int:
+        view = memoryview(buffer).cast("B")
+        view[:] = os.pread(self.descriptor, len(view), self.position).ljust(len(view), b"\0")
+        for start, data in self.lost:
+            if (first := max(start, self.position)) < (stop := min(start + len(data), self.position + len(view))):
+                view[first - self.position : stop - self.position] = data[first - start : stop - start]
+        self.position += len(view)
+        return len(view)
+
+    def write(self, data: Any) -> int:
+        view = memoryview(data).cast("B")
+        self._attempt(lambda: write_at(self.descriptor, view, self.position))
+        if self.failure and len(view) < SLAB_BYTES:
+            self.lost.append((self.position, bytes(view)))
+        self.position += len(view)
+        return len(view)
+
+    def truncate(self, size: int | None = None, /) -> int:
+        self._attempt(lambda: os.ftruncate(self.descriptor, size or 0))
+        return size or 0
+
+    def _attempt(self, change: Callable[[], None]) -> None:
+        try:
+            if not self.failure:
+                change()
+        except OSError as error:
+            self.failure = error
+
+    def check(self) -> None:
+        if self.failure:
+            raise self.failure
+
+
+@contextmanager
+def _writing(descriptor: int, mode: str, **options: Any) -> Iterator[tuple[Any, Callable[[], None]]]:
+    """An HDF5 file, and a function that raises if the disk has refused something."""
+    guard = _Guarded(descriptor)
+    with h5py.File(guard, mode, **options) as file:
+        yield file, guard.check
+    guard.check()
+
+
+def _set_class(dataset: Any, name: str) -> None:
+    """As MATLAB writes it: a string that fills its type, and is marked as ending in a null. matio needs that."""
+    kind = h5py.h5t.C_S1.copy()
+    kind.set_size(len(name))
+    attribute = h5py.h5a.create(dataset.id, b"MATLAB_class", kind, h5py.h5s.create(h5py.h5s.SCALAR))
+    attribute.write(np.array(name.encode()), mtype=kind)
 
 
 def header_bytes(result: Result) -> bytes:
@@ -38,9 +103,9 @@ def header_bytes(result: Result) -> bytes:
     return stream.getvalue().ljust(offset, b"\0")[:offset]
 
 
-def annotate(path: str, result: Result, report: Mapping[str, Any]) -> None:
+def annotate(descriptor: int, result: Result, report: Mapping[str, Any]) -> None:
     """Add the labels, and the report as attributes of the result and of the file."""
-    with open(path, "r+b") as stream, h5py.File(stream, "r+") as file:
+    with _writing(descriptor, "r+") as (file, _):
         for name, labels in (("row_labels", result.rows), ("column_labels", result.columns)):
             if labels:
                 strings = np.array(labels, object)
@@ -52,11 +117,12 @@ def annotate(path: str, result: Result, report: Mapping[str, Any]) -> None:
 
 
 def write_blocks(path: str, result: Result, values: Storage) -> None:
-    with open(path, "w+b") as stream, h5py.File(stream, "w") as file:
+    with open(path, "w+b") as stream, _writing(stream.fileno(), "w") as (file, check):
         for index, (first, height, width) in enumerate(result.parts()):
             dataset = file.create_dataset(f"{result.name}/{index}", (height, width), result.dtype)
             for rows, slab in slabs(values, first, height, width):
                 dataset[rows] = slab
+                check()
 
 
 def write_matlab(path: str, result: Result, values: Storage) -> None:
@@ -64,17 +130,18 @@ def write_matlab(path: str, result: Result, values: Storage) -> None:
     real = np.finfo(result.dtype).dtype
     stored = np.dtype([("real", real), ("imag", real)]) if result.dtype.kind == "c" else real
     with open(path, "w+b") as stream:
-        with h5py.File(stream, "w", userblock_size=512) as file:
+        with _writing(stream.fileno(), "w", userblock_size=512) as (file, check):
             for index, (first, height, width) in enumerate(result.parts()):
                 name = result.name if result.edges is None else f"{result.name}_{index}"
                 chunks = min(width, _SIDE), min(height, _SIDE)
                 dataset = file.create_dataset(name, (width, height), stored, chunks=chunks)
-                dataset.attrs["MATLAB_class"] = np.bytes_("double" if real == np.float64 else "single")
+                _set_class(dataset, "double" if real == np.float64 else "single")
                 for rows in spans(0, height, _SIDE):
                     for columns in spans(0, width, _SIDE):
                         part = np.empty((columns.stop - columns.start, rows.stop - rows.start), result.dtype)
                         values.read(first + rows.start, columns.start, part.T)
                         dataset[columns, rows] = part.view(stored)
+                        check()
             for name, labels in (("row_labels", result.rows), ("column_labels", result.columns)):
                 if labels:
                     _write_characters(file, name, labels)
@@ -91,5 +158,22 @@ def _write_characters(file: Any, name: str, labels: Labels) -> None:
     for index, unit in enumerate(units):
         characters[: len(unit), index] = unit
     dataset = file.create_dataset(name, data=characters)
-    dataset.attrs["MATLAB_class"] = np.bytes_("char")
+    _set_class(dataset, "char")
     dataset.attrs["MATLAB_int_decode"] = np.int32(2)
+
+
+def foreign_names(path: str) -> str:
+    """What an HDF5 file holds beside the results of bri, for a message."""
+    ours = ("inverse", "block", "blocks", "diagonal", "solution", "matrix", "row_labels", "column_labels")
+    with suppress(OSError, RuntimeError), h5py.File(path, "r", locking=False) as file:
+        by_bri = "bri_format_version" in file.attrs
+        names = [name for name in file if not (by_bri and (name in ours or name.startswith("blocks_")))]
+        return ", ".join(map(repr, names[:8])) + f" and {len(names) - 8} more" * (len(names) > 8)
+    return ""
+
+
+def recorded_method(path: str) -> str | None:
+    """By which bri computed the result in this file."""
+    with suppress(OSError, RuntimeError), h5py.File(path, "r", locking=False) as file:
+        return str(file.attrs.get("method")) if "bri_format_version" in file.attrs else None
+    return None

@@ -1,16 +1,21 @@
-"""Results as delimited text whose numbers read back exactly."""
+"""Results as text whose numbers read back exactly."""
 
-import csv
 import re
 from collections.abc import Iterable
+from operator import add
 from typing import TextIO
 
+import numpy as np
+import orjson
+
 from bri_cli.blas import Array
-from bri_cli.formats.matrix import Storage
+from bri_cli.errors import InputError
+from bri_cli.formats.matrix import SLAB_BYTES, Storage, spans
 from bri_cli.formats.writers.result import Result, slabs
 
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_QUOTED = re.compile(r'["\r\n]|^\s*(#|%|//)')
 _SHOWN = 4  # rows and columns at each end of an abridged matrix
 
 
@@ -29,25 +34,71 @@ def _numbers(row: Array) -> Iterable[str]:
     return map(repr, row.tolist())
 
 
+def _joined(values: Array, separator: str) -> str:
+    """The shortest digits that read back as the same doubles."""
+    if values.dtype.kind == "c":
+        return separator.join(_numbers(values))
+    text = orjson.dumps(np.ascontiguousarray(values, float), option=orjson.OPT_SERIALIZE_NUMPY)[1:-1].decode()
+    return text if separator == "," else text.replace(",", separator)
+
+
+def _cells(labels: Iterable[str], delimiter: str) -> str:
+    """Quotes also keep a label from starting a comment."""
+    return delimiter.join(
+        '"' + cell.replace('"', '""') + '"' if delimiter in cell or _QUOTED.search(cell) else cell
+        for cell in map(as_text, labels)
+    )
+
+
 def write_text(stream: TextIO, result: Result, values: Storage, delimiter: str) -> None:
     """Labelled as pandas does it: a header row a level, with empty cells above the row labels."""
-    writer = csv.writer(stream, delimiter=delimiter, lineterminator="\n")
     corner = [""] * (len(result.rows[0]) if result.rows else 0)
     for first, height, width in result.parts():
         if first:
             stream.write("\n")
         if result.columns:
             for level in zip(*result.columns[first : first + width]):
-                writer.writerow([*corner, *map(as_text, level)])
+                stream.write(_cells([*corner, *level], delimiter) + "\n")
         elif result.rows:  # without a header, numeric labels would read back as a column of numbers
             names = [result.name] if width == 1 else [f"{result.name}_{j}" for j in range(width)]
-            writer.writerow([*corner, *names])
+            stream.write(_cells([*corner, *names], delimiter) + "\n")
         for rows, slab in slabs(values, first, height, width):
             for i, row in enumerate(slab, first + rows.start):
-                if result.rows:
-                    writer.writerow([*map(as_text, result.rows[i]), *_numbers(row)])
-                else:
-                    stream.write(delimiter.join(_numbers(row)) + "\n")
+                label = _cells(result.rows[i], delimiter) + delimiter if result.rows else ""
+                stream.write(f"{label}{_joined(row, delimiter)}\n")
+
+
+def write_market(stream: TextIO, result: Result, values: Storage) -> None:
+    """Matrix Market's array format, which goes down the columns."""
+    (height, width), complex_ = result.shape, result.dtype.kind == "c"
+    stream.write(f"%%MatrixMarket matrix array {'complex' if complex_ else 'real'} general\n{height} {width}\n")
+    for columns in spans(0, width, max(1, 8 * SLAB_BYTES // (height * result.dtype.itemsize))):
+        values.read(0, columns.start, strip := np.empty((height, columns.stop - columns.start), result.dtype))
+        for column in strip.T:
+            lines = (f"{x.real!r} {x.imag!r}" for x in column.tolist()) if complex_ else [_joined(column, "\n")]
+            stream.write("\n".join(lines) + "\n")
+
+
+def write_lower_list(stream: TextIO, result: Result, values: Storage) -> None:
+    """The lower triangle by rows, numbered from 1, as mixed-model programs take it. Raises if the upper differs."""
+    m = result.shape[0]
+    probe, forward, backward = np.random.default_rng(0).standard_normal(m), np.zeros(m), np.zeros(m)
+    sizes, numbers = np.zeros(m), [f" {j + 1} " for j in range(m)]
+    for rows, slab in slabs(values, 0, m, m):
+        forward[rows], sizes[rows] = np.einsum("ij,j->i", slab, probe), np.abs(slab).sum(axis=1)
+        backward += np.einsum("ij,i->j", slab, probe[rows])
+        for i, row in enumerate(slab, rows.start):
+            entries = map(add, numbers, _joined(row[: i + 1], ",").split(","))
+            stream.write(f"{i + 1}" + f"\n{i + 1}".join(entries) + "\n")
+    if not (np.abs(forward - backward) <= np.sqrt(np.finfo(result.dtype).eps) * sizes).all():
+        raise not_symmetric()
+
+
+def not_symmetric() -> InputError:
+    return InputError(
+        "a .giv file holds one triangle of a real symmetric inverse, which this result is not; write another format, "
+        "or add --symmetric."
+    )
 
 
 def write_abridged(stream: TextIO, result: Result, values: Storage) -> None:

@@ -5,7 +5,9 @@ import os
 import stat
 import threading
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 
@@ -15,26 +17,36 @@ from bri_cli.formats.binary.raw import RawFile, write_at
 from bri_cli.formats.matrix import Storage
 from bri_cli.formats.writers import hdf5
 from bri_cli.formats.writers.result import Result
-from bri_cli.formats.writers.text import write_text
+from bri_cli.formats.writers.text import not_symmetric, write_lower_list, write_market, write_text
 from bri_cli.job import factor_folder
 from bri_cli.job.output.staging import Named, Output, Printed
 from bri_cli.job.report import Report
 
 Export = Callable[[str, Storage], None]
 _FORMATS = {".h5": "hdf5", ".hdf5": "hdf5", ".hdf": "hdf5", ".npy": "npy", ".csv": ",", ".tsv": "\t", ".mat": "mat"}
+_FORMATS |= {".mtx": "mtx", ".giv": "giv"}
 _SYNC_SECONDS = 0.3
 
 
 class File(Named):
     """HDF5 and .npy are written in place in the partial file. Other formats are exported from it."""
 
-    def __init__(self, result: Result, path: str, inputs: Sequence[str], force: bool, export: Export | None) -> None:
+    def __init__(
+        self, result: Result, path: str, inputs: Sequence[str], force: bool, export: Export | None = None
+    ) -> None:
         super().__init__(result, path, inputs, force)
         if os.path.exists(self.path) and not os.path.isfile(self.path):
             raise InputError(f"the output {path} is a folder or a device; give a file name.")
         self.format = _FORMATS.get(os.path.splitext(path)[1].lower(), "")
         if not self.format:
-            raise InputError(f"the output {path} has no known extension; use .h5, .npy, .csv, .tsv or .mat.")
+            raise InputError(
+                f"the output {path} has no known extension; use .h5, .npy, .csv, .tsv, .mat, .mtx or .giv."
+            )
+        self.one_triangle = self.format == "giv"
+        if self.one_triangle and (result.name not in ("inverse", "matrix") or result.dtype.kind == "c"):
+            raise not_symmetric()
+        if self.format == "mtx" and result.edges:
+            raise InputError("a Matrix Market file holds one matrix; write the blocks to .h5.")
         self.export = export or self._exporter()
         self.header = b"" if self.export else self._header()
         self.end = len(self.header) + result.nbytes
@@ -43,7 +55,7 @@ class File(Named):
         if self.export:
             numbers = result.nbytes // np.finfo(result.dtype).dtype.itemsize
             rounded = (result.shape[0] + 512) * (result.shape[1] + 512) * result.dtype.itemsize
-            self.disk += 25 * numbers + 128 * result.shape[0] if self.format in ",\t" else rounded
+            self.disk += rounded if self.format in ("mat", "hdf5") else 25 * numbers + 128 * result.shape[0]
             self.disk += 2048 * len(result.edges or ())
         else:
             self.ready = self.partial
@@ -56,7 +68,8 @@ class File(Named):
     def _exporter(self) -> Export | None:
         def text(path: str, values: Storage) -> None:
             with open(path, "w", encoding="utf-8", newline="") as stream:
-                write_text(stream, self.result, values, self.format)
+                lists = {"mtx": write_market, "giv": write_lower_list}
+                lists.get(self.format, partial(write_text, delimiter=self.format))(stream, self.result, values)
 
         if self.format == "mat":
             return lambda path, values: hdf5.write_matlab(path, self.result, values)
@@ -75,7 +88,7 @@ class File(Named):
             raise InputError("blocks of unequal size do not fit in one .npy array; write them to .h5.")
         return npy.header_bytes((m // b, b, b), result.dtype)
 
-    def stage(self, scratch: str, resume: bool) -> None:
+    def stage(self, scratch: str, *, resume: bool) -> None:
         assert self.lock
         descriptor = self.lock.descriptor
         self.discard_ready()
@@ -107,24 +120,59 @@ class File(Named):
             os.fsync(self.lock.descriptor)
         final = report()
         if self.format == "hdf5":
-            hdf5.annotate(self.ready, self.result, final.as_dict() | {"sign": final.sign})
+            with open(self.ready, "r+b") if self.export else nullcontext() as stream:
+                # On SMB a lock keeps even its own process from opening the file again.
+                descriptor = stream.fileno() if stream else self.lock.descriptor
+                hdf5.annotate(descriptor, self.result, final.as_dict() | {"sign": final.sign})
         if os.path.isfile(self.path):  # a replaced output keeps its permissions
             os.chmod(self.ready, stat.S_IMODE(os.stat(self.path).st_mode) | stat.S_IWUSR)
-        factor_folder.sync(self.ready)
+        if self.export:
+            factor_folder.sync(self.ready)
+        else:
+            os.fsync(self.lock.descriptor)
         return final
 
-    def close(self, keep: bool) -> None:
+    def require_free(self) -> None:
+        if self.force:
+            return
+        if self.format in ("hdf5", "mat") and (others := hdf5.foreign_names(self.path)):
+            raise InputError(
+                f"{self.given} already exists and holds {others}; choose another name. --force would replace the "
+                "whole file, and all of that would be lost."
+            )
+        super().require_free()
+        if self.one_triangle and os.path.lexists(ids := self.path + ".id") and not self._has_our_ids(ids):
+            raise InputError(f"{ids} already exists; add --force to replace it, or choose another name.")
+
+    def _ids(self) -> bytes:
+        return "".join("\t".join(label) + "\n" for label in self.result.rows or self.result.columns or ()).encode()
+
+    def _has_our_ids(self, path: str) -> bool:
+        return os.path.getsize(path) == len(ids := self._ids()) and Path(path).read_bytes() == ids
+
+    def publish(self, report: Report) -> None:
+        """The ids of a .giv file go beside it, and old ones must not stay there."""
+        self.require_free()
+        if self.one_triangle and self._ids():
+            Path(staged := self.ready + ".id").write_bytes(self._ids())
+            factor_folder.sync(staged)
+            os.replace(staged, self.path + ".id")
+        elif self.one_triangle:
+            Path(self.path + ".id").unlink(missing_ok=True)
+        super().publish(report)
+
+    def close(self, *, keep: bool) -> None:
         self._closing.set()
         if isinstance(values := getattr(self, "values", None), RawFile):
             values.close()  # it shares the lock
-        super().close(keep)
+        super().close(keep=keep)
 
 
 def destination(out: object, result: Result, inputs: Sequence[str], force: bool) -> Output:
     if out is None:
         return Output(result)
     if isinstance(out, str | os.PathLike):
-        return File(result, os.fspath(out), inputs, force, None)
+        return File(result, os.fspath(out), inputs, force)
     if isinstance(out, io.TextIOBase):
         return Printed(result, out)  # type: ignore[arg-type]
     raise InputError(f"the output must be a path, a text stream or None, not a {type(out).__name__}.")

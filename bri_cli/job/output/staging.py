@@ -2,7 +2,6 @@
 
 import os
 import shutil
-import tempfile
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -16,6 +15,7 @@ from bri_cli.formats.matrix import Window
 from bri_cli.formats.writers.result import Result
 from bri_cli.formats.writers.text import write_abridged, write_text
 from bri_cli.job import factor_folder
+from bri_cli.job.input.spool import temporary_file
 from bri_cli.job.report import Report
 from bri_cli.runtime.store.locks import Busy, Lock
 from bri_cli.runtime.store.state import digest
@@ -23,18 +23,12 @@ from bri_cli.runtime.store.state import digest
 Staged = RawFile | Window
 
 
-def temporary_file(folder: str, shape: tuple[int, int], dtype: np.dtype[np.generic]) -> RawFile:
-    """Zeros in a file without a name, which vanishes with the process."""
-    with tempfile.TemporaryFile(dir=folder) as file:
-        file.truncate(shape[0] * shape[1] * dtype.itemsize)
-        return RawFile(folder, shape, dtype, 0, file.fileno())
-
-
 class Output:
     """A result that is returned to the caller, in memory."""
 
     path = ""  # of a file
     values: Staged
+    one_triangle = False  # so the result must be symmetric
     kept = False  # the staged values are those of an earlier run
 
     def __init__(self, result: Result) -> None:
@@ -48,7 +42,7 @@ class Output:
     def claim(self) -> None:
         """Keep other jobs away."""
 
-    def stage(self, scratch: str, resume: bool) -> None:
+    def stage(self, scratch: str, *, resume: bool) -> None:
         self.values = Window(np.zeros(self.result.shape, self.result.dtype))
 
     def seal(self, report: Callable[[], Report]) -> Report:
@@ -61,7 +55,7 @@ class Output:
         parts = [values[first : first + height, :width] for first, height, width in result.parts()]
         report.result = parts if result.edges else values.reshape(result.stored_shape)
 
-    def close(self, keep: bool) -> None:
+    def close(self, *, keep: bool) -> None:
         """Let go, and unless `keep`, remove what is staged."""
 
 
@@ -74,9 +68,9 @@ class Printed(Output):
         if result.nbytes > 1 << 20:
             self.memory, self.scratch = 0, result.nbytes
 
-    def stage(self, scratch: str, resume: bool) -> None:
+    def stage(self, scratch: str, *, resume: bool) -> None:
         if self.memory:
-            return super().stage(scratch, resume)
+            return super().stage(scratch, resume=resume)
         self.values = temporary_file(scratch, self.result.shape, self.result.dtype)
 
     def publish(self, report: Report) -> None:
@@ -93,8 +87,7 @@ class Named(Output):
     def __init__(self, result: Result, path: str, inputs: Sequence[str], force: bool) -> None:
         super().__init__(result)
         self.given, self.path, self.force = path, os.path.realpath(path), force
-        self.parent, name = os.path.split(self.path)
-        name = name if len(os.fsencode(name)) < 200 else digest(name)
+        self.parent, name = self.staging_place()
         self.partial = os.path.join(self.parent, f".{name}.bri-partial")
         self.ready = os.path.join(self.parent, f".{name}.bri-ready")
         self.memory = 0
@@ -108,9 +101,16 @@ class Named(Output):
         if not os.access(self.parent, os.W_OK | os.X_OK):
             raise InputError(f"the output's folder {self.parent} is not writable; choose another.")
 
+    def staging_place(self) -> tuple[str, str]:
+        parent, name = os.path.split(self.path)
+        return parent, name if len(os.fsencode(name)) < 200 else digest(name)
+
     def require_free(self) -> None:
         if os.path.lexists(self.path) and not self.force:
             raise InputError(f"{self.given} already exists; add --force to replace it, or choose another name.")
+
+    def is_sealed_as(self, mark: list[int], path: str) -> bool:
+        return mark == self.mark(path)
 
     def claim(self) -> None:
         try:
@@ -144,7 +144,7 @@ class Named(Output):
         elif self.ready != self.partial and os.path.lexists(self.ready):
             os.unlink(self.ready)
 
-    def close(self, keep: bool) -> None:
+    def close(self, *, keep: bool) -> None:
         if self.lock is None:
             return
         try:

@@ -7,10 +7,10 @@ from bri_cli.algorithms.recursion.schur import Blocks
 from bri_cli.algorithms.recursion.units import Recursion
 from bri_cli.algorithms.scaling import Scaling
 from bri_cli.errors import ResourceError
+from bri_cli.job.input.problem import Problem
 from bri_cli.job.layout import Layout
 from bri_cli.job.options import Options
 from bri_cli.job.plan import HELD, Plan, base_memory, memory_budget
-from bri_cli.job.problem import Problem
 from bri_cli.runtime import machine
 from bri_cli.runtime.blocking import Blocking
 from bri_cli.runtime.memory import Footprint, block_bound, ceil_div, packing_bytes, refuse
@@ -68,8 +68,8 @@ class Cost:
     def require_feasible(self) -> None:
         if self.seconds > _DAY:
             raise ResourceError(
-                f"this run needs {self}, and bri refuses more than a day; use a smaller --k, or the default "
-                "method (--method auto), which needs scratch disk but does each reduction once."
+                f"this run needs {self}, and bri refuses more than a day; use a smaller --k; or --method cg, "
+                "for a positive definite matrix or A_γ; or --method auto, which needs scratch disk."
             )
 
 

@@ -1,43 +1,40 @@
 """Jobs for --method bri and bri-paper, which write nothing but their output."""
 
 import logging
-import os
 from collections.abc import Iterator
-from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from bri_cli import blas, heap
+from bri_cli import blas
 from bri_cli.algorithms.checks import residuals
+from bri_cli.algorithms.checks.inverses import apply_inverse
 from bri_cli.algorithms.checks.survey import Pass, equilibrate, random_probes
 from bri_cli.algorithms.recursion.units import Position, Recursion, require_within, row_size
 from bri_cli.algorithms.scaling import Scaling
 from bri_cli.blas import Array
 from bri_cli.errors import CheckError
-from bri_cli.formats.binary.raw import as_bytes, write_at
+from bri_cli.formats import views
+from bri_cli.formats.binary.raw import as_bytes
 from bri_cli.formats.matrix import Matrix
-from bri_cli.job.engine import Engine, in_memory
+from bri_cli.job.engine import Engine
+from bri_cli.job.input.problem import Problem
 from bri_cli.job.life import Outcome
 from bri_cli.job.options import Options, on_cluster
-from bri_cli.job.output.file import File
-from bri_cli.job.output.staging import Named, Output, temporary_file
-from bri_cli.job.plan import HELD, Plan, Work, input_traffic, spool_bytes
-from bri_cli.job.problem import Problem
+from bri_cli.job.output.staging import Output
+from bri_cli.job.plan import Plan, Work, input_traffic
 from bri_cli.job.report import Report
-from bri_cli.job.resumable import RESULT, Resumable, how_to_continue
+from bri_cli.job.resumable import RESULT, Resumable
 from bri_cli.job.scratch_free.cost import estimate, plan_recursion, recursion_for
-from bri_cli.job.stage import Stage, keeps_work
+from bri_cli.job.scratch_free.life import ScratchFree
 from bri_cli.runtime.meter import Meter
 from bri_cli.runtime.store import tiles
-from bri_cli.runtime.store.journal import Journal
 from bri_cli.runtime.store.names import Shelf
 from bri_cli.runtime.store.records import load_record, save_record
 from bri_cli.runtime.tasks import Phase, Task
 from bri_cli.runtime.workspace import Workspace
-from bri_cli.units import size
 
 log = logging.getLogger("bri")
 
@@ -54,20 +51,7 @@ def run_recursion(
     return _Recursive(problem, options, output, began, k or options.get("k"), positions).start()
 
 
-def with_random_access(matrix: Matrix, folder: str, most_held: int) -> Matrix:
-    """For a job without a scratch folder."""
-    base, needed = matrix.storage.base, spool_bytes(matrix)
-    if not needed:
-        return matrix
-    if needed <= most_held:
-        return matrix.rebased(in_memory(base))
-    copy = temporary_file(folder, base.shape, base.dtype)
-    base.stream(copy)
-    heap.trim()
-    return matrix.rebased(copy)
-
-
-class _Recursive(Resumable):
+class _Recursive(ScratchFree, Resumable):
     """On a cluster the blocks travel through a scratch folder, like any tiles. Otherwise there is none."""
 
     def __init__(
@@ -79,13 +63,13 @@ class _Recursive(Resumable):
         k: int | None,
         positions: list[Position] | None,
     ) -> None:
-        self.positions = positions
+        self.positions, self.journaled = positions, not positions
         self.plan = plan_recursion(problem, options, k, output.memory, options.get("workers") or 0)
         self.recursion = recursion_for(problem, options["method"], self.plan.k)
         work = Work(output.result.name, parameters=(self.plan.k, positions))
         super().__init__(problem, work, options, output, began)
         reductions = len(positions) * (1 + self.recursion.reruns) if positions else self.recursion.unit_count
-        self.reductions, self.journal = reductions, Journal(None)
+        self.reductions = reductions
         self.cost = estimate(self.recursion, reductions, self.plan)
         assert problem.matrix
         leaves = (3 * min(self.cost.complements, 10**30) + reductions) / self.plan.k**2
@@ -111,63 +95,25 @@ class _Recursive(Resumable):
         if on_cluster(self.options):
             return self.run(lambda engine: self._compute(engine, engine.spooled(self._matrix, "input", always=True)))
         self.cost.require_feasible()
-        output = self.output
-        if isinstance(output, Named):
-            output.require_free()
-        self.require_disk()
-        self._announce()
-        with ExitStack() as stack:
-            output.claim()
-            stack.push(lambda _, error, __: output.close(keeps_work(self.stage, error)))
-            try:
-                engine = self.start_engine(stack)
-                report = self.seal(engine, self._compute_here(engine))
-            except BaseException as error:
-                if isinstance(output, File) and keeps_work(self.stage, error):
-                    error.add_note(how_to_continue(output.partial))
-                raise
-            output.publish(report)
-            self.stage = Stage.PUBLISHED
-        return report
+        return self.run_here(self._compute_here, self._announce)
 
     @property
     def repeatable(self) -> bool:
-        journaled = on_cluster(self.options) or (isinstance(self.output, File) and not self.positions)
-        return journaled and super().repeatable
+        return self.is_watched if on_cluster(self.options) else super().repeatable
 
     @property
     def _matrix(self) -> Matrix:
         return self.recursion.blocks.matrix
 
-    def _stage(self, resume: bool) -> None:
-        """An inverse keeps its journal behind the numbers in its own partial file."""
-        output, tag = self.output, self.identity.encode()
-        if self.positions or not isinstance(output, File) or not output.lock:
-            return output.stage(self.scratch, False)
-        descriptor = output.lock.descriptor
-        self.resumed = resume and os.pread(descriptor, len(tag), output.end) == tag
-        output.stage(self.scratch, self.resumed)
-        write_at(descriptor, tag, output.end)
-        self.journal = Journal(descriptor, output.end + len(tag))
-
     def _compute_here(self, engine: Engine) -> Outcome:
-        self._stage(resume=True)
-        matrix, needed = self._matrix, spool_bytes(self._matrix)
-        seekable = matrix.storage.base.seekable
-        if needed > HELD and not seekable:
-            log.warning(
-                "%s can only be read in order, so it is copied to a nameless temporary file of %s in %s; "
-                "HDF5 or .npy input needs none.", matrix.name, size(needed), self.scratch,
-            )  # fmt: skip
-        if needed <= HELD or not seekable:
-            matrix = with_random_access(matrix, self.scratch, HELD)
+        matrix = self.readable(self._matrix, engine)
         try:
             return self._compute(engine, matrix)
         except CheckError:
             if not self.resumed:
                 raise
         log.warning("the saved blocks failed the check; computing them again.")
-        self._stage(resume=False)
+        self.stage_output(resume=False)
         return self._compute(engine, matrix)
 
     def _units(self) -> Iterator[tuple[Position, list[Position]]]:
@@ -181,7 +127,10 @@ class _Recursive(Resumable):
         values.write(first, 0, block.diagonal()[:, None] if self.output.result.vector else block)
 
     def _compute(self, engine: Engine, matrix: Matrix) -> Outcome:
-        m, dtype = self.problem.m, self.problem.dtype
+        m, dtype, matrix = self.problem.m, self.problem.dtype, matrix.resolved()
+        self.require_fit_for_output(matrix)
+        if self.output.result.name in ("inverse", "block") and not self.output.one_triangle:
+            matrix = views.selected(matrix, self.problem.file_order, None)
         probes, visible, engine.progress.visible = random_probes(m, dtype), engine.progress.visible, False
         scaling, survey = equilibrate(
             lambda scaling, keep: Pass(matrix, engine.grid, scaling, probes).run(engine.run, None), Scaling.none(m)
@@ -199,7 +148,7 @@ class _Recursive(Resumable):
         # N − M⁻¹ = (N·M − I)·M⁻¹, so N·M·(N·X) − N·X shows the forward error.
         engine.progress.close()
         engine.progress.visible = False
-        apply = partial(residuals.apply_inverse, engine.run, self.output.values, scaling, engine.grid)
+        apply = partial(apply_inverse, engine.run, self.output.values, scaling, engine.grid)
         solved = apply(probes)
         back = Pass(matrix, engine.grid, scaling, solved.product).run(engine.run, None).right
         error = row_size(apply(back).product - solved.product) / row_size(solved.product) if solved.norm else np.inf
@@ -207,7 +156,8 @@ class _Recursive(Resumable):
         residuals.require_regular(rcond := residuals.rcond(survey.norm, solved.norm), dtype)
         gap = residuals.probe_error(apply(survey.right).product - probes)
         residuals.require_digits(gap / residuals.probe_error(probes), "the inverse")
-        return Outcome(residuals.Verdict(gap / solved.norm / survey.norm, rcond), recursion.method, details=details)
+        verdict = residuals.Verdict(gap / solved.norm / survey.norm, rcond).with_units(scaling, survey.norm)
+        return Outcome(verdict, recursion.method, details=details)
 
     def _reduce(self, engine: Engine, recursion: Recursion) -> list[float]:
         errors = []

@@ -23,6 +23,7 @@ from bri_cli.runtime.store.resident import Resident
 from bri_cli.runtime.tasks import Task
 
 log = logging.getLogger("bri")
+_TLS = "check its tls:// address, and ca-file, client.cert and client.key under distributed.comm.tls in Dask's settings"
 _CONNECT_SECONDS = 5
 _WORKER_SECONDS = 300  # how long the job waits without any worker
 
@@ -37,7 +38,7 @@ class Cluster:
         except ImportError:
             raise missing_extra("--workers or --scheduler", "cluster") from None
         logging.getLogger("distributed").setLevel(logging.CRITICAL)
-        self._stack = ExitStack()
+        self._stack, security = ExitStack(), _security(distributed)
         if workers:
             # Dask's profiler samples every 10 ms, on the cores that do the arithmetic.
             quiet = {"distributed.worker.profile.enabled": False, "distributed.admin.tick.interval": "500ms"}
@@ -52,14 +53,19 @@ class Cluster:
                     memory_limit=0,
                     preload=[worker.__name__],
                     silence_logs=logging.CRITICAL,
+                    security=security if security.require_encryption else None,
                 )
             )
         else:
             address = _address(str(scheduler))
         try:
-            self.client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-        except (OSError, ValueError, TimeoutError) as error:
+            self.client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False, security=security)
+        except (OSError, ValueError, TypeError, RuntimeError) as error:
             self._stack.close()
+            if security.require_encryption or str(address).startswith("tls:"):
+                raise ClusterError(
+                    f"no TLS connection to the Dask scheduler at {address} ({error}); {_TLS}."
+                ) from error
             raise ClusterError(
                 f"no Dask scheduler answers at {address}; start one with 'dask scheduler', or correct --scheduler."
             ) from error
@@ -91,6 +97,15 @@ class Cluster:
     def close(self) -> None:
         with suppress(Exception):
             self._stack.close()
+
+
+def _security(distributed: Any) -> Any:
+    """From Dask's own configuration."""
+    try:
+        (security := distributed.Security()).get_connection_args("client")
+    except (OSError, ValueError) as error:
+        raise ClusterError(f"Dask's TLS settings cannot be used ({error}); {_TLS}.") from error
+    return security
 
 
 def _address(scheduler: str) -> str:

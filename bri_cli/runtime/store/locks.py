@@ -5,10 +5,12 @@ import fcntl
 import os
 import socket
 from contextlib import suppress
+from pathlib import Path
 
 import psutil
 
-_UNSUPPORTED = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
+_ENOTSUPP = 524  # the kernel's own code, which some cluster file systems let through
+_UNSUPPORTED = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.EINVAL, _ENOTSUPP)
 
 
 class Busy(Exception):
@@ -39,7 +41,7 @@ class Lock:
     def _acquire(self) -> None:
         try:
             fcntl.flock(self.descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
+        except (BlockingIOError, PermissionError):  # SMB answers with the latter
             raise Busy from None
         except OSError as error:
             if error.errno not in _UNSUPPORTED:
@@ -47,14 +49,20 @@ class Lock:
             self._claim_by_name()
 
     def _claim_by_name(self) -> None:
-        """Without locks: a link that names its owner, which only the owner's host can show to be dead."""
+        """Without locks: a file that names its owner, which only the owner's host can show to be dead."""
         claim, host = self.path + ".owner", socket.gethostname()
         with suppress(FileNotFoundError):
-            owner, _, pid = os.readlink(claim).rpartition(":")
-            if owner == host and not psutil.pid_exists(int(pid)):
+            owner, _, pid = (os.readlink(claim) if os.path.islink(claim) else Path(claim).read_text()).rpartition(":")
+            if owner == host and pid.isdecimal() and not psutil.pid_exists(int(pid)):
                 os.unlink(claim)
         try:
-            os.symlink(f"{host}:{os.getpid()}", claim)
+            try:
+                os.symlink(f"{host}:{os.getpid()}", claim)  # which appears whole
+            except FileExistsError:
+                raise
+            except OSError:  # there are no links either
+                with open(claim, "x") as stream:
+                    stream.write(f"{host}:{os.getpid()}")
         except FileExistsError:
             raise Busy(claim) from None
         self._claim = claim

@@ -30,6 +30,10 @@ def state_folder(parent: str, key: object) -> str:
     return os.path.join(os.path.abspath(parent), f"bri-scratch-{digest(key)[:12]}")
 
 
+def is_state_folder(name: str) -> bool:
+    return name.startswith("bri-scratch-")
+
+
 def read_note(path: str) -> dict[str, Any] | None:
     """What `write_note` wrote; None if it is absent or damaged."""
     with suppress(OSError, ValueError, KeyError, TypeError):

@@ -14,7 +14,7 @@ from bri_cli.algorithms.grid import Grid
 from bri_cli.algorithms.recursion import paper, principal
 from bri_cli.algorithms.recursion.schur import Blocks
 from bri_cli.algorithms.scaling import Scaling
-from bri_cli.formats.binary.sliceable import from_array
+from bri_cli.formats.binary.arrays import from_array
 
 # Section 4 of the paper: block rows and columns of each frame, counted from 1.
 PRINTED = {

@@ -8,10 +8,10 @@ import numpy as np
 from bri_cli.blas import Array
 from bri_cli.errors import InputError
 from bri_cli.formats.binary.raw import RawFile
-from bri_cli.formats.matrix import Matrix, bands
-from bri_cli.formats.table import open_table
+from bri_cli.formats.matrix import Matrix, Window, bands
+from bri_cli.formats.table import open_samples
+from bri_cli.job.input.problem import hints_for
 from bri_cli.job.options import Options
-from bri_cli.job.problem import hints_for
 
 _MOST_CLASSES = 20  # whole numbers with more distinct values than this are taken as quantities
 _CLASS_LIMIT = 1000
@@ -73,12 +73,12 @@ def _response(column: Array, task: str | None, name: str) -> Response:
 
 
 def open_data(path: str, target: str | None, task: str | None, options: Options) -> tuple[Matrix, Response]:
-    features, column = open_table(path, target, hints_for(options, square=False))
+    features, column = open_samples(path, target, hints_for(options, square=False))
     return features, _response(column, task, path)
 
 
-def shuffled_points(features: Matrix, position: Array, standardize: bool, path: str) -> Matrix:
-    """The features in a scratch file, in fold order. Standardizing uses every row, held out or not."""
+def shuffled_points(features: Matrix, position: Array, points: RawFile | Window, *, standardize: bool) -> Matrix:
+    """The features, copied to `points` in fold order. Standardizing uses every row, held out or not."""
     n, d = features.shape
 
     def slabs() -> Iterator[tuple[slice, Array]]:
@@ -92,7 +92,6 @@ def shuffled_points(features: Matrix, position: Array, standardize: bool, path: 
         centre += sum(values.sum(axis=0) for _, values in slabs()) / n
         spread = np.sqrt(sum(((values - centre) ** 2).sum(axis=0) for _, values in slabs()) / n + np.zeros(d))
         spread[spread == 0] = 1
-    points = RawFile.create(path, (n, d), np.dtype(float))
     for rows, values in slabs():
         for row, point in zip(position[rows].tolist(), (values - centre) / spread):
             points.write(row, 0, point[None])

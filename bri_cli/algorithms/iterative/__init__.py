@@ -1,0 +1,1 @@
+"""Methods that only multiply by the matrix, or by its inverse."""

@@ -1,0 +1,54 @@
+"""A Hermitian matrix that is only ever multiplied by, one triangle of tiles a pass."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from threading import Lock
+
+from bri_cli import blas
+from bri_cli.algorithms.grid import Grid
+from bri_cli.algorithms.scaling import Scaling
+from bri_cli.blas import Array
+from bri_cli.formats.matrix import Matrix
+from bri_cli.runtime.tasks import Phase, Run, Task
+from bri_cli.runtime.workspace import Workspace
+
+
+@dataclass
+class Operator:
+    matrix: Matrix
+    scaling: Scaling
+    grid: Grid
+    run: Run
+    passes: int = 0
+
+    def __post_init__(self) -> None:
+        if self.matrix.transposed and self.matrix.dtype.kind != "c":  # its own transpose, in the file's order
+            self.matrix = self.matrix.flipped()
+
+    def read(self, row: int, column: int, out: Array) -> None:
+        """A piece of M̃."""
+        self.matrix.read(row, column, out)
+        self.scaling.apply(out, row, column)
+
+    def multiply(self, p: Array, out: Array) -> None:
+        """out ← P·M̃"""
+        grid, n, lower = self.grid, len(self.grid), "lower" in (self.matrix.side, self.matrix.cheaper)
+        locks = [Lock() for _ in range(n)]
+
+        def strip(i: int, workspace: Workspace) -> None:
+            for j in range(i, -1, -1) if lower else range(i, n):
+                self.read(grid.start(i), grid.start(j), a := workspace.temporary(grid.size(i), grid.size(j)))
+                with locks[j]:
+                    blas.gemm(out[:, grid.span(j)], p[:, grid.span(i)], a)
+                if i != j:
+                    with locks[i]:
+                        blas.gemm(out[:, grid.span(i)], p[:, grid.span(j)], a, ops="NC")
+                del a
+
+        def tasks() -> Iterator[Task]:
+            return (Task(partial(strip, i), here=True) for i in (reversed(range(n)) if lower else range(n)))
+
+        out[...] = 0
+        self.passes += 1
+        self.run(Phase("cg", tasks()))

@@ -1,0 +1,57 @@
+"""What a Python caller passes: arrays, lists, sparse matrices, and labelled frames of pandas and xarray."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bri_cli.errors import InputError
+from bri_cli.formats.binary.sliceable import Sliced
+from bri_cli.formats.matrix import Labels, Matrix, require_numeric
+
+
+def _index_labels(index: Any) -> Labels:
+    return [tuple(map(str, label if isinstance(label, tuple) else (label,))) for label in index]
+
+
+def _from_pandas(frame: Any) -> Matrix:
+    kinds = dict(zip(frame.columns, frame.dtypes)) if frame.ndim == 2 else {frame.name: frame.dtype}
+    for name, kind in kinds.items():
+        if kind.kind not in "biufc":
+            raise InputError(f"the column {name!r} holds {kind} values, not numbers; drop it, or make it the index.")
+    plain = all(isinstance(kind, np.dtype) for kind in kinds.values())
+    if not plain or (values := frame.to_numpy()).dtype.kind == "O":  # nullable columns, or booleans among numbers
+        values = frame.to_numpy(complex if any(kind.kind == "c" for kind in kinds.values()) else float, na_value=np.nan)
+    labels = _index_labels(frame.index), _index_labels(frame.columns) if frame.ndim == 2 else None
+    numbered = all(list(axis) == list(range(len(axis))) for axis in frame.axes)
+    return replace(from_array(values), labels=lambda: labels, numbered=numbered)
+
+
+def _from_xarray(array: Any) -> Matrix:
+    sides = [_index_labels(array.indexes[name]) if name in array.indexes else None for name in array.dims]
+    return replace(from_array(array.variable), labels=lambda: (sides[0], sides[1] if len(sides) > 1 else None))
+
+
+def from_array(array: Any) -> Matrix:
+    if hasattr(array, "iloc"):
+        return _from_pandas(array)
+    if hasattr(array, "indexes") and hasattr(array, "variable"):
+        return _from_xarray(array)
+    if hasattr(array, "tocsr"):
+        array = array.tocsr() if array.ndim == 2 else array.toarray()  # the one form that slices well
+    if isinstance(array, list | tuple):
+        try:
+            array = np.asarray(array)
+        except ValueError:
+            raise InputError("the rows of the list differ in length; pass a rectangular array.") from None
+    if not (hasattr(array, "shape") and hasattr(array, "dtype") and hasattr(array, "__getitem__")):
+        raise InputError(f"a {type(array).__name__} is no matrix; pass a path or a sliceable 2-D array.")
+    if len(array.shape) not in (1, 2):
+        raise InputError(f"the array has shape {tuple(array.shape)}; pass a 2-D one.")
+    try:
+        require_numeric(np.dtype(array.dtype), "the array")
+    except TypeError:
+        raise InputError(f"the array's type {array.dtype} is not NumPy's; convert it with numpy.asarray.") from None
+    # The file behind an h5py dataset or a memory map must not become the output.
+    file = getattr(getattr(array, "file", array), "filename", None)
+    return Sliced(array, "the array").matrix(watched=False, files=(str(file),) if file else ())

@@ -1,0 +1,94 @@
+"""SciPy's save_npz, streamed. scipy.sparse.load_npz would hold every entry."""
+
+import math
+import os
+import zipfile
+from collections.abc import Iterator
+from contextlib import ExitStack
+
+import numpy as np
+
+from bri_cli.blas import Array
+from bri_cli.errors import InputError
+from bri_cli.formats.binary.npy import ZIP_ERRORS, read_header
+from bri_cli.formats.limits import MAX_ORDER
+from bri_cli.formats.matrix import SLAB_BYTES, Entry, Matrix, Sink, Storage, spans
+
+_RUN = SLAB_BYTES // 8
+
+
+class _Array:
+    """One array of the archive, from start to end."""
+
+    def __init__(self, stack: ExitStack, archive: zipfile.ZipFile, name: str) -> None:
+        self.stream = stack.enter_context(archive.open(name + ".npy"))
+        self.shape, fortran, self.dtype = read_header(self.stream, str(archive.filename))
+        self.size = math.prod(self.shape)
+        if self.dtype.kind not in "biufcSU" or (fortran and len(self.shape) > 1):
+            raise EOFError(f"{name} is not a plain array")
+
+    def take(self, count: int) -> Array:
+        if len(data := self.stream.read(count * self.dtype.itemsize)) < count * self.dtype.itemsize:
+            raise EOFError("it holds less than its header promises")
+        return np.frombuffer(data, self.dtype)
+
+    def whole(self) -> Array:
+        if self.size * self.dtype.itemsize > 16 * MAX_ORDER:
+            raise EOFError("an index is over the limit")
+        return self.take(self.size)
+
+
+class _Sparse(Storage):
+    """For a matrix that is stored by columns, it holds the transpose."""
+
+    sequential, memory, seconds_per_entry = True, 24 * SLAB_BYTES, 1e-8
+
+    def __init__(self, path: str, form: str, shape: tuple[int, int], dtype: np.dtype[np.generic]) -> None:
+        self.path, self.form, self.shape, self.dtype = path, form, shape, dtype
+
+    def _entries(self, stack: ExitStack) -> Iterator[tuple[Array, Array, Array]]:
+        archive = stack.enter_context(zipfile.ZipFile(self.path))
+        data = _Array(stack, archive, "data")
+        if self.form == "coo":
+            rows, columns = _Array(stack, archive, "row"), _Array(stack, archive, "col")
+            for count in (run.stop - run.start for run in spans(0, data.size, _RUN)):
+                yield rows.take(count), columns.take(count), data.take(count)
+        elif self.form == "dia":
+            for offset in _Array(stack, archive, "offsets").whole().tolist():
+                at, values = np.arange(data.shape[1]), data.take(data.shape[1])
+                inside = (at < self.shape[1]) & (at - offset >= 0) & (at - offset < self.shape[0])
+                yield at[inside] - offset, at[inside], values[inside]
+        else:
+            starts, indices = _Array(stack, archive, "indptr").whole(), _Array(stack, archive, "indices")
+            height, width = data.shape[1:] if self.form == "bsr" else (1, 1)
+            down, across = np.divmod(np.arange(height * width), width)
+            for run in spans(0, int(starts[-1]), max(1, _RUN // (height * width))):
+                major = np.searchsorted(starts, np.arange(run.start, run.stop), "right") - 1
+                minor, values = indices.take(len(major)).astype(np.int64), data.take(len(major) * height * width)
+                yield (major[:, None] * height + down).ravel(), (minor[:, None] * width + across).ravel(), values
+
+    def stream(self, sink: Sink) -> None:
+        try:
+            with ExitStack() as stack:
+                for rows, columns, values in self._entries(stack):
+                    if any(((at < 0) | (at >= size)).any() for at, size in zip((rows, columns), self.shape)):
+                        raise EOFError("an index is out of range")
+                    sink.add(rows.astype(np.int64), columns.astype(np.int64), values)
+        except (*ZIP_ERRORS, KeyError) as error:
+            raise InputError(f"{self.path} is damaged ({error}); copy or save it again.") from error
+
+
+def entry(path: str, archive: zipfile.ZipFile) -> Entry:
+    with ExitStack() as stack:
+        form = "".join(_Array(stack, archive, "format").whole().astype(str))
+        shape, dtype = tuple(_Array(stack, archive, "shape").whole().tolist()), _Array(stack, archive, "data").dtype
+    if form not in ("csr", "csc", "coo", "bsr", "dia") or len(shape) != 2:
+        return Entry.refused("the array", f"a sparse {form} array of {len(shape)} dimension(s); save a 2-D one as CSR")
+
+    def open_matrix() -> Matrix:
+        stored = shape[::-1] if form == "csc" else shape
+        return Matrix(_Sparse(path, form, (stored[0], stored[1]), dtype), path, transposed=form == "csc")
+
+    return Entry(
+        os.path.basename(path), shape, dtype.name, f"SciPy sparse, {form}", open_matrix, numeric=dtype.kind in "biufc"
+    )

@@ -1,0 +1,99 @@
+"""A file's bytes, however it was compressed."""
+
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from importlib import import_module
+from io import BufferedReader
+from typing import IO, Any
+
+from bri_cli.errors import InputError, missing_extra
+from bri_cli.units import MIB
+
+_SIGNATURES: dict[str, tuple[bytes, ...]] = {
+    "gzip": (b"\x1f\x8b",),
+    "xz": (b"\xfd7zXZ",),
+    "zstd": (b"\x28\xb5\x2f\xfd",),
+    "zip": (b"PK\x03\x04",),
+}
+_SIGNATURES["bzip2"] = tuple(b"BZh%d%s" % (level, mark) for level in range(1, 10) for mark in (b"1AY", b"\x17rE"))
+_LARGEST_WINDOW = 128 * MIB
+
+
+def compression(path: str) -> str | None:
+    with open(path, "rb") as stream:
+        return compression_of(stream.read(8))
+
+
+def compression_of(head: bytes) -> str | None:
+    return next((name for name, signatures in _SIGNATURES.items() if head.startswith(signatures)), None)
+
+
+def decoder_memory(path: str) -> int:
+    """What unpacking it holds. The header says how large a window xz or zstd needs, which fills only with data."""
+    kind = compression(path)
+    with open(path, "rb") as stream:
+        head = stream.read(64)
+    window = 4 * MIB if kind in ("bzip2", "zip") else 0
+    if kind == "xz" and 0 < (at := head.find(b"\x21\x01", 12)) < len(head) - 2:
+        window = (2 | head[at + 2] & 1) << min(head[at + 2] // 2 + 11, 40)
+    elif kind == "zstd" and len(head) > 5:
+        window = 8 * MIB if head[4] & 0x20 else 1 << 10 + (head[5] >> 3)
+    if window > _LARGEST_WINDOW:
+        raise InputError(f"{path} needs a window over the limit of {_LARGEST_WINDOW >> 20} MiB; unpack it first.")
+    return window
+
+
+def member_names(archive: Any) -> list[str]:
+    """Without folders, and what macOS adds."""
+    return [
+        name
+        for name in archive.namelist()
+        if not name.endswith(("/", ".DS_Store")) and not name.startswith("__MACOSX/")
+    ]
+
+
+def _zstd(path: str) -> Any:
+    for name in ("compression.zstd", "backports.zstd"):
+        try:
+            return import_module(name)
+        except ImportError:
+            continue
+    raise missing_extra(f"{path} is compressed with zstd, which", "zstd")
+
+
+@contextmanager
+def unpacked(path: str, member: str | None = None) -> Iterator[IO[bytes]]:
+    """Of a zip archive: `member`, or the only file."""
+    errors: tuple[type[Exception], ...] = (EOFError, zlib.error)
+    kind = compression(path)
+    decoder_memory(path)
+    try:
+        with ExitStack() as stack:
+            stream: Any = stack.enter_context(open(path, "rb"))
+            stream.seek(0)
+            if kind == "zip":
+                import zipfile
+
+                errors += (zipfile.BadZipFile, NotImplementedError, RuntimeError)
+                archive = stack.enter_context(zipfile.ZipFile(stream))
+                stream = stack.enter_context(archive.open(member or member_names(archive)[0]))
+            elif kind:
+                library = (
+                    _zstd(path) if kind == "zstd" else import_module({"bzip2": "bz2", "xz": "lzma"}.get(kind, kind))
+                )
+                errors += tuple(
+                    getattr(library, name)
+                    for name in ("BadGzipFile", "LZMAError", "ZstdError")
+                    if hasattr(library, name)
+                )
+                stream = stack.enter_context(library.open(stream))
+            yield BufferedReader(stream, 1 << 16) if kind else stream
+    except Exception as error:
+        if not isinstance(error, (*errors, OSError)):
+            raise
+        if not isinstance(error, errors) and (
+            getattr(error, "errno", None) or not kind
+        ):  # bzip2's own error has no number
+            raise
+        raise InputError(f"{path} is truncated or damaged ({error}); copy it again.") from error

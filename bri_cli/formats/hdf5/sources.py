@@ -1,0 +1,235 @@
+"""Where a dataset's numbers really are: in chunks, in other files, or in other datasets.
+
+HDF5 gives the fill value, and no error, for whatever it cannot find. So every source is looked for here first.
+"""
+
+import logging
+import math
+import os
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
+
+import h5py
+import numpy as np
+
+from bri_cli.blas import Array
+from bri_cli.errors import InputError, missing_extra
+from bri_cli.formats.binary.sliceable import warn_of_unwritten
+from bri_cli.formats.limits import MAX_NESTING
+
+log = logging.getLogger("bri")
+_PIECE = 1 << 18  # entries of a virtual dataset to take at once, where its sources have no chunks
+
+
+def open_file(path: str) -> Any:
+    """No lock: read-only folders and some network file systems cannot give one."""
+    try:
+        file = h5py.File(path, "r", locking=False, rdcc_nbytes=0)
+    except OSError as error:
+        if "locking" not in str(error):
+            raise
+        file = h5py.File(path, "r", rdcc_nbytes=0)  # this process has it open already, with a lock
+    # The index of many small chunks takes several times its nominal size in the cache.
+    config = file.id.get_mdc_config()
+    config.set_initial_size = True
+    config.initial_size = config.min_size = config.max_size = 1 << 18
+    file.id.set_mdc_config(config)
+    return file
+
+
+def filters(dataset: Any) -> list[tuple[int, str]]:
+    properties = dataset.id.get_create_plist()
+    found = [properties.get_filter(i) for i in range(properties.get_nfilters())]
+    return [(code, (name.decode(errors="replace").split() or [str(code)])[0]) for code, _, _, name in found]
+
+
+def _load_filters(dataset: Any, name: str) -> None:
+    for code, label in filters(dataset):
+        if h5py.h5z.filter_avail(code):
+            continue
+        try:
+            import_module("hdf5plugin")
+        except ImportError:
+            raise missing_extra(f"{name} is compressed with {label}, which", "hdf5plugin") from None
+        if not h5py.h5z.filter_avail(code):
+            raise InputError(f"{name} uses the unknown HDF5 filter {code} ({label}); save it with gzip.")
+
+
+def locate(other: str, home: str, name: str) -> str:
+    """A file that `home` names: beside it, or from the current folder, or beside it after both were moved."""
+    folder = os.path.dirname(home)
+    for place in (os.path.join(folder, other), os.path.join(folder, os.path.basename(other)), other):
+        if os.path.isfile(place):
+            return place
+    raise InputError(f"{name} keeps its numbers in {other}, which is missing; put it beside {home}.")
+
+
+def follow(file: Any, key: str, name: str) -> Any:
+    """The object at `key`, also through links to other files."""
+    for _ in range(MAX_NESTING):
+        link = file.get(key, getlink=True)
+        if link is None:
+            raise InputError(
+                f"{name} keeps its numbers in {key} of {file.filename}, which has no such dataset; restore it."
+            )
+        if not isinstance(link, h5py.ExternalLink):
+            return file[key]
+        file, key = open_file(locate(link.filename, file.filename, name)), link.path
+    raise InputError(f"{name} is behind more than {MAX_NESTING} links; name the dataset itself.")
+
+
+def _reopened(dataset: Any, folder: str) -> Any:
+    """With relative paths taken from `folder`. The library keeps those of the first opening, so that one ends."""
+    file, key, access = dataset.file, dataset.name, h5py.h5p.create(h5py.h5p.DATASET_ACCESS)
+    access.set_efile_prefix(os.fsencode(os.path.abspath(folder)))
+    access.set_virtual_prefix(os.fsencode(os.path.abspath(folder)))
+    dataset.id.close()
+    return h5py.Dataset(h5py.h5d.open(file.id, key.encode(), access), readonly=True)
+
+
+def _slices(space: Any, shape: tuple[int, ...]) -> list[slice] | None:
+    """A selection, if it is evenly spaced along each axis."""
+    if space.get_select_type() == h5py.h5s.SEL_ALL:
+        return [slice(0, size, 1) for size in shape]
+    if space.get_select_type() != h5py.h5s.SEL_HYPERSLABS or not space.is_regular_hyperslab():
+        return None
+    found = []
+    for start, stride, count, block in zip(*space.get_regular_hyperslab()):
+        if h5py.h5s.UNLIMITED in (count, block) or not (count == 1 or block in (1, stride)):
+            return None
+        step = stride if block == 1 and count > 1 else 1
+        found.append(slice(start, start + (count * block - 1) * step + 1, step))
+    return found
+
+
+def _lengths(slices: list[slice]) -> list[int]:
+    return [len(range(part.start, part.stop, part.step)) for part in slices]
+
+
+@dataclass(frozen=True)
+class _Mapping:
+    path: str
+    key: str
+    source: list[slice]
+    target: list[slice]
+
+
+class _Virtual:
+    """Slices like the dataset, with one source open at a time. The library would keep them all, with their caches."""
+
+    def __init__(self, dataset: Any, mappings: list[_Mapping], chunks: tuple[int, ...], name: str) -> None:
+        self.shape, self.dtype, self.fill, self.chunks = dataset.shape, dataset.dtype, dataset.fillvalue, chunks
+        self.mappings, self.name = mappings, name
+        self.open: tuple[tuple[str, str], Any] = (("", ""), None)
+        self.bounds = np.array([[(part.start, part.stop) for part in x.target] for x in mappings]).reshape(
+            -1, len(chunks), 2
+        )
+
+    def _source(self, mapping: _Mapping) -> Any:
+        if self.open[0] != (mapping.path, mapping.key):
+            self.open = (("", ""), None)
+            dataset = follow(open_file(mapping.path), mapping.key, self.name)
+            self.open = (mapping.path, mapping.key), readable(dataset, self.name, None)
+        return self.open[1]
+
+    def __getitem__(self, index: Any) -> Array:
+        wanted = [range(size)[part] for part, size in zip(np.index_exp[index], self.shape)]
+        out, near = np.full([len(axis) for axis in wanted], self.fill, self.dtype), np.ones(len(self.mappings), bool)
+        for axis, part in enumerate(wanted):
+            near &= (self.bounds[:, axis, 0] < part.stop) & (self.bounds[:, axis, 1] > part.start)
+        for mapping in (self.mappings[i] for i in np.flatnonzero(near)):
+            # For each axis: which of the mapping's entries are wanted, and where they go.
+            pairs = [
+                np.intersect1d(
+                    np.arange(x.start, x.stop, x.step),
+                    np.arange(part.start, part.stop, part.step),
+                    assume_unique=True,
+                    return_indices=True,
+                )[1:]
+                for x, part in zip(mapping.target, wanted)
+            ]
+            if not all(len(taken) for taken, _ in pairs):
+                continue
+            long = iter(taken for (taken, _), length in zip(pairs, _lengths(mapping.target)) if length > 1)
+            source = [
+                _narrowed(part, next(long)) if length > 1 else part
+                for part, length in zip(mapping.source, _lengths(mapping.source))
+            ]
+            place = tuple(_narrowed(slice(0, 0, 1), places) for _, places in pairs)
+            out[place] = np.reshape(self._source(mapping)[tuple(source)], out[place].shape)
+        return out
+
+
+def _narrowed(part: slice, taken: Array) -> slice:
+    """The evenly spaced entries `taken` of `part`."""
+    step = int(taken[1] - taken[0]) if len(taken) > 1 else 1
+    return slice(part.start + int(taken[0]) * part.step, part.start + int(taken[-1]) * part.step + 1, step * part.step)
+
+
+def _virtual(dataset: Any, name: str, files: list[str] | None, depth: int) -> Any:
+    if depth > MAX_NESTING:
+        raise InputError(f"{name} nests virtual datasets more than {MAX_NESTING} deep, or refers to itself; repack it.")
+    home, mappings, regular, covered = dataset.file.filename, [], True, 0
+    chunks = [1] * dataset.ndim
+    for part in dataset.virtual_sources():
+        path = home if part.file_name == "." else locate(part.file_name, home, name)
+        source, target = follow(open_file(path), part.dset_name, name), _slices(part.vspace, dataset.shape)
+        if not isinstance(source, h5py.Dataset):
+            raise InputError(
+                f"{name} keeps its numbers in {part.dset_name} of {path}, which is no dataset; restore it."
+            )
+        chosen, shape, count = _slices(part.src_space, source.shape), source.shape, part.vspace.get_select_npoints()
+        if chosen and (
+            len(chosen) != len(shape)
+            or math.prod(_lengths(chosen)) != count
+            or any(x.stop > size for x, size in zip(chosen, shape))
+        ):
+            raise InputError(
+                f"{name} takes other entries from {path} than that holds; it is truncated or was replaced."
+            )
+        inner = getattr(readable(source, f"{path}:{part.dset_name}", files, depth + 1), "chunks", None)
+        covered += count
+        if chosen and target and [n for n in _lengths(chosen) if n > 1] == [n for n in _lengths(target) if n > 1]:
+            mappings.append(_Mapping(path, part.dset_name, chosen, target))
+            sides = iter(side for side, n in zip(inner or _lengths(chosen), _lengths(chosen)) if n > 1)
+            own = [min(n, next(sides)) if n > 1 else 1 for n in _lengths(target)]
+            own[0] = own[0] if inner else max(1, min(own[0], _PIECE // math.prod(own[1:])))
+            chunks = max(chunks, own, key=math.prod)
+        else:
+            regular = False
+    if files is not None and covered < dataset.size:
+        log.warning(
+            "part of the virtual dataset %s has no source and was never written, so it is read as %s.",
+            name,
+            dataset.fillvalue,
+        )
+    return _Virtual(dataset, mappings, tuple(chunks), name) if regular else _reopened(dataset, os.path.dirname(home))
+
+
+def readable(dataset: Any, name: str, files: list[str] | None, depth: int = 0) -> Any:
+    """Something that slices as the dataset should. With `files` to add its sources to, it also warns of gaps."""
+    home, found = dataset.file.filename, files if files is not None else []
+    found.append(home)
+    _load_filters(dataset, name)
+    if dataset.is_virtual:
+        return _virtual(dataset, name, files, depth)
+    if dataset.external:
+        left, folders = dataset.nbytes, set()
+        for other, offset, size in dataset.external:
+            found.append(path := locate(other, home, name))
+            if os.path.getsize(path) < offset + min(size, left):
+                raise InputError(f"{name} keeps its numbers in {path}, which is truncated; copy it again.")
+            if not path.endswith(other):
+                raise InputError(f"{name} keeps its numbers in {other}, which is missing; move {path} there.")
+            folders.add(path.removesuffix(other))
+            left = max(0, left - size)
+        if len(folders) > 1:
+            raise InputError(f"the files that hold {name} are in several folders; put them all beside {home}.")
+        return _reopened(dataset, folders.pop())
+    if files is not None and dataset.chunks:
+        expected = math.prod(-(-size // side) for size, side in zip(dataset.shape, dataset.chunks))
+        warn_of_unwritten(name, dataset.id.get_num_chunks(), expected, dataset.fillvalue)
+    elif files is not None and not dataset.id.get_storage_size():
+        warn_of_unwritten(name, 0, 1, dataset.fillvalue)
+    return dataset

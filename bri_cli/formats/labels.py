@@ -1,0 +1,201 @@
+"""Labels say which row is which. One matcher serves files, factor folders, pandas and xarray."""
+
+import logging
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations, permutations
+
+import numpy as np
+
+from bri_cli.blas import Array
+from bri_cli.errors import InputError
+from bri_cli.formats.matrix import Labels
+
+log = logging.getLogger("bri")
+Keys = list[tuple[str, ...]]
+_WHOLE = re.compile(r"\+?0*(\d+)(\.0*)?|(\d(\.\d+)?[eE]\+?\d\d?)")
+_TOTAL = re.compile(
+    r"((grand|row|col|column)[ _.]?)?(totals?|totale|sums?|summe|gesamt|insgesamt)|total[ _.(].*", re.IGNORECASE
+)
+_IDS = "sample|subject|patient|animal|individual|station|site|row|record|case|person|user|item|obs|plot|line|point|gene"
+_ID = re.compile(
+    rf"(?i:#?(|[fis]?ids?|index|idx|key|code|no|nr|number|name|label|fam|family|accession|taxa|unnamed: ?\d+)\.?"
+    rf"|({_IDS})s?[ _.-]?(id|no|nr|number|name|code)?s?"
+    r"|.*[ _.-](i?id|index|no|nr)|id[ _.-].*)|.*[a-z](ID|Id)|ID[A-Za-z].*|#"
+)
+_MOST_LEVELS = 4  # that are tried in every combination
+_SHOWN = 3
+
+
+def names_an_id(header: str) -> bool:
+    return bool(_ID.fullmatch(header))
+
+
+def as_number(text: str) -> str:
+    """101, 101.0, 0101 and 1.01e+02 are one id, as programs that take ids for numbers write it."""
+    if not (found := _WHOLE.fullmatch(text := text.strip())):
+        return text
+    return found[1] or (str(int(value)) if (value := float(found[3])).is_integer() else text)
+
+
+def as_name(text: str) -> str:
+    """As R's read.table turns a label into a column name."""
+    text = re.sub(r"\W", ".", as_number(text))
+    return text if re.match(r"[^\W\d_]|\.(?!\d)", text) else "X" + text
+
+
+def _views(ours: Labels, theirs: Labels) -> Iterator[tuple[Keys, Keys]]:
+    """Both sides as keys that may agree: by all levels or by some, and by each way of spelling them."""
+    here, there = (range(len(side[0]))[:_MOST_LEVELS][::-1] for side in (ours, theirs))  # the last level first
+    spellings: tuple[Callable[[str], str], ...] = str.strip, as_number, as_name
+    for spell in spellings:
+        a, b = ([tuple(map(spell, label)) for label in side] for side in (ours, theirs))
+        if len(a[0]) == len(b[0]):
+            yield a, b
+        for count in range(min(len(here), len(there)), 0, -1):
+            for mine in combinations(here, count):
+                for yours in permutations(there, count):
+                    yield [tuple(x[i] for i in mine) for x in a], [tuple(x[i] for i in yours) for x in b]
+        if len(here) != len(there):
+            for joint in "_/:":
+                yield [(joint.join(x),) for x in a], [(joint.join(x),) for x in b]
+
+
+def _agreeing(ours: Labels, theirs: Labels) -> tuple[Keys, Keys]:
+    """The view in which most rows agree. It must keep different labels apart."""
+    best, most, distinct = (ours, theirs), -1, (len(set(ours)), len(set(theirs)))
+    for a, b in _views(ours, theirs):
+        if len(set(a)) < distinct[0] or len(set(b)) < distinct[1]:
+            continue
+        if (count := len(set(a) & set(b))) > most:
+            best, most = (a, b), count
+        if most == min(distinct):
+            break
+    return best
+
+
+def _some(labels: Iterable[tuple[str, ...]]) -> str:
+    names = [repr(" ".join(label)) for label in labels]
+    return ", ".join(names[:_SHOWN]) + (f" and {len(names) - _SHOWN:,} more" if len(names) > _SHOWN else "")
+
+
+def are_row_numbers(labels: Labels) -> bool:
+    first = as_number(labels[0][0])
+    return first in ("0", "1") and all(x == (str(i),) for i, x in enumerate(labels, int(first)))
+
+
+def row_numbers(count: int) -> Labels:
+    return [(str(i),) for i in range(count)]
+
+
+def reordering(ours: Labels, theirs: Labels) -> Array | None:
+    """Where each of our labels stands among theirs, if they are the same in another order."""
+    if ours == theirs or len(ours) != len(theirs):
+        return None
+    a, b = _agreeing(ours, theirs)
+    if a == b or len(set(a)) < len(a) or set(a) != set(b):
+        return None
+    place = {key: i for i, key in enumerate(b)}
+    return np.array([place[key] for key in a])
+
+
+def displaced(ours: Labels, theirs: Labels) -> tuple[str, ...] | None:
+    """A label that stands elsewhere among theirs, if the two sides share most."""
+    a, b = _agreeing(ours, theirs)
+    shared = set(a) & set(b)
+    if 2 * len(shared) <= len(set(a)):
+        return None
+    return next((label for label, x, y in zip(ours, a, b) if x != y and x in shared), None)
+
+
+@dataclass(frozen=True)
+class Match:
+    """A second file's rows beside the matrix's."""
+
+    ours: Labels
+    theirs: Labels
+    name: str
+
+    @cached_property
+    def keys(self) -> tuple[Keys, Keys]:
+        return _agreeing(self.ours, self.theirs)
+
+    def _require_distinct(self, remedy: str) -> None:
+        shared = set(self.keys[0]) & set(self.keys[1])
+        for keys, labels, name in zip(self.keys, (self.ours, self.theirs), ("the matrix", self.name)):
+            counts = Counter(keys)
+            if twice := dict.fromkeys(x for key, x in zip(keys, labels) if counts[key] > 1 and key in shared):
+                raise InputError(f"{name} has duplicate labels ({_some(twice)}), so rows cannot be matched; {remedy}.")
+
+    def whole(self) -> Array | None:
+        """Their row for each of ours; None for the same position."""
+        a, b = self.keys
+        if a == b:
+            return None
+        shared = set(a) & set(b)
+        if len(a) == len(b) and set(a) != set(b):
+            if are_row_numbers(self.theirs):
+                return None
+            if all(x == y or not (x in shared or y in shared) for x, y in zip(a, b)):
+                first = next(i for i, (x, y) in enumerate(zip(a, b)) if x != y)
+                log.warning(
+                    "the labels of %s differ from the matrix's (%s for %s), so rows are matched by position; "
+                    "--match position says that this is meant.",
+                    self.name, _some([self.theirs[first]]), _some([self.ours[first]]),
+                )  # fmt: skip
+                return None
+        self._require_distinct("correct them, or give --match position")
+        strangers = [label for key, label in zip(b, self.theirs) if key not in shared]
+        gaps = [label for key, label in zip(a, self.ours) if key not in shared]
+        if strangers or gaps:
+            faults = [f"has rows that the matrix lacks ({_some(strangers)})"] * bool(strangers)
+            faults += [f"lacks rows that the matrix has ({_some(gaps)})"] * bool(gaps)
+            raise InputError(
+                f"{self.name} {' and '.join(faults)}; correct it, or give --match common to use the rows that both "
+                "have, or --match position to ignore labels."
+            )
+        place = {key: i for i, key in enumerate(b)}
+        return np.array([place[key] for key in a])
+
+    def common(self) -> tuple[Array, Array]:
+        """The rows that both have, in our order: their places on each side."""
+        self._require_distinct("correct them")
+        place = {key: i for i, key in enumerate(self.keys[1])}
+        ours = [i for i, key in enumerate(self.keys[0]) if key in place]
+        if not ours:
+            raise InputError(
+                f"{self.name} ({_some(self.theirs)}) and the matrix ({_some(self.ours)}) have no label in common; "
+                "check that they belong together."
+            )
+        return np.array(ours), np.array([place[self.keys[0][i]] for i in ours])
+
+
+def members(labels: Labels, wanted: Labels, name: str, *, strict: bool) -> Array:
+    """Which rows are among `wanted`. With `strict`, each of those must be a row."""
+    a, b = _agreeing(labels, wanted := list(dict.fromkeys(wanted)))
+    if not set(a) & set(b):  # an id with spaces in it
+        wanted = [(" ".join(label),) for label in wanted]
+        a, b = _agreeing(labels, wanted)
+    if len(b) > 1 and b[0] not in set(a) and all(map(names_an_id, wanted[0])):  # a header
+        b, wanted = b[1:], wanted[1:]
+    known, chosen = set(a), set(b)
+    if strangers := [label for key, label in zip(b, wanted) if key not in known]:
+        said = f"{name} lists ids that the matrix lacks ({_some(strangers)}); its own are like {_some(labels[:2])}"
+        if strict or len(strangers) == len(wanted):
+            raise InputError(f"{said}. Correct the list.")
+        log.warning("%s.", said)
+    return np.array([key in chosen for key in a])
+
+
+def warn_of_totals(labels: Labels | None, what: str, name: str) -> bool:
+    total = next((label for label in labels or () if any(map(_TOTAL.fullmatch, label))), None)
+    if total and labels and not all(any(map(_TOTAL.fullmatch, label)) for label in labels):
+        log.warning(
+            "%s has a %s named %s, which is used like any other; if it holds totals, leave it out.",
+            name, what, _some([total]),
+        )  # fmt: skip
+        return True
+    return False

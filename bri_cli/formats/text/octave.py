@@ -1,0 +1,70 @@
+"""Octave's text format: variables one after another, each under comments that give its name, type and size."""
+
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import islice
+
+from bri_cli.formats.matrix import Entry, Hints, Matrix
+from bri_cli.formats.nameless import Nameless
+from bri_cli.formats.text import market
+from bri_cli.formats.text.lines import batches, opened
+
+_FIELD = re.compile(r"^[#%] (name|type|rows|columns|nnz): *(.*)$", re.MULTILINE)
+
+
+def _variables(path: str, hints: Hints) -> Iterator[dict[str, str]]:
+    """The fields of each, with the `line` of its last field and the `end` of its numbers."""
+    fields: dict[str, str] = {}
+    for first, text in batches(path, hints):
+        for found in _FIELD.finditer(text):
+            line = first + text.count("\n", 0, found.start())
+            if found[1] == "name" and fields:
+                yield fields | {"end": str(line)}
+                fields = {}
+            fields |= {found[1]: found[2].strip(), "line": str(line)}
+    yield fields | {"end": str(2**62)}
+
+
+def _lines(path: str, hints: Hints, fields: dict[str, str], start: str = "") -> Nameless:
+    """A variable's numbers by themselves, after `start`."""
+    with opened(path, hints) as stream:
+        lines = islice(stream, int(fields["line"]), int(fields["end"]) - 1)
+        parts = (line.encode(errors="replace") for part in ([start], lines) for line in part)
+        return Nameless.of(parts, f"{path}:{fields['name']}", hints.scratch)
+
+
+def _open(path: str, hints: Hints, fields: dict[str, str], table: Callable[[str, Hints], Entry]) -> Matrix:
+    plain = replace(hints, dataset=None, encoding=None, header_rows=0, label_columns=0)
+    if "nnz" not in fields:
+        return table(_lines(path, hints, fields), plain).open()
+    sizes = " ".join(fields[key] for key in ("rows", "columns", "nnz"))
+    copy = _lines(path, hints, fields, f"%%MatrixMarket matrix coordinate real general\n{sizes}\n")
+    return market.entries(copy, plain)[0].open()
+
+
+def entries(path: str, hints: Hints, table: Callable[[str, Hints], Entry]) -> list[Entry]:
+    """Nothing, if the file is not Octave's or is one plain table."""
+    with opened(path, hints) as stream:
+        if not re.search(r"^[#%] name: .*\n[#%] type: ", stream.read(1024), re.MULTILINE):
+            return []
+    variables, found = list(_variables(path, hints)), []
+    for fields in variables:
+        kind, name = fields.get("type", "").removeprefix("global "), fields.get("name", "")
+        sizes = [fields.get(key, "") for key in ("rows", "columns")]
+        if kind in ("matrix", "float matrix", "sparse matrix", "sparse bool matrix") and all(map(str.isdecimal, sizes)):
+            if len(variables) == 1 and "nnz" not in fields and not hints.dataset:
+                return []
+            found.append(
+                Entry(
+                    name,
+                    tuple(map(int, sizes)),
+                    "float64",
+                    f"Octave text, {kind}",
+                    partial(_open, path, hints, fields, table),
+                )
+            )
+        elif kind.endswith("matrix"):
+            found.append(Entry.refused(name, f"an Octave {kind}, whose text bri does not read; save it with -v7"))
+    return found

@@ -1,0 +1,59 @@
+"""What only the whole of a table's numbers can show: a row of totals, codes for missing data, an empty triangle."""
+
+import logging
+
+import numpy as np
+
+from bri_cli.blas import Array
+from bri_cli.formats.text.cells import is_whole
+from bri_cli.formats.text.layout import Layout
+
+log = logging.getLogger("bri")
+_CODES = (-9, -99, -999, -9999, 9999, 99999)
+_NARROW = 256  # columns, among which codes are looked for
+
+
+class Suspicion:
+    def __init__(self, layout: Layout) -> None:
+        self.layout, self.path, self.square = layout, layout.sample.path, layout.sample.hints.square
+        self.sums, self.last, self.count = np.zeros(layout.shape[1]), np.zeros(layout.shape[1]), 0
+        self.row_totals = layout.shape[1] > 2  # the last column has been the sum of the others
+        self.triangles = {"lower", "upper"} if self.square and layout.labels and layout.headers else set()
+        self.coded: dict[int, Array] = {}
+        self.largest = np.zeros(layout.shape[1])  # but for codes
+
+    def see(self, values: Array) -> None:
+        values = values.real
+        self.sums += values.sum(axis=0)
+        self.row_totals = self.row_totals and bool(self.square) and _agree(values[:, :-1].sum(axis=1), values[:, -1])
+        for side, other in (("lower", np.triu), ("upper", np.tril)):
+            if side in self.triangles and other(values, self.count + (1 if side == "lower" else -1)).any():
+                self.triangles.remove(side)
+        self.last, self.count = values[-1], self.count + len(values)
+        if not self.square and values.shape[1] <= _NARROW:
+            for code in np.intersect1d(values[np.abs(values) >= 9], _CODES).astype(int).tolist():
+                self.coded[code] = self.coded.get(code, np.zeros(len(self.sums), bool)) | (values == code).any(axis=0)
+            self.largest = np.fmax(self.largest, np.where(np.isin(values, _CODES), 0, np.abs(values)).max(axis=0))
+
+    def warn(self) -> None:
+        layout, few = self.layout, self.count * len(self.sums) < 12 and all(map(is_whole, self.layout.some_numbers))
+        if self.count > 2 and self.last.any() and not few and _agree(self.sums - self.last, self.last):
+            log.warning("the last row of %s is the sum of the others; if it holds totals, leave it out.", self.path)
+        elif self.row_totals and not few and self.sums[-1]:
+            log.warning("the last column of %s is the sum of the others; if it holds totals, leave it out.", self.path)
+        if len(self.triangles) == 1 and self.count > 2 and not layout.sample.hints.symmetric:
+            log.warning(
+                "%s has only zeros beyond its %s triangle; if that is half of a symmetric matrix, add --symmetric %s.",
+                self.path, *[min(self.triangles)] * 2,
+            )  # fmt: skip
+        for code, columns in self.coded.items():
+            if (odd := columns & (self.largest * 2 < abs(code))).any() and self.count > 2:
+                log.warning(
+                    "column %d of %s holds %d, far from its other values; if that is a code for a missing value, "
+                    "write it as NA.", layout.numbers[int(odd.argmax())] + 1, self.path, code,
+                )  # fmt: skip
+
+
+def _agree(sums: Array, totals: Array) -> bool:
+    """To the rounding of a printed table. A single number must agree more closely."""
+    return bool((np.abs(sums - totals) <= (1e-3 if len(sums) > 2 else 1e-9) * np.abs(totals)).all())

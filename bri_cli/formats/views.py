@@ -1,0 +1,199 @@
+"""Matrices that are read through another, with no copy of it."""
+
+import math
+from dataclasses import replace
+from itertools import pairwise
+from typing import Self
+
+import numpy as np
+
+from bri_cli import blas
+from bri_cli.blas import Array
+from bri_cli.formats.matrix import SLAB_BYTES, Labels, Matrix, Storage, bands, spans, widened
+
+_SKIPPED_BYTES = 1 << 14  # of unwanted rows, that are cheaper to read than to skip
+_FAR = 1024  # unwanted columns, likewise
+
+
+class View(Storage):
+    def __init__(self, inner: Matrix) -> None:
+        self.inner, self.shape, self.dtype = inner.bare(), inner.shape, inner.dtype
+        self.by_rows, self.seconds_per_entry = inner.storage.by_rows, inner.storage.seconds_per_entry
+
+    @property
+    def base(self) -> Storage:
+        return self.inner.storage.base
+
+    def rebased(self, base: Storage) -> Self:
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), inner=self.inner.rebased(base))
+        other.by_rows = other.inner.storage.by_rows and self.by_rows == self.inner.storage.by_rows
+        return other
+
+    def over(self, matrix: Matrix, **facts: object) -> Matrix:
+        """`matrix` with its entries from this view."""
+        plain = {
+            "transposed": False,
+            "mirror": None,
+            "side": None,
+            "cheaper": None,
+            "scale": 1.0,
+            "shift": 0.0,
+            "ridge": 0.0,
+        }
+        return replace(matrix, storage=self, **plain | facts)  # type: ignore[arg-type]
+
+
+def _as_stored(matrix: Matrix) -> Matrix:
+    return matrix.flipped() if matrix.transposed else matrix
+
+
+def _runs(indices: Array, gap: int, longest: int) -> list[tuple[slice, Array]]:
+    """Spans that cover `indices`, each with the places of those that it covers."""
+    order = np.argsort(indices, kind="stable")
+    ordered = indices[order]
+    breaks = (np.diff(ordered) > gap + 1) | (np.diff((ordered - ordered[0]) // longest) > 0)
+    edges = [0, *(np.flatnonzero(breaks) + 1).tolist(), len(order)]
+    return [(slice(int(ordered[a]), int(ordered[b - 1]) + 1), order[a:b]) for a, b in pairwise(edges)]
+
+
+class _Selection(View):
+    def __init__(self, inner: Matrix, rows: Array, columns: Array) -> None:
+        super().__init__(inner)
+        self.rows, self.columns, self.shape = rows, columns, (len(rows), len(columns))
+
+    def announce(self, rows: slice, columns: slice) -> None:
+        wanted = self.columns[columns]
+        for span, _ in _runs(self.rows[rows], 4, len(self.rows)):
+            self.inner.storage.announce(span, slice(int(wanted.min()), int(wanted.max()) + 1))
+
+    def read(self, row: int, column: int, out: Array) -> None:
+        rows, columns = self.rows[row : row + len(out)], self.columns[column : column + out.shape[1]]
+        for across, to_columns in _runs(columns, _FAR, SLAB_BYTES // 16):
+            row_bytes = (across.stop - across.start) * out.itemsize
+            picked, whole = columns[to_columns] - across.start, len(to_columns) == len(columns)
+            for down, to_rows in _runs(rows, max(2, _SKIPPED_BYTES // row_bytes), max(1, SLAB_BYTES // row_bytes)):
+                slab = np.empty((down.stop - down.start, across.stop - across.start), out.dtype)
+                self.inner.read(down.start, across.start, slab)
+                if whole:
+                    out[to_rows] = slab[rows[to_rows] - down.start].take(columns - across.start, axis=1)
+                else:
+                    out[np.ix_(to_rows, to_columns)] = slab[np.ix_(rows[to_rows] - down.start, picked)]
+
+
+def selected(matrix: Matrix, rows: Array | None, columns: Array | None) -> Matrix:
+    """These rows and columns, in this order. None is all of them."""
+    chosen = [np.arange(count) if side is None else side for side, count in zip((rows, columns), matrix.shape)]
+    if all(np.array_equal(side, np.arange(count)) for side, count in zip(chosen, matrix.shape)):
+        return matrix
+
+    def labels() -> tuple[Labels | None, Labels | None]:
+        picked = [names and [names[i] for i in side.tolist()] for names, side in zip(matrix.labels(), chosen)]
+        return picked[0], picked[1]
+
+    principal = np.array_equal(chosen[0], chosen[1])
+    view = _Selection(_as_stored(matrix), *chosen[:: -1 if matrix.transposed else 1])
+    side = matrix.side if principal and (np.diff(chosen[0]) > 0).all() and matrix.hermitian else None
+    return view.over(
+        matrix, transposed=matrix.transposed, labels=labels, hermitian=matrix.hermitian and principal, cheaper=side
+    )
+
+
+class _Triangle(View):
+    """Zeros in place of the other one."""
+
+    def __init__(self, inner: Matrix, side: str) -> None:
+        super().__init__(inner)
+        self.side = side
+
+    def announce(self, rows: slice, columns: slice) -> None:
+        self.inner.storage.announce(rows, columns)
+
+    def read(self, row: int, column: int, out: Array) -> None:
+        self.inner.read(row, column, out)
+        for part in bands(len(out), out.shape[1]):
+            right_of_diagonal = (
+                np.arange(column, column + out.shape[1]) - np.arange(part.start, part.stop)[:, None] - row
+            )
+            out[part][right_of_diagonal > 0 if self.side == "lower" else right_of_diagonal < 0] = 0
+
+
+class _Mean(View):
+    def __init__(self, inner: Matrix) -> None:
+        super().__init__(inner)
+        self.by_rows, self.dtype = False, widened(inner.dtype)
+
+    def read(self, row: int, column: int, out: Array) -> None:
+        for rows in spans(0, len(out), 256):
+            for columns in spans(0, out.shape[1], 256):
+                a, b = np.empty(out[rows, columns].shape, self.dtype), np.empty(out[rows, columns].T.shape, self.dtype)
+                self.inner.read(row + rows.start, column + columns.start, a)
+                self.inner.read(column + columns.start, row + rows.start, b)
+                out[rows, columns] = a / 2 + b.conj().T / 2
+
+
+def _from_triangle(view: View, matrix: Matrix, side: str, **facts: object) -> Matrix:
+    """A complex diagonal need not be real, so only a real matrix is known to be Hermitian."""
+    return view.over(matrix, mirror="hermitian", side=side, hermitian=matrix.dtype.kind != "c", **facts)
+
+
+def symmetrized(matrix: Matrix, how: str) -> Matrix:
+    """From its "lower" or "upper" triangle alone, or as the "mean" (M + Mᴴ)/2."""
+    if matrix.hermitian:
+        return matrix
+    if how == "mean":
+        return _Mean(matrix).over(matrix, hermitian=True, precision=matrix.rounding)
+    side = how if not matrix.transposed else "lower" if how == "upper" else "upper"
+    return _from_triangle(_Triangle(_as_stored(matrix), side), matrix, side, transposed=matrix.transposed)
+
+
+def packed_order(count: int) -> int | None:
+    """The order whose triangle has `count` entries."""
+    order = math.isqrt(2 * count)
+    return order if order * (order + 1) == 2 * count else None
+
+
+class _Packed(View):
+    """A triangle by rows, from a single row of numbers."""
+
+    def __init__(self, inner: Matrix, order: int, side: str) -> None:
+        super().__init__(inner)
+        self.shape, self.side, self.by_rows = (order, order), side, True
+
+    def read(self, row: int, column: int, out: Array) -> None:
+        order, lower = self.shape[0], self.side == "lower"
+        out[...] = 0
+        for i in range(row, row + len(out)):
+            origin = i * (i + 1) // 2 if lower else i * order - i * (i + 1) // 2  # where column 0 is, or would be
+            first, stop = max(column, 0 if lower else i), min(column + out.shape[1], i + 1 if lower else order)
+            if stop > first:
+                self.inner.read(0, origin + first, out[i - row, None, first - column : stop - column])
+
+
+def unpacked(vector: Matrix, order: int, side: str) -> Matrix:
+    view = _Packed(vector if vector.shape[0] == 1 else vector.flipped(), order, side)
+    return _from_triangle(view, vector, side, vector=False, labels=lambda: (None, None))
+
+
+class _Updated(View):
+    def __init__(self, inner: Matrix, left: Array, right: Array) -> None:
+        super().__init__(inner)
+        self.left, self.right, self.dtype = left, right, np.result_type(widened(inner.dtype), left, right)
+
+    def announce(self, rows: slice, columns: slice) -> None:
+        self.inner.storage.announce(rows, columns)
+
+    def read(self, row: int, column: int, out: Array) -> None:
+        right = np.ascontiguousarray(self.right[column : column + out.shape[1]], self.dtype)
+        for part in bands(len(out), out.shape[1] * self.dtype.itemsize):
+            self.inner.read(row + part.start, column, slab := np.empty(out[part].shape, self.dtype))
+            blas.gemm(slab, np.ascontiguousarray(self.left[row:][part], self.dtype), right, ops="NC")
+            out[part] = slab
+
+
+def updated(matrix: Matrix, left: Array, right: Array) -> Matrix:
+    """M + left·rightᴴ"""
+    view = _Updated(_as_stored(matrix), *((right.conj(), left.conj()) if matrix.transposed else (left, right)))
+    return view.over(
+        matrix, transposed=matrix.transposed, precision=matrix.rounding, cheaper=matrix.side or matrix.cheaper
+    )

@@ -1,0 +1,67 @@
+"""Input that can only be read in order is decoded once, to a spool with random access."""
+
+import os
+import tempfile
+
+import numpy as np
+
+from bri_cli import heap
+from bri_cli.blas import Array, DType
+from bri_cli.formats.binary.raw import RawFile
+from bri_cli.formats.matrix import Matrix, Sink, Window
+from bri_cli.runtime.progress import Progress
+from bri_cli.units import MIB
+
+SMALL_SPOOL = 2 * MIB  # up to this size it is in memory, not on disk
+
+
+def spool_bytes(matrix: Matrix) -> int:
+    base = matrix.storage.base
+    return base.shape[0] * base.shape[1] * base.dtype.itemsize if base.sequential else 0
+
+
+def temporary_file(folder: str, shape: tuple[int, int], dtype: DType) -> RawFile:
+    """Zeros in a file without a name, which vanishes with the process."""
+    while not os.path.isdir(folder):  # a scratch folder that is yet to be made
+        folder = os.path.dirname(os.path.abspath(folder))
+    with tempfile.TemporaryFile(dir=folder) as file:
+        file.truncate(shape[0] * shape[1] * dtype.itemsize)
+        return RawFile(folder, shape, dtype, 0, file.fileno())
+
+
+class _Counted:
+    def __init__(self, sink: Sink, progress: Progress) -> None:
+        self.sink, self.progress = sink, progress
+
+    def write(self, row: int, column: int, values: Array) -> None:
+        self.sink.write(row, column, values)
+        self.progress.advance(values.size)
+
+    def add(self, rows: Array, columns: Array, values: Array) -> bool:
+        self.progress.advance(values.size)
+        return self.sink.add(rows, columns, values)
+
+
+def decode(matrix: Matrix, sink: Sink, progress: Progress | None = None) -> None:
+    base, progress = matrix.storage.base, progress or Progress(visible=False)
+    progress.label = "decode"
+    progress.begin(base.listed or base.shape[0] * base.shape[1] / (2 if matrix.mirror else 1))
+    base.stream(_Counted(sink, progress))
+    heap.trim()
+
+
+def in_memory(matrix: Matrix) -> Matrix:
+    base = matrix.storage.base
+    decode(matrix, copy := Window(np.zeros(base.shape, base.dtype)))
+    return matrix.rebased(copy)
+
+
+def with_random_access(matrix: Matrix, folder: str, most_held: int, progress: Progress | None = None) -> Matrix:
+    """For a job without a scratch folder."""
+    base, needed = matrix.storage.base, spool_bytes(matrix)
+    if not needed:
+        return matrix
+    if needed <= most_held:
+        return in_memory(matrix)
+    decode(matrix, copy := temporary_file(folder, base.shape, base.dtype), progress)
+    return matrix.rebased(copy)
