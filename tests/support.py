@@ -45,6 +45,13 @@ def rbf(points, sigma):
     return np.exp(-((points[:, None] - points[None]) ** 2).sum(axis=2) / (2 * sigma**2))
 
 
+def kernel(points, sigma, kind):
+    r = np.sqrt(((points[:, None] - points[None]) ** 2).sum(axis=2)) / sigma
+    a = r * {"matern32": 3, "matern52": 5}.get(kind, 1) ** 0.5
+    shapes = {"exponential": 1, "matern32": 1 + a, "matern52": 1 + a + a * a / 3}
+    return np.exp(-r * r / 2) if kind == "rbf" else shapes[kind] * np.exp(-a)
+
+
 def bordered(points, sigma=3.0, gamma=10.0):
     n = len(points)
     a = np.ones((n + 1, n + 1))

@@ -6,6 +6,7 @@ import numpy as np
 
 from bri_cli.algorithms.checks.inverses import check_inverse
 from bri_cli.algorithms.inverse import whole
+from bri_cli.blas import Array
 from bri_cli.formats.writers.result import Result
 from bri_cli.job.engine import Engine
 from bri_cli.job.input.problem import open_problem
@@ -15,7 +16,7 @@ from bri_cli.job.output.file import destination
 from bri_cli.job.plan import FactorUse, Work
 from bri_cli.job.report import Report
 from bri_cli.job.resumable import RESULT, Resumable
-from bri_cli.job.scratch_free.gradients import Columns, run_gradients, write_columns
+from bri_cli.job.scratch_free.gradients import Columns, run_gradients
 from bri_cli.job.scratch_free.recursion import run_recursion
 from bri_cli.runtime.meter import Meter
 from bri_cli.runtime.store.receipts import require_as_written
@@ -35,11 +36,21 @@ def invert(matrix: object, out: Path | None = None, **options: Unpack[Options]) 
     result = Result("inverse", (m, m), problem.dtype, rows=problem.columns, columns=problem.file_rows)
     output = destination(out, result, problem.files, options.get("force", False))
     order = None if output.one_triangle else problem.file_order
+
+    def write_rows(rows: slice, _: slice, x: Array) -> None:
+        """Solutions serve as rows, which keeps I − N·M small."""
+        for i, row in enumerate(x, rows.start):
+            output.values.write(i, 0, (row if order is None else row[order])[None])
+
     if options.get("method") == "cg":
-        wanted = Columns(
-            m, write_columns(output), lambda _: slice(0, m), m, units=np.arange(m) if order is None else order
+        return run_gradients(
+            problem,
+            Work("invert"),
+            options,
+            output,
+            began,
+            Columns(m, write_rows, lambda _: slice(0, m), m, units=np.arange(m)),
         )
-        return run_gradients(problem, Work("invert"), options, output, began, wanted)
     if options.get("method") in RECURSIONS:
         return run_recursion(problem, options, output, began)
     work = Work(

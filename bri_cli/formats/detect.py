@@ -169,7 +169,6 @@ def choose(entries: list[Entry], path: str, hints: Hints) -> Entry:
     usable = [entry for entry in entries if not _unfit(entry, hints)]
     usable = [entry for entry in usable if not entry.auxiliary or hints.dataset]
     usable = [entry for entry in usable if math.prod(entry.shape) > 1] or usable
-    usable = [entry for entry in usable if entry.name != hints.taken] or usable
     if hints.square:
         usable = [entry for entry in usable if not _packed_order(entry)] or usable
     if hints.rows is not None:
@@ -179,6 +178,7 @@ def choose(entries: list[Entry], path: str, hints: Hints) -> Entry:
             for entry in usable
             if entry.shape[axis] in (hints.rows, hints.fewer_rows) or entry.shape == (1, hints.rows)
         ] or usable
+    usable = [entry for entry in usable if entry.name != hints.taken] or usable
     if len(usable) == 1 and usable[0].name == hints.taken and not hints.dataset and len(entries) > 1:
         raise InputError(
             f"{path} holds the matrix and no other array that fits; choose with {flag}: {_describe(entries)}."

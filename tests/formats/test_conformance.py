@@ -23,8 +23,8 @@ def test_any_window_and_a_full_stream_are_exact(name, kind):
     path, options = write(name, a)
     matrix = open_matrix(path, Hints(**options))
     assert matrix.shape == (m, m)
-    copy = RawFile.create("copy", matrix.storage.shape, matrix.dtype)
-    matrix.storage.stream(copy)
+    copy = RawFile.create("copy", matrix.storage.base.shape, matrix.storage.base.dtype)
+    matrix.storage.base.stream(copy)
     matrix.rebased(copy).read(0, 0, whole := np.empty_like(a))
     assert np.array_equal(whole, a)
     for row, column in ((0, 250), (131, 120), (283, 0)):
@@ -39,7 +39,9 @@ def test_it_inverts_and_is_listed_and_left_alone(name, tile):
     path, options = write(name, a)
     before = listing(), os.stat(path).st_mtime_ns
     assert ratio(a, bri_cli.invert(path, **options).result) < 30
-    assert [30, 30] in [entry["shape"] for entry in info(str(path), options)]
+    found = info(str(path), options, inspect=True)
+    assert {(30, 30), (465,)} & {tuple(entry["shape"]) for entry in found["matrices"]}
+    assert found["inspection"]["diagonal_max"] == a.diagonal().real.max()
     assert (listing(), os.stat(path).st_mtime_ns) == before
 
 

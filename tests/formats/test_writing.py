@@ -60,8 +60,7 @@ def test_labels_follow_each_result():
     bri_cli.diag("in.csv", "diagonal.csv")
     assert list(pandas.read_csv("diagonal.csv", index_col=0)["diagonal"].index) == list("abcd")
     frame[["a"]][::-1].to_csv("reversed.csv")
-    with pytest.raises(bri_cli.InputError, match="another order"):
-        bri_cli.solve("in.csv", "reversed.csv")
+    assert_close(bri_cli.solve("in.csv", "reversed.csv").result, np.eye(4)[0])
 
 
 def test_a_label_like_a_formula_stays_text():
@@ -86,3 +85,36 @@ def test_diagonal_blocks_in_each_format():
         bri_cli.diag(a, "out.npy", blocks=True, k=2)
     bri_cli.diag(a, "out.npy", blocks=True, k=7)
     assert_close(np.load("out.npy"), inverse.diagonal().reshape(7, 1, 1))
+
+
+@pytest.mark.parametrize("kind", [float, complex])
+def test_matrix_market_reads_back_exactly(kind):
+    import scipy.io
+
+    bri_cli.invert(a := gaussian(70, dtype=kind), "out.mtx")
+    assert np.array_equal(scipy.io.mmread("out.mtx"), bri_cli.invert(a).result)
+
+
+def test_giv_and_its_ids():
+    a, names = gaussian(30) @ gaussian(30).T + np.eye(30), [f"cow {i}" for i in range(30)]
+    bri_cli.invert(pandas.DataFrame(a, names, names)[::-1], "out.giv")
+    i, j = np.tril_indices(30)
+    assert_close(np.loadtxt("out.giv"), np.c_[i + 1, j + 1, np.linalg.inv(a)[i, j]], 1e-13)
+    assert Path("out.giv.id").read_text().splitlines() == [name + "\t" for name in names]
+    bri_cli.invert("out.giv", "back.h5")
+    assert load("back.h5", "row_labels") == names
+    bri_cli.invert(a, "out.giv", force=True, method="lu")
+    assert not Path("out.giv.id").exists()
+
+
+def test_giv_is_for_symmetric_inverses_only():
+    far = np.eye(200)
+    far[190, 2] = 0.5
+    for compute in (
+        lambda out: bri_cli.invert(gaussian(5), out),
+        lambda out: bri_cli.invert(far, out),
+        lambda out: bri_cli.diag(np.eye(3), out),
+    ):
+        with pytest.raises(bri_cli.InputError, match="symmetric"):
+            compute("out.giv")
+        assert not list(Path().iterdir())

@@ -2,6 +2,8 @@
 
 import gzip
 import struct
+import sys
+from importlib import import_module
 from pathlib import Path
 
 import h5py
@@ -255,6 +257,154 @@ def csv_labelled(a):
 
     pandas.DataFrame(a).to_csv("in.csv")
     return gzipped("in.csv")
+
+
+@writer("general")
+def fits_image(a):
+    from astropy.io import fits
+
+    fits.HDUList([fits.PrimaryHDU(), fits.ImageHDU(a, name="COV")]).writeto("in.fits")
+    with open("in.fits", "r+b") as stream:  # without the padding, so that any cut reaches the numbers
+        stream.truncate(2 * 2880 + a.nbytes)
+    return "in.fits"
+
+
+@writer("general")
+def fits_scaled(a):
+    from astropy.io import fits
+
+    image = fits.PrimaryHDU(a.copy())
+    image.scale("int16", bscale=2**-10, bzero=0.5)
+    image.writeto("in.fits")
+    with open("in.fits", "r+b") as stream:
+        stream.truncate(2880 + 2 * a.size)
+    return "in.fits"
+
+
+def frame(a):
+    import pandas
+
+    names = [f"s{i}" for i in range(len(a))]
+    return pandas.DataFrame(a, names, names)
+
+
+@writer("general")
+def parquet(a):
+    frame(a).to_parquet("in.parquet", row_group_size=70)
+    return "in.parquet"
+
+
+@writer("general")
+def excel(a):
+    frame(a).to_excel("in.xlsx")
+    return "in.xlsx"
+
+
+@writer("general", "complex")
+def rds(a):
+    def strings(*words):
+        return b"".join(struct.pack(">2i", 0x40009, len(word)) + word.encode() for word in words)
+
+    def attribute(name, value):
+        return struct.pack(">2i", 0x402, 1) + strings(name) + value
+
+    names = struct.pack(">2i", 16, len(a)) + strings(*frame(a).index)
+    data = b"X\n" + struct.pack(">5i", 2, 0x40200, 0x20300, 0x20F if a.dtype.kind == "c" else 0x20E, a.size)
+    data += a.T.astype(a.dtype.newbyteorder(">")).tobytes() + attribute("dim", struct.pack(">4i", 13, 2, *a.shape))
+    data += attribute("dimnames", struct.pack(">2i", 19, 2) + 2 * names) + struct.pack(">i", 254)
+    Path("in.rds").write_bytes(gzip.compress(data, 1))
+    return "in.rds"
+
+
+def sparse_npz(layout):
+    def write(a):
+        scipy.sparse.save_npz("in.npz", scipy.sparse.csr_array(a).asformat(layout))
+        return "in.npz"
+
+    write.__name__ = f"sparse_{layout}"
+    writer("general", "complex")(write)
+
+
+for layout in ("csr", "csc", "coo"):
+    sparse_npz(layout)
+
+
+@writer("general")
+def netcdf3(a):
+    with scipy.io.netcdf_file("in.nc", "w", version=2) as file:
+        file.createDimension("n", len(a))
+        file.createVariable("M", "d", ("n", "n"))[:] = a
+    return "in.nc"
+
+
+@writer("general")
+def netcdf3_records(a):
+    import netCDF4
+
+    with netCDF4.Dataset("in.nc", "w", format="NETCDF3_64BIT_DATA") as file:
+        file.createDimension("row", None), file.createDimension("column", len(a))
+        file.createVariable("row", "i2", ("row",))[:] = np.arange(len(a))
+        file.createVariable("M", "f4", ("row", "column"))[:] = a
+    return "in.nc"
+
+
+@writer("general")
+def octave_sparse(a):
+    lines = [f"{i + 1} {j + 1} {a[i, j]}\n" for j, i in zip(*np.nonzero(a.T))]
+    head = f"# Created by Octave\n# name: a\n# type: sparse matrix\n# nnz: {len(lines)}\n"
+    head += f"# rows: {len(a)}\n# columns: {len(a)}\n"
+    Path("in.txt").write_text(head + "".join(lines))
+    return "in.txt"
+
+
+@writer("symmetric")
+def gcta_list(a):
+    Path("in.grm").write_text("".join(f"{i + 1}\t{j + 1}\t500\t{a[i, j]}\n" for i, j in zip(*np.tril_indices(len(a)))))
+    ids("in.grm.id", len(a))
+    return gzipped("in.grm")
+
+
+@writer("general")
+def list_by_id(a):
+    Path("in.csv").write_text("from,to,weight\n" + "".join(f"s{i},s{j},{x}\n" for (i, j), x in np.ndenumerate(a)))
+    return gzipped("in.csv")
+
+
+@writer("general")
+def order_then_entries(a):
+    np.savetxt("in.cov", a.ravel(), header=str(len(a)), comments="")
+    return "in.cov"
+
+
+@writer("symmetric")
+def ragged_upper(a):
+    Path("in.txt").write_text("".join(" ".join(map(str, row[i:])) + "\n" for i, row in enumerate(a)))
+    return gzipped("in.txt"), {"symmetric": "upper"}
+
+
+@writer("symmetric")
+def packed_vector(a):
+    np.save("in.npy", a[np.tril_indices(len(a))])
+    return "in.npy", {"symmetric": "lower"}
+
+
+def packed_text(ending):
+    def write(a):
+        import pandas
+
+        if ending != "zst":
+            pandas.DataFrame(a).to_csv(f"in.csv.{ending}", header=False, index=False)
+        else:
+            zstd = import_module("backports.zstd" if sys.version_info < (3, 14) else "compression.zstd")
+            Path("in.csv.zst").write_bytes(zstd.compress(frame(a).to_csv().encode()))
+        return f"in.csv.{ending}"
+
+    write.__name__ = f"text_{ending}"
+    writer("general")(write)
+
+
+for ending in ("bz2", "xz", "zst", "zip"):
+    packed_text(ending)
 
 
 def write(name, a):

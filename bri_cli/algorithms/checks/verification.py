@@ -55,7 +55,10 @@ class Verification:
         inverse, eps = self.inverse, residuals.epsilon(self.dtype)
         computed = max(eps, SINGLE if single or inverse.rounding > _NINE_DIGITS else 0)
         allowed = _MARGIN * explained(sizes, probed, max(inverse.rounding, eps), computed)
-        allowed += 4 * np.ldexp(inverse.quantum * np.linalg.norm(np.ldexp(by_row(probed), -inner)), -outer)
+        if inverse.quantum:  # errors of either sign, and those of entries that are all alike
+            unscaled = probed * np.ldexp(1.0, -inner)[:, None]
+            effect = np.linalg.norm(by_row(unscaled)) + by_row(unscaled.sum(axis=0, keepdims=True))[0]
+            allowed += 4 * np.ldexp(inverse.quantum * effect, -outer)
         allowed += 4 * self.tolerance * sizes.max() * by_row(probed).max()
         return bool((by_row(gap) <= allowed).all())
 

@@ -12,11 +12,11 @@ from bri_cli.algorithms.factorization.factors import Factors
 from bri_cli.algorithms.factorization.gathering import gathering
 from bri_cli.algorithms.factorization.substitution import System, substitute
 from bri_cli.algorithms.grid import Grid
-from bri_cli.algorithms.scaling import Scaling, scale
-from bri_cli.blas import Array, DType
-from bri_cli.errors import CheckError
+from bri_cli.algorithms.inverse.right_side import RightSide
+from bri_cli.algorithms.scaling import scale
+from bri_cli.blas import Array
 from bri_cli.formats.binary.raw import RawFile
-from bri_cli.formats.matrix import Matrix, Sink, Window, bands, widened
+from bri_cli.formats.matrix import Matrix, Sink, Window, bands
 from bri_cli.runtime.blocking import Blocking
 from bri_cli.runtime.store.names import Shelf, Tile
 from bri_cli.runtime.store.receipts import Receipt, require_as_written
@@ -26,23 +26,6 @@ from bri_cli.runtime.workspace import Workspace
 
 def flops(m: int, columns: int) -> float:
     return 2.0 * m * columns * (m + ENTRY_FLOPS)
-
-
-def read_right_side(rhs: Matrix, scaling: Scaling, row: int, column: int, out: Array, sizes: Array) -> None:
-    """A piece of R·B, rounded last. `sizes` gathers the largest entry of each column."""
-    wide, columns = widened(np.result_type(rhs.dtype, out.dtype)), slice(column, column + out.shape[1])
-    for part in bands(len(out), out.shape[1] * wide.itemsize):
-        rhs.read(row + part.start, column, values := np.empty(out[part].shape, wide))
-        rhs.require_finite(row + part.start, column, values)
-        scale(values, scaling.rows[row:][part], None)
-        sizes[columns] = np.maximum(sizes[columns], np.abs(values).max(axis=0))
-        out[part] = values
-
-
-def require_normal(given: Array, found: Array, dtype: DType) -> None:
-    """Of the largest entries of the columns of B and of X: numbers near zero have lost digits."""
-    if ((given > 0) & (np.minimum(given, found) < np.finfo(dtype).tiny)).any():
-        raise CheckError(f"the solution underflows {dtype}; use a wider --dtype, or other units.")
 
 
 def _tile(shelf: Shelf, letter: str, c: int, i: int) -> Tile:
@@ -59,7 +42,7 @@ class Solve:
         count = rhs.shape[1]
         chunk = min(max(1, factors.grid.tile // self.split), max(256, -(-count // blocking.threads)))
         self.columns = Grid(count, min(count, chunk))
-        self.sizes = np.zeros(count)  # the largest entry of each column of R·B
+        self.right = RightSide(rhs, factors.scaling, self.dtype)
 
     def _read(self, workspace: Workspace, source: Readable, i: int, c: int) -> Array:
         grid = self.factors.grid
@@ -69,10 +52,10 @@ class Solve:
 
     def _right_side(self, workspace: Workspace, i: int, c: int) -> Array:
         """A tile of R·B."""
-        grid = self.factors.grid
-        values = workspace.temporary(grid.size(i), self.columns.size(c), self.dtype)
-        read_right_side(self.rhs, self.factors.scaling, grid.start(i), self.columns.start(c), values, self.sizes)
-        return values.view(self.factors.dtype)
+        return self._read(workspace, self.right, i, c).view(self.factors.dtype)
+
+    def _powers(self, c: int) -> Array:
+        return np.repeat(self.right.powers[self.columns.span(c)], self.split)
 
     def _copy_in(self, c: int, workspace: Workspace) -> None:
         for i in range(len(self.factors.grid)):
@@ -82,7 +65,7 @@ class Solve:
         grid, receipt = self.factors.grid, Receipt(out)
         for i in range(len(grid)):
             values = workspace.change(self.shelf("X", i, c))
-            scale(values, self.factors.scaling.columns[grid.span(i)], None)
+            scale(values, self.factors.scaling.columns[grid.span(i)], self._powers(c))
             receipt.write(grid.start(i), self.columns.start(c), values.view(self.dtype))
         receipt.save(self.shelf("receipt", c))
 
@@ -125,10 +108,10 @@ class Solve:
                 for part in bands(len(x), x[0].nbytes):
                     np.maximum(largest, np.abs(x[part]).max(axis=0), out=largest)
                 x = x.view(factors.dtype)
-                scale(x, -factors.scaling.columns[grid.span(i)], None)
+                scale(x, -factors.scaling.columns[grid.span(i)], -self._powers(c))
                 blas.gemm(gap, factors.probed.left[grid.span(i)], x, ops="CN")
                 sizes += np.abs(x, out=workspace.temporary(len(x), breadth, blas.real_type(x.dtype))).sum(axis=0)
-            require_normal(self.sizes[self.columns.span(c)], largest, self.dtype)
+            self.right.require_normal(self.columns.span(c), largest)
             found.append(residuals.solve_residual(gap, sizes, factors.probed.norm))
 
         tasks = (Task(partial(check, c), here=True) for c in range(len(self.columns)))

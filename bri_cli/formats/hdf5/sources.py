@@ -3,6 +3,7 @@
 HDF5 gives the fill value, and no error, for whatever it cannot find. So every source is looked for here first.
 """
 
+import gc
 import logging
 import math
 import os
@@ -74,7 +75,11 @@ def follow(file: Any, key: str, name: str) -> Any:
                 f"{name} keeps its numbers in {key} of {file.filename}, which has no such dataset; restore it."
             )
         if not isinstance(link, h5py.ExternalLink):
-            return file[key]
+            try:
+                return file[key]
+            except KeyError:  # an earlier job's handle, not yet collected, may have it open with another folder
+                gc.collect()
+                return file[key]
         file, key = open_file(locate(link.filename, file.filename, name)), link.path
     raise InputError(f"{name} is behind more than {MAX_NESTING} links; name the dataset itself.")
 

@@ -104,7 +104,10 @@ class TableFinder:
         ):
             return False
         ids = [j for j in wordy if _distinct(self._column(j, skip + 1))]
-        if any(names_an_id(first[j]) for j in wordy) or (corner and names_an_id(first[0]) and _all_whole(names)):
+        if any(
+            names_an_id(first[j]) and first[j] not in self._column(j, skip + 1) and (j in ids or not skip)
+            for j in wordy
+        ) or (corner and names_an_id(first[0]) and _all_whole(names)):
             return _distinct(names) or bool(skip)
         if skip and self.sample.rows[skip - 1].width >= self.width - len(wordy):
             return False

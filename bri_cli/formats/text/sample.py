@@ -3,7 +3,7 @@
 import logging
 import re
 from collections import Counter, deque
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 from bri_cli.errors import InputError
@@ -25,13 +25,20 @@ class Row:
     width: int
     cells: list[str]  # the first few
     quoted: bool  # the first is
+    empties: int  # cells after the last that is not empty
 
 
 def _row(number: int, text: str, delimiter: str) -> Row:
     found = cells.split(text[:_SAMPLE_CHARACTERS], delimiter)
     count = cells.width(text, delimiter)
     whole = min(count, SAMPLE_CELLS, len(found) - (len(text) >= _SAMPLE_CHARACTERS))
-    return Row(number, count, found[:whole] or [""], text.startswith('"'))
+    return Row(
+        number,
+        count,
+        found[:whole] or [""],
+        text.startswith('"'),
+        max(0, len(found) - count),
+    )
 
 
 class Head:
@@ -105,6 +112,9 @@ class Sample:
         common, overall = (Counter(row.width for row in rows) for rows in (later, self.rows))
         self.width = max(common, key=lambda width: (common[width], overall[width], width), default=0)
         self.body = [row for row in later if row.width == self.width]
+        for index, row in enumerate(self.rows[:MOST_LEVELS]):  # a header whose last column has no name
+            if row.empties == 1 and 1 < row.width == self.width - 1 and not any(x.empties for x in self.body):
+                self.rows[index] = replace(row, width=self.width, cells=[*row.cells, ""][:SAMPLE_CELLS])
         check_order(self.width - MOST_LEVELS, path)
 
     def require_numbers(self) -> None:

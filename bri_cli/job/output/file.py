@@ -145,7 +145,9 @@ class File(Named):
             raise InputError(f"{ids} already exists; add --force to replace it, or choose another name.")
 
     def _ids(self) -> bytes:
-        return "".join("\t".join(label) + "\n" for label in self.result.rows or self.result.columns or ()).encode()
+        """A tab after a lone id keeps its spaces from parting it."""
+        labels = self.result.rows or self.result.columns or ()
+        return "".join("\t".join(x) + "\t" * (len(x) == 1 and " " in x[0]) + "\n" for x in labels).encode()
 
     def _has_our_ids(self, path: str) -> bool:
         return os.path.getsize(path) == len(ids := self._ids()) and Path(path).read_bytes() == ids

@@ -11,9 +11,10 @@ import numpy as np
 
 from bri_cli.algorithms.checks.inverses import check_inverse
 from bri_cli.algorithms.checks.residuals import Verdict
-from bri_cli.algorithms.inverse.solve import read_right_side, require_normal
+from bri_cli.algorithms.inverse.right_side import RightSide
 from bri_cli.algorithms.iterative import cg
 from bri_cli.algorithms.iterative.system import TOLERANCE, Room, System
+from bri_cli.algorithms.scaling import scale
 from bri_cli.blas import Array, DType
 from bri_cli.formats.binary.raw import RawFile
 from bri_cli.formats.matrix import Matrix, bands, spans
@@ -147,14 +148,14 @@ class Iterative(ScratchFree):
             return System(matrix, dtype, engine.grid.tile, engine.run, self.room, tolerance)
 
     def solve(self, engine: Engine, system: System, wanted: Columns) -> None:
-        sizes = np.zeros(wanted.count)
+        right = wanted.rhs and RightSide(wanted.rhs, system.scaling, engine.dtype)
 
         def fill(group: slice, b: Array) -> None:
-            if wanted.rhs is None:
+            if right is None:
                 assert wanted.units is not None
                 b[np.arange(len(b)), wanted.units[group]] = np.ldexp(1.0, system.scaling.rows[wanted.units[group]])
                 return
-            read_right_side(wanted.rhs, system.scaling, 0, group.start, b.T, sizes)
+            right.read(0, group.start, b.T)
             np.conjugate(b, out=b)
 
         def advance(count: int, share: float) -> None:
@@ -166,7 +167,9 @@ class Iterative(ScratchFree):
                 engine.progress.advance(count, earlier=True)
                 continue
             x = system.solve(partial(fill, group), count, rows, partial(advance, count))
-            require_normal(sizes[group], np.array([np.abs(row).max() for row in x]), x.dtype)
+            if right:
+                scale(x, right.powers[group], None)
+                right.require_normal(group, np.array([np.abs(row).max() for row in x]))
             wanted.deliver(group, rows, x)
             del x
             if isinstance(values := self.output.values, RawFile) and group.stop < wanted.count and self.repeatable:
@@ -198,15 +201,10 @@ def run_gradients(
         job.solve(engine, system, replace(wanted, rhs=rhs))
         verdict, scaling, probed = Verdict(system.residual, system.rcond), system.scaling, system.probed
         if whole:
-            assert wanted.units is not None
+            if (order := problem.file_order) is not None and not output.one_triangle:
+                scaling, probed = scaling.with_rows(order), probed.with_rows(order)
             with engine.progress.paused():
-                verdict = check_inverse(
-                    engine.run,
-                    output.values,
-                    scaling.with_rows(wanted.units),
-                    engine.grid,
-                    probed.with_rows(wanted.units),
-                )
+                verdict = check_inverse(engine.run, output.values, scaling, engine.grid, probed)
         details = {"passes": system.h.passes}
         return Outcome(verdict.with_units(scaling, probed.norm), "cg", None, details, None, not system.first)
 

@@ -1,5 +1,6 @@
 """The Dask runner. Dask only places tasks: tiles travel through the shared scratch folder."""
 
+import asyncio
 import json
 import logging
 import os
@@ -7,6 +8,7 @@ import pickle
 import secrets
 import time
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from functools import partial
 from importlib import import_module
@@ -59,6 +61,8 @@ class Cluster:
         else:
             address = _address(str(scheduler))
         try:
+            if scheduler:
+                _knock(address, security)
             self.client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False, security=security)
         except (OSError, ValueError, TypeError, RuntimeError) as error:
             self._stack.close()
@@ -67,7 +71,8 @@ class Cluster:
                     f"no TLS connection to the Dask scheduler at {address} ({error}); {_TLS}."
                 ) from error
             raise ClusterError(
-                f"no Dask scheduler answers at {address}; start one with 'dask scheduler', or correct --scheduler."
+                f"no Dask scheduler answers at {address}; start one with 'dask scheduler', or correct --scheduler "
+                "(tls:// if it requires TLS)."
             ) from error
         self._stack.callback(self.client.close, timeout=2)
         self._last_seen = time.monotonic()
@@ -106,6 +111,17 @@ def _security(distributed: Any) -> Any:
     except (OSError, ValueError) as error:
         raise ClusterError(f"Dask's TLS settings cannot be used ({error}); {_TLS}.") from error
     return security
+
+
+def _knock(address: str, security: Any) -> None:
+    """A client that fails to connect prints tracebacks as it is collected, so a bare connection is tried first."""
+    from distributed.comm import connect
+
+    async def attempt() -> None:
+        await (await connect(address, _CONNECT_SECONDS, **security.get_connection_args("client"))).close()
+
+    with ThreadPoolExecutor(1) as pool:  # the caller may have an event loop of its own
+        pool.submit(asyncio.run, attempt()).result()
 
 
 def _address(scheduler: str) -> str:

@@ -90,3 +90,19 @@ def test_a_worker_must_match_and_see_the_scratch():
     assert unfit(bri_cli.__version__, "marker") is None
     assert "same version" in unfit("0.0.0", "marker")
     assert "--scratch" in unfit(bri_cli.__version__, "elsewhere/marker")
+
+
+def test_a_cluster_that_requires_tls(monkeypatch):
+    from distributed import LocalCluster, Security
+
+    security = Security.temporary()
+    Path("cert.pem").write_text(security.tls_client_cert), Path("key.pem").write_text(security.tls_client_key)
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
+    with LocalCluster(n_workers=1, security=security, protocol="tls", **local) as cluster:
+        command = "invert", save("in.npy", a := spd(20)), "out.h5", "--scheduler", cluster.scheduler_address
+        assert "TLS" in bri(*command, status=2).stderr
+        settings = {"REQUIRE_ENCRYPTION": "True", "TLS__CA_FILE": "cert.pem", "TLS__CLIENT__CERT": "cert.pem"}
+        for name, value in (settings | {"TLS__CLIENT__KEY": "key.pem"}).items():
+            monkeypatch.setenv(f"DASK_DISTRIBUTED__COMM__{name}", value)
+        bri(*command)
+    assert_close(load("out.h5"), np.linalg.inv(a))

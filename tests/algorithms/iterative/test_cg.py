@@ -1,0 +1,153 @@
+"""--method cg, against LAPACK."""
+
+import numpy as np
+import pandas
+import pytest
+from support import (
+    DATA,
+    MIB,
+    assert_close,
+    bordered,
+    bri,
+    gaussian,
+    kernel,
+    listing,
+    measured,
+    needs_data,
+    ratio,
+    report,
+    save,
+    spd,
+    tridiagonal,
+)
+
+import bri_cli
+from bri_cli import CheckError, SingularError
+from bri_cli.algorithms.iterative.operator import Operator
+from bri_cli.job.scratch_free import gradients
+
+POINTS, UNITS = gaussian(299, columns=4), 10.0 ** np.linspace(-9, 9, 200)
+CASES = {
+    "well conditioned": spd(200),
+    "complex": spd(150, dtype=complex),
+    "mixed units": spd(200) * np.outer(UNITS, UNITS),
+    "tridiagonal": tridiagonal(300, 2),
+    "rough kernel": kernel(POINTS, 2, "exponential"),
+    "small ridge": kernel(POINTS, 3, "rbf") + 1e-5 * np.eye(299),
+    "bordered": bordered(POINTS),
+    "identity": np.eye(40),
+    "order 1": np.array([[4.0]]),
+    "order 2": bordered(POINTS[:1]),
+}
+
+
+@pytest.mark.parametrize("widest", [20, 1024])
+@pytest.mark.parametrize("name", CASES)
+def test_every_command(name, widest, tile, monkeypatch):
+    tile(64)
+    monkeypatch.setattr(gradients, "WIDEST", widest)
+    a, k = CASES[name], min(3, len(CASES[name]))
+    inverse, b, y = np.linalg.inv(a), -(-len(a) // k), gaussian(len(a), dtype=complex, columns=3)
+    y[:, 1] = 0
+    found = bri_cli.solve(a, y, method="cg")
+    assert_close(found.result, inverse @ y, 1e-8)
+    assert (found.method, found.positive_definite) == ("cg", bool(a[0, 0]))
+    assert found.details["passes"] > 1
+    for row, column in ((0, 0), (k - 1, 0), (0, k - 1)):
+        expected = inverse[row * b :, column * b :][:b, :b]
+        assert_close(bri_cli.block(a, row, column, k=k, method="cg").result, expected, 1e-8, inverse)
+    if widest > 20 or name in ("complex", "bordered"):
+        assert ratio(a, bri_cli.invert(a, method="cg").result) < 30
+        assert_close(bri_cli.diag(a, method="cg").result, inverse.diagonal(), 1e-8, inverse)
+        assert_close(
+            bri_cli.diag(a, blocks=True, k=k, method="cg").result[-1],
+            inverse[(k - 1) * b :, (k - 1) * b :],
+            1e-8,
+            inverse,
+        )
+    assert listing() == []
+
+
+@pytest.mark.parametrize("shift", [0, 0.5])
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_the_papers_matrix_from_points(dtype, shift):
+    found = bri_cli.block(POINTS, 0, 0, k=4, kernel="rbf", sigma=3, gamma=10, shift=shift, method="cg", dtype=dtype)
+    expected = np.linalg.inv(bordered(POINTS) + shift * np.eye(300))[:75, :75]
+    assert_close(found.result, expected, 1e-8 if dtype == "float64" else 3e-3)
+
+
+@pytest.mark.parametrize(
+    "a", [gaussian(50), spd(50) - 1.1 * np.eye(50), -spd(50), np.cov(gaussian(50, columns=30)), np.diag([1.0, 0, 1])]
+)
+def test_what_is_not_positive_definite(a):
+    with pytest.raises(SingularError, match="--ridge"):
+        bri_cli.solve(a, np.zeros(len(a)), "out.h5", method="cg")
+    assert listing() == []
+
+
+def test_no_convergence_ends():
+    q = np.linalg.qr(gaussian(1500))[0]
+    a = (q * np.logspace(-13, 0, 1500)) @ q.T
+    with pytest.raises(CheckError, match="does not converge"):
+        bri_cli.solve((a + a.T) / 2, np.ones(1500), method="cg", k=40)
+
+
+def test_the_result_is_checked_against_the_matrix(monkeypatch):
+    multiply = Operator.multiply
+    monkeypatch.setattr(Operator, "multiply", lambda self, p, out: (multiply(self, p, out), out.__imul__(1 + 1e-5)))
+    with pytest.raises(CheckError, match="against the input"):
+        bri_cli.block(spd(60), 0, 1, method="cg")
+
+
+def test_it_continues_after_its_last_whole_group(monkeypatch):
+    monkeypatch.setattr(gradients, "WIDEST", 20)
+    whole = bri_cli.diag(save("in.npy", a := spd(100)), method="cg").details["passes"]
+    multiply = Operator.multiply
+
+    def interrupted(self, p, out):
+        if self.passes > 0.7 * whole:
+            raise KeyboardInterrupt
+        multiply(self, p, out)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Operator, "multiply", interrupted)
+        bri_cli.diag("in.npy", "out.npy", method="cg")
+    found = bri_cli.diag("in.npy", "out.npy", method="cg")
+    assert found.resumed and found.details["passes"] < 0.6 * whole
+    assert_close(np.load("out.npy"), np.linalg.inv(a).diagonal())
+
+
+def test_the_bound_and_the_plan():
+    command = "block", save("x.npy", gaussian(2999, columns=8)), "--kernel", "rbf", "--sigma", 3, "--gamma", 10
+    command += "--row", 1, "--col", 2, "--k", 8, "--method", "cg", "-o", "out.h5"
+    plan = report(*command, "--dry-run")
+    peak, found = measured(*command)
+    assert peak <= plan["memory_bytes"] <= found["memory_bound_bytes"] == 12 * 375**2 * 8 + 110 * MIB
+    assert (plan["scratch_bytes"], listing()) == (0, ["out.h5", "x.npy"])
+    assert "--method cg" in bri(*command[:-5], 30, "--method", "bri", status=4).stderr
+
+
+@pytest.mark.parametrize(("kind", "folds"), [("rbf", 4), ("linear", 3), ("matern52", "loo")])
+def test_lssvm_gives_the_default_methods_predictions(kind, folds):
+    save("data.npy", np.c_[POINTS, np.sin(POINTS[:, 0]) + 5])
+    command = (
+        "lssvm",
+        "data.npy",
+        "--gamma",
+        "1,20",
+        "--kernel",
+        kind,
+        "--folds",
+        folds,
+        *["--sigma", 2] * (kind != "linear"),
+    )
+    default, found = report(*command, "-o", "a.csv"), report(*command, "-o", "b.csv", "--method", "cg")
+    assert found["rmse"] == pytest.approx(default["rmse"], 1e-7)
+    assert_close(pandas.read_csv("b.csv").score, pandas.read_csv("a.csv").score, 1e-8)
+
+
+@needs_data
+def test_lssvm_on_the_phoneme_data():
+    command = "lssvm", DATA / "phoneme.csv", "--gamma", 10, "--sigma", 1, "--folds", 3
+    report(*command, "-o", "a.csv"), report(*command, "-o", "b.csv", "--method", "cg")
+    assert pandas.read_csv("a.csv").predicted.equals(pandas.read_csv("b.csv").predicted)
