@@ -19,7 +19,7 @@ from bri_cli.blas import Array
 from bri_cli.errors import CheckError, NotPositiveDefiniteError
 from bri_cli.formats.matrix import SLAB_BYTES, spans
 
-ARRAYS, SQUARES = 3, 8  # of w×m numbers, and of w×w
+ARRAYS, SQUARES = 3, 6  # of w×m numbers, and of w×w
 _PATIENCE = 100, 400  # passes in which the residual must fall tenfold: over a large matrix, and over a small one
 _FORWARD = 10  # times the tolerance: the relative error that is aimed at
 

@@ -1,7 +1,7 @@
-"""A preconditioner from a few random rows S of H: with a ridge μ, H ≈ Lᴴ·L + D.
+"""A preconditioner from a few rows of H: with a ridge μ, H ≈ Lᴴ·L + d·I.
 
-L = U⁻ᴴ·(H − μ)[S, :] for Uᴴ·U = (H − μ)[S, S] is the Nyström approximation (Frangella, Tropp and Udell 2023),
-and the diagonal D makes up the rest of H's.
+Lᴴ·L is a Nyström approximation of H − μ (Frangella, Tropp and Udell 2023). Its rows are drawn in rounds, each
+where the last left most of the diagonal (randomly pivoted Cholesky). d is the mean of what remains of H's diagonal.
 """
 
 from collections.abc import Callable
@@ -12,24 +12,25 @@ from functools import partial
 import numpy as np
 
 from bri_cli import blas
+from bri_cli.algorithms.iterative.bases import eigenpairs
 from bri_cli.algorithms.iterative.operator import Operator
+from bri_cli.algorithms.scaling import scale
 from bri_cli.blas import Array
 from bri_cli.formats import views
 from bri_cli.formats.computed.kernel import Kernel
-from bri_cli.formats.matrix import Matrix, spans
+from bri_cli.formats.matrix import SLAB_BYTES, spans
 from bri_cli.runtime.tasks import Phase, Task
 from bri_cli.runtime.workspace import Workspace
 
-_BAND = 256
+_BAND, _ROUNDS, _SAMPLE = 4096, 8, 1000
 
 
 @dataclass(frozen=True)
 class Nystrom:
-    """By Woodbury's identity, with L̂ = L·D^−½: R·H⁻¹ ≈ (R̂ − R̂·L̂ᴴ·(I + L̂·L̂ᴴ)⁻¹·L̂)·D^−½, R̂ = R·D^−½."""
+    """By Woodbury's identity, d·R·H⁻¹ ≈ R − R·Lᴴ·(d·I + L·Lᴴ)⁻¹·L."""
 
-    weights: Array  # D^−½
-    rows: Array  # L̂·D^−½
-    core: Array  # the Cholesky factor of I + L̂·L̂ᴴ
+    rows: Array  # L
+    core: Array  # the Cholesky factor of d·I + L·Lᴴ
 
     def coefficients(self, r: Array) -> Array:
         blas.trsm(t := blas.product(r, self.rows, "NC"), self.core, "R")
@@ -37,73 +38,86 @@ class Nystrom:
         return t
 
     def applied(self, r: Array, coefficients: Array, columns: slice) -> Array:
-        """Those columns of R·H⁻¹."""
-        z: Array = r[:, columns] * self.weights[columns] ** 2
-        blas.gemm(z, coefficients, self.rows[:, columns], -1)
+        """Those columns of it."""
+        blas.gemm(z := r[:, columns].copy(), coefficients, self.rows[:, columns], -1)
         return z
 
 
-def _some_rows(matrix: Matrix, chosen: Array) -> Matrix:
-    if isinstance(matrix.storage, Kernel):
-        return replace(matrix, storage=matrix.storage.rows(chosen), shift=0.0)
-    return views.selected(replace(matrix, shift=0.0), chosen, None)
-
-
-def _ridge(corner: Array, share: float) -> float:
-    """Just under the least eigenvalue of H[S, S], which for a smooth kernel is its ridge. By bisection."""
+def _least_eigenvalue(corner: Array) -> float:
+    """From below, by bisection."""
     low, high, trial = 0.0, float(corner.diagonal().real.min()), np.empty_like(corner)
     for _ in range(24):
-        if high - low < share * low / 2:
+        if high - low < low / 1000:
             break
         middle = (low + high) / 2 if low > high / 4 else max(high / 16, (low * high) ** 0.5)
         np.copyto(trial, corner)
         trial.reshape(-1)[:: len(trial) + 1] -= middle
         low, high = (low, middle) if blas.potrf(trial) else (middle, high)
-    return low * (1 - share)
+    return low
 
 
-def nystrom(
-    h: Operator,
-    diagonal: Array,
-    first: int,
-    rank: int,
-    norm: float,
-    rows: Array,
-    all_cores: Callable[[], AbstractContextManager[None]],
-) -> Nystrom | None:
-    """Of H = M̃[first:, first:], given M̃'s diagonal and norm. `rows` is room for `rank` rows. None if it fails."""
-    m, matrix = h.grid.m, h.matrix
-    chosen = first + np.sort(np.random.default_rng(0).choice(m - first, rank, replace=False))
-    source, on = _some_rows(matrix, chosen), (np.arange(rank), chosen)
+@dataclass(frozen=True)
+class Sampler:
+    """Of H = M̃[first:, first:]."""
 
-    def fetch(part: slice, _: Workspace) -> None:
-        source.read(part.start, 0, rows[part])
-        rows[part] *= np.ldexp(1.0, h.scaling.rows[chosen[part]])[:, None]
-        rows[part] *= np.ldexp(1.0, h.scaling.columns)
+    h: Operator
+    first: int
+    diagonal: Array  # of M̃
+    norm: float
+    all_cores: Callable[[], AbstractContextManager[None]]
 
-    h.run(Phase("cg", (Task(partial(fetch, part), here=True) for part in spans(0, rank, _BAND))))
-    rows[on], rows[:, :first] = diagonal[chosen], 0
-    with all_cores():
-        return _from_rows(rows, chosen, diagonal, 100 * float(np.finfo(rows.dtype).eps) * norm)
+    def _fetch(self, chosen: Array, out: Array) -> None:
+        matrix, scaling = replace(self.h.matrix, shift=0.0), self.h.scaling
+        if isinstance(matrix.storage, Kernel):
+            source = replace(matrix, storage=matrix.storage.rows(chosen))
+        else:
+            source = views.selected(matrix, chosen, None)
 
+        def fetch(columns: slice, _: Workspace) -> None:
+            source.read(0, columns.start, out[:, columns])
+            scale(out[:, columns], scaling.rows[chosen], scaling.columns[columns])
 
-def _from_rows(rows: Array, chosen: Array, diagonal: Array, floor: float) -> Nystrom | None:
-    (rank, m), on = rows.shape, (np.arange(len(rows)), chosen)
-    corner = rows.take(chosen, axis=1)
-    ridge = _ridge(corner, rank / m)
-    rows[on] -= ridge
-    corner[on[0], on[0]] -= ridge
-    if blas.potrf(corner):
-        return None
-    for part in spans(0, m, 16 * _BAND):
-        blas.trsm(rows[:, part], corner, "L", op="C")
-    parts = rows.view(blas.real_type(rows.dtype))
-    captured = np.einsum("ij,ij->j", parts, parts).reshape(m, -1).sum(axis=1)
-    weights = np.maximum(diagonal - captured, max(ridge, floor)).astype(parts.dtype) ** -0.5
-    rows *= weights
-    corner[...] = 0
-    corner[on[0], on[0]] = 1
-    for part in spans(0, m, 16 * _BAND):
-        blas.herk(corner, rows[:, part], 1, "N")
-    rows *= weights
-    return None if blas.potrf(corner) else Nystrom(weights, rows, corner)
+        self.h.run(Phase("cg", (Task(partial(fetch, part), here=True) for part in spans(0, out.shape[1], _BAND))))
+        out[np.arange(len(chosen)), chosen], out[:, : self.first] = self.diagonal[chosen], 0
+
+    def _ridge(self, rows: Array, random: np.random.Generator) -> Array:
+        """The one that was asked for. Else a sample's least eigenvalue, which a smooth kernel owes to its ridge."""
+        matrix, m = self.h.matrix, self.h.grid.m
+        gamma = matrix.storage.gamma if isinstance(matrix.storage, Kernel) else None
+        if (given := matrix.shift + (matrix.scale / gamma if gamma else 0)) > 0:
+            return np.asarray(np.ldexp(given, 2 * self.h.scaling.rows))
+        chosen = self.first + np.sort(random.choice(m - self.first, min(len(rows), _SAMPLE), replace=False))
+        self._fetch(chosen, rows[: len(chosen)])
+        return np.full(m, 0.99 * _least_eigenvalue(rows[: len(chosen)].take(chosen, axis=1)))
+
+    def nystrom(self, rows: Array) -> Nystrom | None:
+        """`rows` is the room for L. None if it fails."""
+        random, rank, floor = np.random.default_rng(0), 0, 100 * float(np.finfo(rows.dtype).eps) * self.norm
+        ridge = self._ridge(rows, random)
+        left = self.diagonal - ridge
+        left[: self.first] = 0
+        for part in spans(0, len(rows), -(-len(rows) // _ROUNDS)):
+            weights = np.where(left > 1e-3 * ridge + floor / len(left), left, 0)
+            if not (count := min(part.stop - rank, part.stop - part.start, int(np.count_nonzero(weights)))):
+                break
+            chosen = np.sort(random.choice(len(left), count, replace=False, p=weights / weights.sum()))
+            self._fetch(chosen, new := rows[rank : rank + count])
+            new[np.arange(count), chosen] -= ridge[chosen]
+            with self.all_cores():
+                if rank:
+                    blas.gemm(new, rows[:rank].take(chosen, axis=1), rows[:rank], -1, ops="CN")
+                values, vectors = eigenpairs(new.take(chosen, axis=1))
+                clear = values > max(floor / 100, -10 * values[0], 1e-4 * float(ridge[chosen].min()))
+                whitening = vectors[clear] / np.sqrt(values[clear, None])
+                for columns in spans(0, len(left), max(256, 2 * SLAB_BYTES // (count * rows.itemsize))):
+                    new[: len(whitening), columns] = band = blas.product(whitening, new[:, columns])
+                    left[columns] -= (np.abs(band) ** 2).sum(axis=0)
+            left[chosen], rank = 0, rank + len(whitening)
+        if not rank:
+            return None
+        core = np.eye(rank, dtype=rows.dtype)
+        core *= max(floor, float((np.maximum(left, 0) + ridge)[self.first :].mean()))
+        with self.all_cores():
+            for columns in spans(0, len(left), _BAND):
+                blas.herk(core, rows[:rank, columns], 1, "N")
+            return None if blas.potrf(core) else Nystrom(rows[:rank], core)

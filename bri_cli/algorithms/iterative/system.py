@@ -17,7 +17,7 @@ from bri_cli.algorithms.checks.survey import PROBES, Pass, hermitian_diagonal, r
 from bri_cli.algorithms.grid import Grid
 from bri_cli.algorithms.iterative.bases import lengths
 from bri_cli.algorithms.iterative.cg import Gradients, not_definite
-from bri_cli.algorithms.iterative.nystrom import nystrom
+from bri_cli.algorithms.iterative.nystrom import Sampler
 from bri_cli.algorithms.iterative.operator import Operator
 from bri_cli.algorithms.scaling import Scaling, exponents, scale
 from bri_cli.blas import Array, DType
@@ -70,8 +70,9 @@ class System:
         self.h.read(0, 0, border := np.empty((1, m), dtype))
         self.border = border[:first]
         diagonal, rank = np.ldexp(diagonal, 2 * self.scaling.rows), min(room.rank, (m - first) // 2)
-        helper = rank and nystrom(self.h, diagonal, first, rank, survey.norm, np.empty((rank, m), dtype), self._cores)
-        self.gradients = Gradients(self.h, first, survey.norm, probes, tolerance, helper or None, self._cores)
+        sampler = Sampler(self.h, first, diagonal, survey.norm, self._cores)
+        helper = sampler.nystrom(np.empty((rank, m), dtype)) if rank else None
+        self.gradients = Gradients(self.h, first, survey.norm, probes, tolerance, helper, self._cores)
 
     def _cores(self) -> AbstractContextManager[None]:
         room, rank = self.room, self.room.width + self.room.extra + self.room.rank

@@ -14,7 +14,8 @@ from bri_cli.formats.limits import check_order
 from bri_cli.formats.matrix import Labels, Matrix, Storage, bands, spans, widened
 
 log = logging.getLogger("bri")
-_PIECE = 1 << 15  # entries that are computed at once, which stay in the cache
+_SHOWS = 6  # times ε: the error in an entry that is worth a second look
+_PIECE = 3 << 15  # entries that are computed at once, which stay in the cache
 _HELD = 1 << 16  # coordinates of each side
 _SIDES = 192, 1024  # the fewest and the most points of each side
 _NEGLIGIBLE = 230.0  # exp of minus this is 1e-100; smaller entries become 0, since denormals are slow
@@ -50,11 +51,11 @@ class _Radial:
 
 
 def _close_matern(size: Array) -> Array:
-    return np.where(size > 2, -0.5 * (1 + np.log(size)) ** 2, np.inf)
+    return np.where(size > _SHOWS / 2, -0.5 * (1 + np.log(size * 2 / _SHOWS)) ** 2, np.inf)
 
 
 _RADIAL = {
-    "rbf": _Radial(_gaussian, lambda size: np.where(size > 1.1, -np.log(size / 1.1), np.inf), -_NEGLIGIBLE),
+    "rbf": _Radial(_gaussian, lambda size: np.where(size > _SHOWS, -np.log(size / _SHOWS), np.inf), -_NEGLIGIBLE),
     "exponential": _Radial(
         _matern(1), lambda size: -0.5 * np.minimum(size / 8, 2 + np.log1p(size)) ** 2, -0.5 * _NEGLIGIBLE**2
     ),
@@ -148,7 +149,9 @@ class Kernel(Storage):
     def _radial(self, row: int, column: int, out: Array) -> None:
         radial, (height, width), whole = _RADIAL[self.kind], out.shape, len(self.groups) == 1
         step = max(1, _PIECE // width) if whole else height
-        exponents, sizes, reach = np.empty((min(step, height), width)), np.zeros(height), np.zeros(width)
+        in_place = out.dtype == self.dtype and out.strides[1] == out.itemsize
+        exponents = out if in_place else np.empty((min(step, height), width))
+        sizes, reach = np.zeros(height), np.zeros(width)
         for features in self.groups:
             x, y = self._pair(row, column, out.shape, features)
             centre = x[:1] if x.dtype.kind in "iu" else x.mean(axis=0)
@@ -163,15 +166,14 @@ class Kernel(Storage):
         close = radial.close(sizes) - 1e-12 * sizes
         doubtful, underflows = ~(close == np.inf), not (sizes.max() ** 0.5 + reach.max() ** 0.5) ** 2 < -radial.far
         for rows in spans(0, height, step):
-            e = exponents[: rows.stop - rows.start]
+            e = out[rows] if in_place else exponents[: rows.stop - rows.start]
             if whole:
                 blas.gemm(e, left[rows], right, beta=0)
-            suspects = np.flatnonzero(doubtful[rows])
-            i, j = (
-                np.divmod(np.flatnonzero(~(e[suspects] <= close[rows][suspects, None])), width)
-                if len(suspects)
-                else (suspects, suspects)
-            )
+            i = j = suspects = np.flatnonzero(doubtful[rows])
+            if 4 * len(suspects) > len(e):
+                suspects = np.flatnonzero(~(e.max(axis=1) <= close[rows]))
+            if len(i := suspects):
+                i, j = np.divmod(np.flatnonzero(~(e[suspects] <= close[rows][suspects, None])), width)
             if len(i):
                 e[i := suspects[i], j] = 0
                 for features in self.groups:

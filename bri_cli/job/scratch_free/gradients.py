@@ -36,7 +36,8 @@ from bri_cli.runtime.workspace import TILES_A_TASK
 from bri_cli.units import duration
 
 log = logging.getLogger("bri")
-_NARROWEST, WIDEST = 12, 1024  # vectors in a pass; up to the first they cost nothing beside reading the entries
+_NARROWEST, WIDEST = 12, 1024  # vectors in a pass
+_LARGE = 10_000  # below this order, spare vectors cost less than the passes that they save
 _TILES = 1024, 768, 512, 384, 256, 128
 _USUAL_PASSES = 15  # a group, for estimates: a smooth kernel with a ridge takes 5 to 15, and others many more
 _ENTRY_SECONDS = 2e-9
@@ -57,7 +58,7 @@ class Columns:
 def _rank(m: int, width: int, numbers: int) -> int:
     """As much as fits and pays: making the preconditioner should cost a few passes."""
     rank = min(m // 4, math.isqrt(200 * m), (math.isqrt((m + width) ** 2 + 8 * max(0, numbers)) - m - width) // 4)
-    return rank if rank >= max(16, width // 2) else 0
+    return rank if rank >= max(16, width) else 0
 
 
 class Iterative(ScratchFree):
@@ -110,7 +111,7 @@ class Iterative(ScratchFree):
         if not widths or footprint.peak(1, 1) > budget:
             raise refuse(max(footprint.peak(1, 1), fixed(tile, 1) + arrays(_NARROWEST)), budget)
         width = ceil_div(count, ceil_div(count, widths[-1] - 3))
-        extra = max(3, min(widths[-1], _NARROWEST) - width)
+        extra = max(3, min(widths[-1], _NARROWEST) - width if m < _LARGE else 0)
         used = fixed(tile, threads) + arrays(width + extra)
         rank = _rank(m, width, (budget - used) // itemsize)
         peak = max(used + rank * (m + width + 2 * rank) * itemsize, footprint.peak(1, 1))
