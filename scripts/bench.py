@@ -12,7 +12,9 @@ import tempfile
 from pathlib import Path
 from statistics import median
 
-from measure import BRI, DOCS, MIB, PEERS, report, table, timed
+import pairs
+import traffic
+from measure import BRI, DOCS, MIB, PEERS, rate, report, spread, table, timed
 
 OUT = "out.h5"
 RATIOS = [
@@ -69,10 +71,6 @@ def cases():
     }
 
 
-def rate():
-    return float(timed([*PEERS, "rate"]).printed)
-
-
 def residual(source):
     checked = timed([BRI, "verify", source, OUT, "--json", "--quiet"], check=False)
     return "fails" if checked.status else f"{json.loads(checked.printed)['residual']:.0e}"
@@ -110,10 +108,6 @@ def peers(args):
     table(["Ratio", "Measured", "Target"], rows)
     table(["Run", "Estimate / time"], [(name, spread(each, ".2f")) for name, each in estimates.items()])
     return {name: (peaks[name], median(seconds[name])) for name in runs}
-
-
-def spread(values, form):
-    return f"{median(values):{form}} ({min(values):{form}}–{max(values):{form}})"
 
 
 def plot(points, m, path):
@@ -172,7 +166,10 @@ def large(args):
     table(["Run", "Seconds", "2m³/time, GFLOP/s", "Of the multiply rate", "Peak MiB"], rows)
 
 
-SUITES = {"startup": startup, "resume": resume, "large": large, "peers": peers}
+SUITES = {"startup": startup, "resume": resume, "large": large, "peers": peers, "traffic": traffic.traffic}
+SUITES |= {
+    suite.__name__: suite for suite in (pairs.roomy, pairs.text, pairs.symmetric, pairs.cg, pairs.threads, pairs.huge)
+}
 
 
 def main():
@@ -180,14 +177,17 @@ def main():
     parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)} (default: all)")
     parser.add_argument("--m", type=int, default=8000, help="a multiple of 8")
     parser.add_argument("--large", type=int, default=20000)
+    parser.add_argument("--traffic", type=int, default=12000, help="the order for that suite")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--only", nargs="+", choices=list(cases()), metavar="RUN", help="some of the peers' runs")
-    parser.add_argument("--plot", type=lambda path: Path(path).resolve(), help=f"such as {DOCS.name}/time-memory.png")
+    parser.add_argument("--plot", action="store_true", help=f"redraw the figures in {DOCS.name}/")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory(prefix="bri-bench-", dir=".") as folder, contextlib.chdir(folder):
         results = {name: SUITES[name](args) for name in args.suites or SUITES}
     if args.plot and "peers" in results:
-        plot(results["peers"], args.m, args.plot)
+        plot(results["peers"], args.m, DOCS / "time-memory.png")
+    if args.plot and "traffic" in results:
+        traffic.plot(results["traffic"], args.traffic, DOCS / "traffic-memory.png")
 
 
 if __name__ == "__main__":

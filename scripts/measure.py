@@ -7,6 +7,7 @@ import sys
 import time
 from dataclasses import dataclass
 from pathlib import Path
+from statistics import median
 
 BRI = str(Path(sys.executable).with_name("bri"))
 PEERS = [sys.executable, str(Path(__file__).with_name("peers.py"))]
@@ -44,3 +45,12 @@ def report(*args, **variables):
 def table(header, rows):
     lines = [header, ["---"] * len(header), *rows]
     print("\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines) + "\n", flush=True)
+
+
+def rate():
+    """Of matrix multiplication now, in GFLOP/s."""
+    return float(timed([*PEERS, "rate"]).printed)
+
+
+def spread(values, form):
+    return f"{median(values):{form}} ({min(values):{form}}–{max(values):{form}})"

@@ -14,6 +14,7 @@ SERIES = {
     "LU in memory (NumPy)": [*PEERS, "numpy", "in.h5", "out.h5"],
     **{f"bri-paper, k = {k}": [BRI, "invert", "in.h5", "out.h5", "--method=bri-paper", f"--k={k}"] for k in (2, 3, 4)},
     "bri, k = 4": [BRI, "invert", "in.h5", "out.h5", "--method=bri", "--k=4"],
+    "cg, k = 4": [BRI, "invert", "in.h5", "out.h5", "--method=cg", "--k=4"],
     "default, k = 8": [BRI, "invert", "in.h5", "out.h5", "--k=8"],
 }
 
@@ -53,7 +54,7 @@ def worst_error(a, method, k):
     from bri_cli.job.input.problem import open_problem
     from bri_cli.job.scratch_free.cost import recursion_for
 
-    inverse, recursion = np.linalg.inv(a), recursion_for(open_problem(a, {}), method, k)
+    inverse, recursion = np.linalg.inv(a), recursion_for(open_problem(a, {}, "block"), method, k)
     span, errors, failures = recursion.blocks.grid.span, [], 0
     positions = list(product((0, k - 1), (0, 1, k - 1)))
     for at in positions:

@@ -1,67 +1,47 @@
-"""Count the arithmetic, tile traffic and critical path of real inversions, for the model in docs/cluster.md.
+"""Traffic against memory, beside the lower bound: every byte read and written, with tiles kept out of the page cache."""
 
-Each figure is printed as measured / model. The counts depend only on n, the tiles per side, so tiles are small.
-"""
+from pathlib import Path
 
-import os
-from collections import Counter
-from unittest.mock import patch
+from measure import MIB, report, table
 
-import numpy as np
-from measure import table
-
-import bri_cli
-from bri_cli.job.engine import Engine
-from bri_cli.runtime.workspace import Workspace
-
-TILE = 128
-MODELS = {  # arithmetic and path in units of t³, reads and writes in tiles
-    "lu": lambda n: (2 * n**3, 2.5 * n**3 + 5 * n**2, n**3 / 3 + 4 * n**2, 3 * n**2),
-    "cholesky": lambda n: (n**3, n**3 + 2.6 * n**2, 2.6 * n**2, 2.5 * n**2),
-}
+MEMORIES = "130M", "180M", "260M", "400M", "700M", "1200M", "2G"
+KINDS = {"gaussian": "general", "spd": "positive definite"}
 
 
-def count(a, method):
-    counts, ready = Counter(), {}  # the arithmetic on the longest chain that leads to each tile
-
-    def counted(name, key):
-        original = getattr(Workspace, name)
-        return patch.object(Workspace, name, lambda *args: (counts.update([key]), original(*args))[1])
-
-    def task(workspace, task, run=Workspace.run):
-        done = max([counts["barrier"], *(ready.get(tile, 0) for tile in task.reads)]) + task.flops
-        ready.update(dict.fromkeys(task.writes, done))
-        counts["flops"] += task.flops
-        counts["path"] = max(counts["path"], done)
-        run(workspace, task)
-
-    def phase(engine, phase, run=Engine.run):
-        counts["barrier"] = counts["path"]
-        run(engine, phase)
-
-    with (
-        counted("_read", "reads"),
-        counted("save", "writes"),
-        patch.object(Workspace, "run", task),
-        patch.object(Engine, "run", phase),
-        # For the progress bar, tasks count their copying as arithmetic too.
-        patch("bri_cli.algorithms.survey.ENTRY_FLOPS", 0),
-        patch("bri_cli.algorithms.inverse.ENTRY_FLOPS", 0),
-    ):
-        bri_cli.invert(a, method=method, threads=1)
-    return counts["flops"] / TILE**3, counts["reads"], counts["writes"], counts["path"] / TILE**3
+def lower_bound(m, memory, kind):
+    """In matrix sizes. F operations move F/√S numbers at the least, as in a product, or √2 fewer with symmetry."""
+    moved = m / (memory / 8) ** 0.5 * (2 if kind == "gaussian" else 0.5**0.5)
+    return max(3, moved)  # read, write, read back
 
 
-def main():
-    os.environ["BRI_TILE"] = str(TILE)
-    rows = []
-    for method, model in MODELS.items():
-        for n in (8, 16, 32):
-            a = np.random.default_rng(0).standard_normal((n * TILE, n * TILE))
-            measured = count(a if method == "lu" else a + a.T + len(a) * np.eye(len(a)), method)
-            rows.append((method, n, *(f"{x / y:.2f}" for x, y in zip(measured, model(n)))))
-    table(["Method", "n", "Arithmetic", "Reads", "Writes", "Critical path"], rows)
+def traffic(args):
+    m, rows, points = args.traffic, [], {kind: [] for kind in KINDS}
+    for kind, name in KINDS.items():
+        report("generate", "in.h5", "--m", m, "--matrix", kind, "--force")
+        for memory, *more in [*((memory,) for memory in MEMORIES), *[("2G", "--threads", 32)] * (kind == "gaussian")]:
+            command = "invert", "in.h5", "out.h5", "--force", "--memory", memory, *more
+            plan, found = (report(*command, *dry, BRI_DROP_CACHE="1") for dry in (["--dry-run"], []))
+            sizes, bound = [x["traffic_bytes"] / 8 / m**2 for x in (found, plan)], found["memory_bound_bytes"]
+            points[kind] += [(bound, sizes[0])] * (not more)
+            figures = (f"{x:.1f}" for x in (*sizes, lower_bound(m, bound, kind), found["seconds"]))
+            rows.append((name, " ".join(map(str, (memory, *more))), *figures, f"{found['peak_rss_bytes'] / MIB:.0f}"))
+    Path("in.h5").unlink(), Path("out.h5").unlink()
+    table(["Matrix", "--memory", "Traffic", "Planned", "Lower bound", "Seconds", "Peak MiB"], rows)
+    return points
 
 
-if __name__ == "__main__":
-    main()
+def plot(points, m, path):
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(7, 4), layout="constrained")
+    axes = figure.subplots()
+    for colour, (kind, series) in zip(("C0", "C1"), points.items()):
+        memories = [memory / MIB for memory, _ in series]
+        axes.plot(memories, [moved for _, moved in series], "o-", color=colour, label=f"{KINDS[kind]}, measured")
+        axes.plot(memories, [lower_bound(m, x * MIB, kind) for x in memories], "--", color=colour, label="lower bound")
+    axes.set(xscale="log", xlabel="--memory, MiB", ylabel="matrix sizes moved", ylim=(0, None))
+    axes.set_xticks(ticks := [128, 256, 512, 1024, 2048], map(str, ticks))
+    axes.minorticks_off()
+    axes.set_title(f"Traffic of an inverse, m = {m:,}")
+    axes.legend()
+    figure.savefig(path, dpi=110)

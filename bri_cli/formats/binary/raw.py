@@ -127,8 +127,9 @@ class RawFile(Storage):
             return False
         size = self.dtype.itemsize
         flat = rows * self.shape[1] + columns
-        order = np.argsort(flat, kind="stable")
-        flat, values = flat[order], values[order]
+        if (np.diff(flat) < 0).any():
+            order = np.argsort(flat, kind="stable")
+            flat, values = flat[order], values[order]
         repeated = bool((np.diff(flat) == 0).any())
         breaks = (np.diff(flat) * size > _GAP) | (np.diff(flat * size // SLAB_BYTES) > 0)
         edges = [0, *(np.flatnonzero(breaks) + 1).tolist(), len(flat)]

@@ -16,7 +16,7 @@ from bri_cli.formats.text import cells
 from bri_cli.formats.text.cells import SPACE
 from bri_cli.formats.text.layout import Layout, flags, ragged
 from bri_cli.formats.text.lines import Line, repaired
-from bri_cli.formats.text.numbers import parse, parse_plain
+from bri_cli.formats.text.numbers import parse, parse_rows
 from bri_cli.formats.text.suspicion import Suspicion
 from bri_cli.formats.writers.text import from_text
 
@@ -69,7 +69,7 @@ class Text(Storage):
         parts = [self._numeric_part(text) for _, text in batch]
         if layout.padded:
             parts[0] = parts[0].lstrip(self.delimiter + " ")
-        values = parse_plain("\n".join([*parts, ""]), delimiter, width) if self.dtype.kind == "f" else None
+        values = parse_rows(parts, delimiter, width) if self.dtype.kind == "f" else None
         values = parse(parts, delimiter, self.dtype) if values is None else values
         if values is not None and values.shape == (len(batch), width):
             return values

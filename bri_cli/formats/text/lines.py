@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from itertools import islice
 from typing import IO
 
+import numpy as np
+
 from bri_cli.errors import InputError
 from bri_cli.formats.compression import unpacked
 from bri_cli.formats.limits import MAX_LINE, MAX_SKIPPED
@@ -59,7 +61,9 @@ def opened(path: str, hints: Hints) -> Iterator[IO[str]]:
         raise InputError(f"{hints.flag}encoding {name} is unknown; give one like cp1252 or latin-1.") from None
     try:
         with unpacked(path, hints.dataset) as binary:
-            yield io.TextIOWrapper(binary, name, "surrogateescape")
+            stream = io.TextIOWrapper(binary, name, "surrogateescape")
+            stream._CHUNK_SIZE = _BATCH  # type: ignore[attr-defined]
+            yield stream
     except UnicodeError as error:
         raise InputError(f"{path} is truncated or damaged ({error}); copy it again.") from error
 
@@ -121,7 +125,9 @@ def batches(path: str, hints: Hints, after: int = 0) -> Iterator[tuple[int, str]
             if len(rest) == MAX_LINE:
                 raise too_long(first + text.count("\n"), path)
             text += "" if text.endswith("\n") else "\n"
-            count = text.count("\n")
+            count = int(
+                np.count_nonzero(np.frombuffer(text.encode("ascii", "replace"), np.uint8) == ord("\n"))
+            )  # faster than str.count
             if is_content(text[: text.index("\n")]):
                 skipped = max(0, skipped - count) + (count if "\n" * 1024 in text else 0) * 2
             else:

@@ -68,7 +68,7 @@ def _header(path: str, hints: Hints) -> _Header:
 
 
 class _Market(Storage):
-    """It holds the transpose: the format goes down the columns."""
+    """It holds the transpose, as the format goes down the columns, unless its entries are listed by rows."""
 
     sequential = True
 
@@ -81,6 +81,11 @@ class _Market(Storage):
         expansion = {None: 1, "gzip": MAX_DEFLATE}.get(compression(path), math.inf)
         if 2 * self.width * header.count - 1 > os.path.getsize(path) * expansion:
             raise self._miscounted("is too short for that")
+        self.turned = True
+        if header.coordinate and header.count > _GATHERED:
+            rows, columns, _ = next(self._entries())
+            self.turned = bool(np.count_nonzero(np.diff(rows)) >= np.count_nonzero(np.diff(columns)))
+        self.shape, self.listed = self.shape if self.turned else header.shape, header.count
 
     def _miscounted(self, what: str) -> InputError:
         return InputError(
@@ -131,7 +136,7 @@ class _Market(Storage):
                 sink.add(indices[0, :count], indices[1, :count], values[:count])  # duplicates are summed
                 count = 0
             place, count = slice(count, count + len(batch)), count + len(batch)
-            indices[0, place], indices[1, place], values[place] = columns, rows, batch
+            indices[:, place], values[place] = (columns, rows) if self.turned else (rows, columns), batch
         sink.add(indices[0, :count], indices[1, :count], values[:count])
 
     def _values(self) -> Iterator[tuple[Array, Array, Array]]:
@@ -157,13 +162,22 @@ class _Market(Storage):
             yield rows, columns, values
 
     def _coordinates(self, indices: Array, numbers: Array) -> tuple[Array, Array]:
-        bad = ((indices < 1) | (indices > self.header.shape) | (indices != np.floor(indices))).any(axis=1)
+        with np.errstate(invalid="ignore"):
+            i, j = indices[:, 0].astype(np.int64), indices[:, 1].astype(np.int64)
+        bad = (
+            (i < 1)
+            | (j < 1)
+            | (i > self.header.shape[0])
+            | (j > self.header.shape[1])
+            | (i != indices[:, 0])
+            | (j != indices[:, 1])
+        )
         if bad.any():
             rows, columns = self.header.shape
             raise self._fault(
                 int(numbers[bad.argmax()]), f"has an index outside the {rows}×{columns} matrix, counted from 1"
             )
-        return indices[:, 0].astype(np.int64) - 1, indices[:, 1].astype(np.int64) - 1
+        return i - 1, j - 1
 
     def _require_one_triangle(
         self, rows: Array, columns: Array, values: Array, numbers: Array, sides: set[int]
@@ -172,7 +186,7 @@ class _Market(Storage):
         symmetry, side = self.header.symmetry, np.sign(rows - columns)
         if symmetry == "general":
             return
-        sides.update(np.unique(side[side != 0]).tolist())
+        sides.update(sign for sign in (-1, 1) if (side == sign).any())
         if len(sides) > 1:
             raise InputError(
                 f"{self.path} is said to be {symmetry} and has entries on both sides of the diagonal; "
@@ -189,9 +203,11 @@ def entries(path: str, hints: Hints) -> list[Entry]:
     def open_matrix() -> Matrix:
         mirror = None if header.symmetry == "general" else header.symmetry
         vector = header.shape[1] == 1 and not hints.square
-        matrix = Matrix(_Market(path, hints, header), path, transposed=True, vector=vector)
+        matrix = Matrix(storage := _Market(path, hints, header), path, transposed=storage.turned, vector=vector)
         hermitian = header.symmetry in ("hermitian", "symmetric") and header.values < 2
-        return replace(matrix, mirror=mirror, side=mirror and "upper", hermitian=hermitian)
+        return replace(
+            matrix, mirror=mirror, side=mirror and ("upper" if storage.turned else "lower"), hermitian=hermitian
+        )
 
     layout = f"Matrix Market, {'coordinate' if header.coordinate else 'array'}, {header.symmetry}"
     dtype = "complex128" if header.values == 2 else "float64"

@@ -1,6 +1,8 @@
 """From text to numbers, correctly rounded: by orjson where they are spelled as in JSON, else by NumPy."""
 
+import struct
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import orjson
@@ -9,27 +11,56 @@ from bri_cli.blas import Array, DType
 
 _SPELLINGS = str.maketrans({"D": "e", "d": "e", "\u2212": "-", "\xa0": " ", "i": "j"})
 _IN_A_NUMBER = b"0123456789.eE+-"
+_WIDE = 256  # numbers in a line that is worth parsing by itself
 _LONGEST = 1 << 22  # characters; each number is an object for a moment
 
 
+def _loaded(text: str | bytes) -> list[Any]:
+    try:
+        return orjson.loads(text)  # type: ignore[no-any-return]
+    except orjson.JSONDecodeError:
+        return []
+
+
+def _packed(values: list[Any]) -> bytes:
+    return struct.pack(f"{len(values)}d", *values)  # several times faster than NumPy takes a list
+
+
+def _is_bare(text: str) -> bool:
+    """Could it hold no JSON value but numbers?"""
+    return text.isascii() and len(text) <= _LONGEST and not any(mark in text for mark in '["{tfn')
+
+
+def parse_rows(lines: Sequence[str], delimiter: str | None, width: int) -> Array | None:
+    """Lines of `width` real numbers with single delimiters and nothing else; None for any other text."""
+    if width < _WIDE:
+        return parse_plain("\n".join([*lines, ""]), delimiter, width)
+    values, mark = np.empty((len(lines), width)), delimiter or ("\t" if "\t" in lines[0] else " ")
+    for row, line in zip(values, lines):
+        if not _is_bare(line) or (mark != "," and "," in line):
+            return None
+        if len(found := _loaded(f"[{line if mark == ',' else line.replace(mark, ',')}]")) != width:
+            return None
+        row[:] = np.frombuffer(_packed(found))
+    return values
+
+
 def parse_plain(text: str, delimiter: str | None, width: int) -> Array | None:
-    """Whole lines of `width` real numbers with single delimiters and nothing else; None for any other text."""
-    if not text.isascii() or len(text) > _LONGEST:
+    """Likewise for many short lines, each of which is ended."""
+    if not _is_bare(text):
         return None
     data = text.encode()
-    marks = data.translate(None, _IN_A_NUMBER)
-    mark = marks[:1] if width > 1 else b","
-    if mark not in ((delimiter.encode(),) if delimiter else (b" ", b"\t")) and width > 1:
+    if width == 1 and b"," in data:
         return None
-    if marks != (mark * (width - 1) + b"\n") * (len(marks) // width):
-        return None
-    try:
-        values = orjson.loads(
-            b"[" + (data[:-1] if mark == b"," else data[:-1].replace(mark, b",")).replace(b"\n", b",") + b"]"
-        )
-    except orjson.JSONDecodeError:
-        return None
-    return np.fromiter(values, float, len(values)).reshape(-1, width) if len(values) == len(marks) else None
+    if width > 1:
+        marks = data.translate(None, _IN_A_NUMBER)
+        if (mark := marks[:1]) not in ((delimiter.encode(),) if delimiter else (b" ", b"\t")):
+            return None
+        if marks != (mark * (width - 1) + b"\n") * (len(marks) // width):
+            return None
+        data = data.replace(mark, b",")
+    found = _loaded(b"".join([b"[", memoryview(data.replace(b"\n", b","))[:-1], b"]"]))
+    return np.frombuffer(_packed(found)).reshape(-1, width) if found else None
 
 
 def parse(lines: Sequence[str], delimiter: str | None, dtype: DType, *, finite: bool = True) -> Array | None:

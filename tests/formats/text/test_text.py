@@ -1,5 +1,6 @@
 """Delimited text as people save it."""
 
+from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
@@ -7,6 +8,7 @@ import pandas
 import pytest
 from support import MIB, gaussian, measured
 
+import bri_cli
 from bri_cli import InputError
 from bri_cli.formats.detect import open_matrix
 from bri_cli.formats.limits import MAX_LINE
@@ -178,3 +180,31 @@ def test_an_endless_line_is_refused_in_little_memory():
     peak, message = measured("invert", "in.csv", "out.h5", status=2)
     assert "limit" in message
     assert peak < 110 * MIB
+
+
+@pytest.mark.parametrize("width", [1, 3, 300])
+@pytest.mark.parametrize("delimiter", [",", "\t", None])
+def test_the_fast_parser_rounds_correctly_and_takes_only_numbers(width, delimiter):
+    from bri_cli.formats.text.numbers import parse_rows
+
+    rng = np.random.default_rng(0)
+    doubles = rng.integers(1, 0x7FE << 52, 3000).view(float)
+    words = ["2.2250738585072011e-308", "9007199254740993", "1e23", "4.9e-324", "123456789012345678901234567890"]
+    words += [f"{x:.{digits}e}" for x, digits in zip(doubles, rng.integers(0, 30, 2000))]
+    words += [str((Decimal(x) + Decimal(np.nextafter(x, np.inf))) / 2) for x in doubles[2005:]]  # nearly halfway
+    lines = [(delimiter or " ").join(words[at : at + width]) for at in range(0, 3000, width)]
+    assert parse_rows(lines, delimiter, width).ravel().tolist() == list(map(float, words))
+    for odd in ("true", "null", "[1]", '"1"', "1,5", "", "1 2", "1.2.3", "1]"):
+        line = (delimiter or " ").join([odd, *["1"] * (width - 1)])
+        assert parse_rows([lines[0], line, lines[1]], delimiter, width) is None
+
+
+@pytest.mark.parametrize("symmetry", ["general", "symmetric", "skew-symmetric"])
+def test_matrix_market_listed_by_rows(symmetry):
+    import scipy.io
+    import scipy.sparse
+
+    g = np.random.default_rng(0).standard_normal((520, 520))
+    a = {"general": g, "symmetric": g + g.T, "skew-symmetric": g - g.T}[symmetry]
+    scipy.io.mmwrite("in.mtx", scipy.sparse.coo_array(a), symmetry=symmetry)
+    assert np.allclose(bri_cli.solve("in.mtx", a[:, 3]).result, np.eye(520)[3])
