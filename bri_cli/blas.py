@@ -172,7 +172,7 @@ def trsm(b: Array, t: Array, side: str, lower: bool = False, op: str = "N", unit
 
 def trmm(b: Array, t: Array, side: str, op: str = "N", alpha: float = 1) -> None:
     """B ← α·op(T)·B on side "L", or α·B·op(T) on side "R", for upper triangular T."""
-    _triangular("trmm", b, t, side, False, op, False, alpha)
+    _triangular("trmm", b, t, side, lower=False, op=op, unit=False, alpha=alpha)
 
 
 def potrf(a: Array) -> int:

@@ -136,7 +136,8 @@ print(max(abs(np.exp(-((x - x[i]) ** 2).sum(axis=1) / 18) @ a + 0.1 * a[i] - y[i
 def huge(args):
     """A kernel system that no disk here could hold, checked on 200 rows by plain NumPy."""
     python(
-        "np.save('x.npy', x := rng.standard_normal((200000, 8))); np.save('y.npy', np.sin(x[:, 0]) + rng.normal(0, 0.3, len(x)))"
+        "np.save('x.npy', x := rng.standard_normal((200000, 8))); "
+        "np.save('y.npy', np.sin(x[:, 0]) + rng.normal(0, 0.3, len(x)))"
     )
     found = report(
         "solve", "x.npy", "y.npy", "out.npy", *RBF, "--shift", 0.1, "--memory", "8G", "--method", "cg", "--force"

@@ -21,7 +21,8 @@ sys.path += [{str(TESTS / "formats")!r}]
 import numpy as np
 from writers import WRITERS, example, write
 from bri_cli.formats.detect import open_matrix
-from bri_cli.formats.matrix import Hints, Window
+from bri_cli.formats.entry import Hints
+from bri_cli.formats.matrix import Window
 name, m = sys.argv[1], int(sys.argv[2])
 path, options = write(name, example(WRITERS[name][1][0], m))
 began = time.perf_counter()

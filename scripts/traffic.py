@@ -1,4 +1,4 @@
-"""Traffic against memory, beside the lower bound: every byte read and written, with tiles kept out of the page cache."""
+"""Traffic against memory, beside the lower bound: all bytes read and written, with tiles kept out of the page cache."""
 
 from pathlib import Path
 

@@ -12,8 +12,9 @@ from pathlib import Path
 from bri_cli.errors import InputError
 from bri_cli.formats import foreign, views
 from bri_cli.formats.compression import compression_of, member_names, unpacked
+from bri_cli.formats.entry import Entry, Hints
 from bri_cli.formats.limits import check_order
-from bri_cli.formats.matrix import SLAB_BYTES, Entry, Hints, Matrix
+from bri_cli.formats.matrix import SLAB_BYTES, Matrix
 from bri_cli.formats.nameless import Nameless
 
 log = logging.getLogger("bri")

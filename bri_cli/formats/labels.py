@@ -2,6 +2,7 @@
 
 import logging
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -34,9 +35,14 @@ def names_an_id(header: str) -> bool:
     return bool(_ID.fullmatch(header))
 
 
+def _composed(text: str) -> str:
+    """An accent may be part of its letter, or follow it."""
+    return unicodedata.normalize("NFC", text.strip())
+
+
 def as_number(text: str) -> str:
     """101, 101.0, 0101 and 1.01e+02 are one id, as programs that take ids for numbers write it."""
-    if not (found := _WHOLE.fullmatch(text := text.strip())):
+    if not (found := _WHOLE.fullmatch(text := _composed(text))):
         return text
     return found[1] or (str(int(value)) if (value := float(found[3])).is_integer() else text)
 
@@ -50,7 +56,7 @@ def as_name(text: str) -> str:
 def _views(ours: Labels, theirs: Labels) -> Iterator[tuple[Keys, Keys]]:
     """Both sides as keys that may agree: by all levels or by some, and by each way of spelling them."""
     here, there = (range(len(side[0]))[:_MOST_LEVELS][::-1] for side in (ours, theirs))  # the last level first
-    spellings: tuple[Callable[[str], str], ...] = str.strip, as_number, as_name
+    spellings: tuple[Callable[[str], str], ...] = _composed, as_number, as_name
     for spell in spellings:
         a, b = ([tuple(map(spell, label)) for label in side] for side in (ours, theirs))
         if len(a[0]) == len(b[0]):

@@ -1,6 +1,7 @@
 """A table in any format: the columns that the user chose, and perhaps one set apart as the response."""
 
 import logging
+import unicodedata
 from collections import Counter
 from dataclasses import replace
 
@@ -11,8 +12,9 @@ from bri_cli.errors import InputError
 from bri_cli.formats import views
 from bri_cli.formats.columns import chosen_columns, one_column
 from bri_cli.formats.detect import open_matrix
+from bri_cli.formats.entry import Hints
 from bri_cli.formats.labels import names_an_id, warn_of_totals
-from bri_cli.formats.matrix import Hints, Matrix, Window
+from bri_cli.formats.matrix import Matrix, Window
 from bri_cli.formats.text import cells
 from bri_cli.formats.text.delimited import Text
 from bri_cli.formats.text.lines import repaired
@@ -62,7 +64,9 @@ def _classes(text: Text, column: int, lines: list[tuple[int, str]]) -> Array:
             raise text.bad_cell(number, column + 1, word)
     spellings: dict[str, list[str]] = {}
     for word in counts:
-        spellings.setdefault("".join(filter(str.isalnum, word.casefold())) or word, []).append(word)
+        spellings.setdefault(
+            "".join(filter(str.isalnum, unicodedata.normalize("NFKC", word).casefold())) or word, []
+        ).append(word)
         if word.lower() in _PERHAPS_MISSING and len(counts) > 2 and not (word == "-" and "+" in counts):
             log.warning(
                 "%r in the response of %s is taken as a class; if it marks a missing one, remove those rows.",

@@ -12,7 +12,7 @@ from bri_cli.runtime.blocking import Blocking
 from bri_cli.runtime.memory import LARGEST_TILE, SMALLEST_TILE, Footprint, ceil_div, fit_threads
 from bri_cli.runtime.workspace import TILES_A_TASK
 
-MOST_TILES = 116  # a side, memory permitting: with those in progress, under 20,000 files
+MOST_TILES = 114  # a side, memory permitting: with those in progress, under 20,000 files
 # A larger tile gains little, and would keep an interrupted job from continuing with less memory.
 _USUAL_TILE = 1024
 _FEWEST_SHARED = 16  # tiles of memory
@@ -46,7 +46,8 @@ def _cost(n: int, capacity: int, blocking: Blocking) -> float:
 def _shared(n: int, capacity: int, threads: int) -> Blocking:
     """Whole rows of tiles stay in memory, or a square of them if that moves less."""
     room = capacity - 2 * threads - 2
-    panel = min(n, room // n)
+    # Threads that update a panel change its tiles in place, and share the few that stream past it.
+    panel = min(n, max(room, capacity - threads // 3 - 8) // n)
     panel -= Blocking(panel=panel).keeps_multipliers and panel < n
     column_fits = n + 2 + TILES_A_TASK * (threads - 1) <= capacity
     blocking = Blocking(threads, depth=1, panel=max(1, panel), shared=True, left_looking=panel >= 1)

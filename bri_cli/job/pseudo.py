@@ -31,7 +31,7 @@ def _find(engine: Engine, matrix: Matrix, problem: Problem, widest: int, work: W
     if not survey.norm:
         raise SingularError("the matrix is all zeros; check the file.")
     shifted = replace(matrix, shift=matrix.shift + zero.delta, hermitian=True)
-    rest = factor_flops(engine.grid, engine.blocking, hermitian=True) + work.flops(True)
+    rest = factor_flops(engine.grid, engine.blocking, hermitian=True) + work.flops(shifted.hermitian)
     try:
         nearby = Decomposition(engine, shifted, shelf, lambda _: rest, rough=True).unchecked_cholesky()
     except NotPositiveDefiniteError:

@@ -11,7 +11,7 @@ import bri_cli
 from bri_cli.commands.info import info
 from bri_cli.formats.binary.raw import RawFile
 from bri_cli.formats.detect import open_matrix
-from bri_cli.formats.matrix import Hints
+from bri_cli.formats.entry import Hints
 
 CASES = [(name, kind) for name, (_, kinds) in WRITERS.items() for kind in kinds]
 

@@ -19,7 +19,7 @@ from bri_cli import InputError, ResourceError
 from bri_cli.formats.binary.arrays import from_array
 from bri_cli.formats.computed.kernel import kernel_matrix
 from bri_cli.formats.detect import open_matrix
-from bri_cli.formats.matrix import Hints
+from bri_cli.formats.entry import Hints
 
 
 def read(path):

@@ -75,3 +75,19 @@ def test_a_labelled_factor_folder_of_format_1(resident):
 @pytest.mark.parametrize("name", ["output-1.h5", "output-1.mat"])
 def test_an_output_of_format_1(name):
     assert_close(bri_cli.invert(STORED / name).result, S)
+
+
+@pytest.mark.parametrize("name", ["pseudo", "ldl"])
+def test_a_factor_folder_of_format_2(name):
+    """Each was made with --drop of the label d, from a file whose rows were in another order than its columns."""
+    a = {"pseudo": np.array([[1.0, -1, 0], [-1, 2, -1], [0, -1, 1]]), "ldl": S - np.diag([2, 0, 9])}[name]
+    bri_cli.invert(STORED / f"factors-2-{name}", "out.h5")
+    assert_close(load("out.h5"), np.linalg.pinv(a)[:, ::-1])
+    assert (load("out.h5", "row_labels"), load("out.h5", "column_labels")) == (list("abc"), list("cba"))
+
+
+def test_a_factor_folder_of_format_1_whose_rows_were_in_another_order():
+    a = S + np.eye(3, k=1)
+    assert_close(bri_cli.invert(STORED / "factors-1-reordered").result, np.linalg.inv(a[[1, 2, 0]]))
+    assert_close(bri_cli.diag(STORED / "factors-1-reordered").result, np.linalg.inv(a).diagonal())
+    assert_close(bri_cli.solve(STORED / "factors-1-reordered", a[[1, 2, 0], 0]).result, np.eye(3)[0])

@@ -12,8 +12,9 @@ from bri_cli.errors import InputError
 from bri_cli.formats import conventions
 from bri_cli.formats.binary.raw import RawFile
 from bri_cli.formats.binary.sliceable import decoded
+from bri_cli.formats.entry import Entry, Hints
 from bri_cli.formats.limits import MAX_HEADER
-from bri_cli.formats.matrix import Entry, Hints, Matrix
+from bri_cli.formats.matrix import Matrix
 
 _BLOCK, _CARD = 2880, 80
 _TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}

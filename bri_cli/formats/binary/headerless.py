@@ -10,7 +10,8 @@ from bri_cli.blas import Array, DType
 from bri_cli.errors import InputError
 from bri_cli.formats import foreign
 from bri_cli.formats.binary.raw import RawFile
-from bri_cli.formats.matrix import Entry, Hints, Matrix, Storage, require_numeric, spans
+from bri_cli.formats.entry import Entry, Hints
+from bri_cli.formats.matrix import Matrix, Storage, require_numeric, spans
 from bri_cli.formats.text import plink_ids
 
 

@@ -10,8 +10,9 @@ import numpy as np
 
 from bri_cli.blas import Array, DType
 from bri_cli.errors import InputError
+from bri_cli.formats.entry import Entry, Hints
 from bri_cli.formats.limits import MAX_DEFLATE, MAX_HEADER
-from bri_cli.formats.matrix import SLAB_BYTES, Entry, Hints, Matrix, Sink, Storage, bands, spans
+from bri_cli.formats.matrix import SLAB_BYTES, Matrix, Sink, Storage, bands, spans
 
 _MATRIX, _COMPRESSED = 14, 15
 _TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}

@@ -12,8 +12,9 @@ from bri_cli.errors import InputError
 from bri_cli.formats import conventions
 from bri_cli.formats.binary.raw import RawFile
 from bri_cli.formats.binary.sliceable import decoded
+from bri_cli.formats.entry import Entry, Hints
 from bri_cli.formats.limits import MAX_HEADER
-from bri_cli.formats.matrix import Entry, Hints, Labels, Matrix, Storage, as_labels
+from bri_cli.formats.matrix import Labels, Matrix, Storage, as_labels
 
 _TYPES = dict(enumerate(["i1", "S1", ">i2", ">i4", ">f4", ">f8", "u1", ">u2", ">u4", ">i8", ">u8"], 1))
 

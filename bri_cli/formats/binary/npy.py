@@ -14,8 +14,9 @@ from numpy.lib import format as npy
 from bri_cli.blas import DType
 from bri_cli.errors import InputError
 from bri_cli.formats.binary.raw import RawFile
+from bri_cli.formats.entry import Entry, Hints
 from bri_cli.formats.limits import MAX_HEADER
-from bri_cli.formats.matrix import SLAB_BYTES, Entry, Hints, Matrix, Sink, Storage, bands
+from bri_cli.formats.matrix import SLAB_BYTES, Matrix, Sink, Storage, bands
 
 ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError)
 

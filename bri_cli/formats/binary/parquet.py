@@ -9,8 +9,9 @@ import numpy as np
 
 from bri_cli.blas import Array
 from bri_cli.errors import InputError, missing_extra
+from bri_cli.formats.entry import Entry, Hints
 from bri_cli.formats.labels import names_an_id
-from bri_cli.formats.matrix import SLAB_BYTES, Entry, Hints, Labels, Matrix, Sink, Storage, spans
+from bri_cli.formats.matrix import SLAB_BYTES, Labels, Matrix, Sink, Storage, spans
 from bri_cli.units import MIB
 
 _KINDS = {"double": "f8", "float": "f4", "halffloat": "f2", "bool": "u1"}

@@ -16,8 +16,9 @@ import numpy as np
 from bri_cli.errors import InputError
 from bri_cli.formats import conventions
 from bri_cli.formats.compression import decoder_memory, unpacked
+from bri_cli.formats.entry import Entry, Hints
 from bri_cli.formats.limits import MAX_HEADER, MAX_NESTING, MAX_ORDER
-from bri_cli.formats.matrix import SLAB_BYTES, Entry, Hints, Labels, Matrix, Sink, Storage, spans
+from bri_cli.formats.matrix import SLAB_BYTES, Labels, Matrix, Sink, Storage, spans
 from bri_cli.formats.row_writer import RowWriter
 
 _SYMBOL, _PAIRS, _CHARACTERS, _STRINGS, _LIST, _ALTERNATIVE, _NULL, _REFERENCE = 1, 2, 9, 16, 19, 238, 254, 255

@@ -11,8 +11,9 @@ import numpy as np
 from bri_cli.blas import Array
 from bri_cli.errors import InputError
 from bri_cli.formats.binary.npy import ZIP_ERRORS, read_header
+from bri_cli.formats.entry import Entry
 from bri_cli.formats.limits import MAX_ORDER
-from bri_cli.formats.matrix import SLAB_BYTES, Entry, Matrix, Sink, Storage, spans
+from bri_cli.formats.matrix import SLAB_BYTES, Matrix, Sink, Storage, spans
 
 _RUN = SLAB_BYTES // 8
 

@@ -13,7 +13,8 @@ import numpy as np
 from bri_cli.errors import InputError, missing_extra
 from bri_cli.formats import conventions
 from bri_cli.formats.binary.sliceable import Sliced, warn_of_unwritten
-from bri_cli.formats.matrix import Entry, Hints, Labels, Matrix, as_labels
+from bri_cli.formats.entry import Entry, Hints
+from bri_cli.formats.matrix import Labels, Matrix, as_labels
 
 _MARKERS = ("zarr.json", ".zarray", ".zgroup")
 _COPIES = 6  # of a chunk, in Zarr's pipeline of codecs

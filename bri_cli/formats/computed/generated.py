@@ -13,7 +13,7 @@ FEATURES, SIGMA, GAMMA = 8, 3.0, 10.0
 class _Random(Storage):
     dtype = np.dtype(np.float64)
 
-    def __init__(self, shape: tuple[int, int], seed: int, symmetric: bool) -> None:
+    def __init__(self, shape: tuple[int, int], seed: int, *, symmetric: bool) -> None:
         self.shape, self.seed, self.symmetric = shape, seed, symmetric
 
     def _square(self, i: int, j: int) -> Array:
@@ -34,9 +34,9 @@ class _Random(Storage):
 
 def generated_matrix(kind: str, m: int, seed: int) -> Matrix:
     if kind == "gaussian":
-        return Matrix(_Random((m, m), seed, False), kind)
+        return Matrix(_Random((m, m), seed, symmetric=False), kind)
     if kind == "spd":
         # The spectrum of a symmetric Gaussian matrix ends near ±2√m.
-        return Matrix(_Random((m, m), seed, True), kind, shift=2.5 * m**0.5 + 8)
+        return Matrix(_Random((m, m), seed, symmetric=True), kind, shift=2.5 * m**0.5 + 8)
     points = np.random.default_rng(seed).standard_normal((m - 1, FEATURES))
     return kernel_matrix(Matrix(Window(points), kind), SIGMA, GAMMA)

@@ -10,9 +10,10 @@ import h5py
 from bri_cli.errors import InputError
 from bri_cli.formats.binary.raw import RawFile
 from bri_cli.formats.binary.sliceable import Sliced, decoded
+from bri_cli.formats.entry import Entry, Hints
 from bri_cli.formats.hdf5 import dialects, sources
 from bri_cli.formats.hdf5.labels import find_labels
-from bri_cli.formats.matrix import Entry, Hints, Matrix
+from bri_cli.formats.matrix import Matrix
 
 log = logging.getLogger("bri")
 _ERRORS = (OSError, KeyError, RuntimeError, ValueError, TypeError)

@@ -10,11 +10,13 @@ from functools import partial
 
 from bri_cli.errors import InputError
 from bri_cli.formats.compression import compression
-from bri_cli.formats.matrix import Entry, Hints, Matrix
-from bri_cli.formats.text import market, octave, pairs, plink_ids, runs
+from bri_cli.formats.entry import Entry, Hints
+from bri_cli.formats.matrix import Matrix
+from bri_cli.formats.text import plink_ids
 from bri_cli.formats.text.cells import SPACE, is_complex
 from bri_cli.formats.text.delimited import Text
 from bri_cli.formats.text.layout import Layout
+from bri_cli.formats.text.listings import market, octave, pairs, runs
 from bri_cli.formats.text.oblong import TableFinder
 from bri_cli.formats.text.sample import SAMPLE_LINES, Head, Sample
 from bri_cli.formats.text.square import SquareFinder

@@ -12,8 +12,8 @@ import numpy as np
 
 from bri_cli.errors import InputError
 from bri_cli.formats.compression import unpacked
+from bri_cli.formats.entry import Hints
 from bri_cli.formats.limits import MAX_LINE, MAX_SKIPPED
-from bri_cli.formats.matrix import Hints
 
 Line = tuple[int, str]  # its number, from 1, and its text
 _MARKS = (

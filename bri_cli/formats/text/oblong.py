@@ -64,6 +64,8 @@ class TableFinder:
             whole = row.width >= self.width or (
                 self.hints.lenient and index and row.width > numeric[0] - 1 and not words
             )
+            if index and numeric[0] and self.known and self._is_known(found[numeric[0] - 1 : numeric[0]]):
+                return index
             if words and not found[0] and any(self._column(0, index + 1)):
                 continue  # an empty corner
             if whole and (

@@ -5,7 +5,8 @@ import re
 from dataclasses import replace
 
 from bri_cli.errors import InputError
-from bri_cli.formats.matrix import Hints, Labels, Matrix
+from bri_cli.formats.entry import Hints
+from bri_cli.formats.matrix import Labels, Matrix
 from bri_cli.formats.text import cells
 from bri_cli.formats.text.lines import all_lines, opened, repaired
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 from itertools import islice
 
 from bri_cli.errors import InputError
+from bri_cli.formats.entry import Hints
 from bri_cli.formats.limits import MAX_ORDER, MAX_PREAMBLE, check_order
-from bri_cli.formats.matrix import Hints
 from bri_cli.formats.text import cells
 from bri_cli.formats.text.cells import SAMPLE_CELLS, is_number, is_whole
 from bri_cli.formats.text.lines import Line, content_lines

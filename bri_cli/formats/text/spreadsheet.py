@@ -10,8 +10,8 @@ from dataclasses import replace
 from typing import Any
 
 from bri_cli.errors import InputError, missing_extra
+from bri_cli.formats.entry import Entry, Hints
 from bri_cli.formats.limits import MAX_DEFLATE, MAX_SKIPPED
-from bri_cli.formats.matrix import Entry, Hints
 from bri_cli.formats.nameless import Nameless
 from bri_cli.formats.text import entries as text
 from bri_cli.formats.text.lines import too_blank

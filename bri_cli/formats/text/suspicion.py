@@ -46,6 +46,13 @@ class Suspicion:
                 "%s has only zeros beyond its %s triangle; if that is half of a symmetric matrix, add --symmetric %s.",
                 self.path, *[min(self.triangles)] * 2,
             )  # fmt: skip
+        for cell in () if self.square else layout.some_numbers:
+            if is_whole(cell) and 15 < len(cell) < 300 and int(cell) != float(cell):
+                log.warning(
+                    "%s holds %s, which has more digits than a double; if those matter, subtract an offset or save "
+                    "the table as 64-bit integers in .npy.", self.path, cell,
+                )  # fmt: skip
+                break
         for code, columns in self.coded.items():
             if (odd := columns & (self.largest * 2 < abs(code))).any() and self.count > 2:
                 log.warning(

@@ -15,8 +15,9 @@ from bri_cli.errors import InputError
 from bri_cli.formats import views
 from bri_cli.formats.computed.kernel import kernel_matrix, of_some_points
 from bri_cli.formats.detect import open_matrix
+from bri_cli.formats.entry import Hints
 from bri_cli.formats.labels import warn_of_totals
-from bri_cli.formats.matrix import Hints, Labels, Matrix
+from bri_cli.formats.matrix import Labels, Matrix
 from bri_cli.formats.table import announced, open_table
 from bri_cli.job import factor_folder
 from bri_cli.job.input.roster import Roster, partners_of, roster_of

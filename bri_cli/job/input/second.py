@@ -11,8 +11,9 @@ from bri_cli.blas import Array, DType
 from bri_cli.errors import InputError
 from bri_cli.formats import views
 from bri_cli.formats.detect import open_matrix, rereadable
+from bri_cli.formats.entry import Hints
 from bri_cli.formats.labels import Match, are_row_numbers
-from bri_cli.formats.matrix import Hints, Labels, Matrix, bands, widened
+from bri_cli.formats.matrix import Labels, Matrix, bands, widened
 from bri_cli.formats.table import announced, open_table
 from bri_cli.job.input.problem import Problem, hints_for
 from bri_cli.job.input.roster import Roster

@@ -11,8 +11,8 @@ from support import MIB, gaussian, measured
 import bri_cli
 from bri_cli import InputError
 from bri_cli.formats.detect import open_matrix
+from bri_cli.formats.entry import Hints
 from bri_cli.formats.limits import MAX_LINE
-from bri_cli.formats.matrix import Hints
 
 A = [[1.5, -2.25, 0.5], [4.0, 5.5, 6.75], [7.5, 8.0, 100.25]]
 ROWS = ["1.5,-2.25,0.5", "4,5.5,6.75", "7.5,8,100.25"]
@@ -208,3 +208,16 @@ def test_matrix_market_listed_by_rows(symmetry):
     a = {"general": g, "symmetric": g + g.T, "skew-symmetric": g - g.T}[symmetry]
     scipy.io.mmwrite("in.mtx", scipy.sparse.coo_array(a), symmetry=symmetry)
     assert np.allclose(bri_cli.solve("in.mtx", a[:, 3]).result, np.eye(520)[3])
+
+
+@pytest.mark.parametrize(("title", "end"), [("", ""), ("sep=;\n", ""), ("Flows;;\n", ";")])
+def test_a_list_of_entries_from_a_spreadsheet(title, end):
+    lines = "from;to;weight", "a;a;2,5", "b;a;1", "b;b;4", "c;c;0,5"
+    Path("in.csv").write_text(title + "".join(f"{line}{end}\r\n" for line in lines))
+    assert np.allclose(bri_cli.invert("in.csv").result @ [[2.5, 1, 0], [1, 4, 0], [0, 0, 0.5]], np.eye(3))
+
+
+def test_whole_numbers_beyond_a_double(caplog):
+    Path("t.csv").write_text("time\n1700000000000000001\n1700000000000000701\n1700000000000001501\n")
+    bri_cli.diag("t.csv", kernel="rbf", sigma=1000)
+    assert "more digits than a double" in caplog.text

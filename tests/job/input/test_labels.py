@@ -126,3 +126,15 @@ def test_verify_matches_labels():
     assert verify("in.csv", "n.csv", {}, {}).residual < 1e-14
     with pytest.raises(CheckError):
         verify("in.csv", "n.csv", {}, {"match": "position"})
+
+
+def test_accents_match_however_they_are_composed():
+    names = ["Z\u00fcrich", "Gen\u00e8ve"]
+    y = pandas.Series([2.0, 1.0], ["Gene\u0300ve", "Zu\u0308rich"])
+    assert_close(bri_cli.solve(pandas.DataFrame(np.eye(2), names, names), y).result, np.array([1, 2]))
+
+
+def test_a_bad_first_row_is_no_second_header():
+    Path("y.csv").write_text("id,y\n" + "".join(f"{name},{'about ' * (name == 'n0')}1.5\n" for name in IDS))
+    with pytest.raises(InputError, match="line 2, column 2"):
+        bri_cli.solve(frame(spd(M)), "y.csv", match="common")

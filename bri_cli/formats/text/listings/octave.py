@@ -6,10 +6,11 @@ from dataclasses import replace
 from functools import partial
 from itertools import islice
 
-from bri_cli.formats.matrix import Entry, Hints, Matrix
+from bri_cli.formats.entry import Entry, Hints
+from bri_cli.formats.matrix import Matrix
 from bri_cli.formats.nameless import Nameless
-from bri_cli.formats.text import market
 from bri_cli.formats.text.lines import batches, opened
+from bri_cli.formats.text.listings import market
 
 _FIELD = re.compile(r"^[#%] (name|type|rows|columns|nnz): *(.*)$", re.MULTILINE)
 

@@ -9,8 +9,9 @@ import numpy as np
 from bri_cli.blas import Array
 from bri_cli.errors import InputError
 from bri_cli.formats.compression import decoder_memory
+from bri_cli.formats.entry import Entry
 from bri_cli.formats.limits import check_order
-from bri_cli.formats.matrix import SLAB_BYTES, Entry, Matrix, Sink, Storage
+from bri_cli.formats.matrix import SLAB_BYTES, Matrix, Sink, Storage
 from bri_cli.formats.row_writer import RowWriter
 from bri_cli.formats.text import cells
 from bri_cli.formats.text.lines import batches, numbered

@@ -8,18 +8,20 @@ import os
 import re
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import dropwhile
 
 import numpy as np
 
 from bri_cli.blas import Array
 from bri_cli.errors import InputError
 from bri_cli.formats.compression import decoder_memory
+from bri_cli.formats.entry import Entry
 from bri_cli.formats.limits import MAX_ORDER, check_order
-from bri_cli.formats.matrix import SLAB_BYTES, Entry, Labels, Matrix, Sink, Storage
+from bri_cli.formats.matrix import SLAB_BYTES, Labels, Matrix, Sink, Storage
 from bri_cli.formats.text import cells, plink_ids
 from bri_cli.formats.text.cells import is_number, is_text, is_whole
 from bri_cli.formats.text.layout import Layout, ragged
-from bri_cli.formats.text.lines import batches, numbered, repaired
+from bri_cli.formats.text.lines import Line, batches, numbered, repaired
 from bri_cli.formats.text.numbers import parse, parse_plain
 from bri_cli.formats.text.sample import Head
 
@@ -33,8 +35,17 @@ _HEADER = re.compile(
 _REAL = np.dtype(float)
 
 
+def _split(head: Head, text: str) -> list[str]:
+    return cells.split(text, head.delimiter)[: max(cells.width(text, head.delimiter), head.models[-1].width)]
+
+
+def _lines(head: Head) -> list[Line]:
+    """Without titles."""
+    return list(dropwhile(lambda line: cells.width(line[1], head.delimiter) == 1 and is_text(line[1]), head.lines))
+
+
 def _rows(head: Head) -> list[list[str]]:
-    return [cells.split(text, head.delimiter) for _, text in head.lines]
+    return [_split(head, text) for _, text in _lines(head)]
 
 
 def _shaped(rows: list[list[str]], width: int) -> bool:
@@ -100,7 +111,7 @@ class _List(Storage):
 
     def __init__(self, head: Head, width: int) -> None:
         self.head, self.path, self.width, rows = head, head.path, width, _rows(head)
-        self.after = head.lines[0][0] if _has_header(rows) else 0
+        self.after = _lines(head)[0][0] - (not _has_header(rows))
         self.some = [row[-1] for row in rows[_has_header(rows) :]]
         self.decimal = head.hints.decimal or cells.find_decimal(self.some, head.delimiter, self.path)
         self.sidecar, self.first = plink_ids.find(self.path), 0 if ".grm.sp" in self.path.lower() else 1
@@ -113,7 +124,7 @@ class _List(Storage):
     def _cells(self, first: int, text: str) -> tuple[list[str], Array]:
         """The keys of a batch, row and column in turn, and its values."""
         lines = numbered(first, text)
-        rows = [cells.split(line, self.head.delimiter) for _, line in lines]
+        rows = [_split(self.head, line) for _, line in lines]
         for (number, _), row in zip(lines, rows):
             if len(row) != self.width:
                 raise ragged(self.path, number, len(row), self.width)

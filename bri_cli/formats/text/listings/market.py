@@ -10,8 +10,9 @@ import numpy as np
 from bri_cli.blas import Array
 from bri_cli.errors import InputError
 from bri_cli.formats.compression import compression, decoder_memory
+from bri_cli.formats.entry import Entry, Hints
 from bri_cli.formats.limits import MAX_DEFLATE
-from bri_cli.formats.matrix import Entry, Hints, Matrix, Sink, Storage
+from bri_cli.formats.matrix import Matrix, Sink, Storage
 from bri_cli.formats.row_writer import RowWriter
 from bri_cli.formats.text.lines import batches, content_lines, numbered, opened
 from bri_cli.formats.text.numbers import parse, parse_plain

@@ -1,0 +1,53 @@
+"""An array in a file before it is opened, and what the user says about the file."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from bri_cli.errors import InputError
+from bri_cli.formats.matrix import Labels, Matrix
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One array in a file, before it is opened."""
+
+    name: str
+    shape: tuple[int, ...]
+    dtype: str
+    layout: str
+    open: Callable[[], Matrix]
+    numeric: bool = True
+    auxiliary: bool = False  # coordinates and labels: chosen only by name
+    refusal: str = ""  # what it is and what to do, if bri cannot read it
+
+    @classmethod
+    def refused(cls, name: str, refusal: str) -> "Entry":
+        def fail() -> Matrix:
+            raise InputError(f"{name} is {refusal}.")
+
+        return cls(name, (), refusal.partition(";")[0], "", fail, numeric=False, refusal=refusal)
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What the user says about a file that does not say it itself."""
+
+    square: bool | None = True  # a square matrix is wanted, or a table; None for either
+    rows: int | None = None  # how many rows the table must have
+    fewer_rows: int | None = None  # or so many, after --keep and --drop
+    dataset: str | None = None
+    transposed: bool = False
+    raw_dtype: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    header_rows: int | None = None
+    label_columns: int | None = None
+    columns: str | None = None  # of a table: those to use
+    target: str | None = None  # and one to set apart as the response; "" for the last
+    symmetric: str | None = None  # only this triangle counts, or the "mean" of both
+    lenient: bool = False  # missing entries are read as NaN, since they may lie outside what is used
+    known: Labels | None = None  # the labels that its rows should have
+    taken: str | None = None  # an array in the same file that is already the matrix
+    scratch: str = "."  # for a copy of input that cannot be read twice
+    flag: str = "--"  # how this file's options are spelled, for messages

@@ -1,0 +1,1 @@
+"""Text that lists a matrix entry by entry."""
