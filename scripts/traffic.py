@@ -4,7 +4,7 @@ from pathlib import Path
 
 from measure import MIB, report, table
 
-MEMORIES = "130M", "180M", "260M", "400M", "700M", "1200M", "2G"
+MEMORIES = "180M", "400M", "800M", "2G"
 KINDS = {"gaussian": "general", "spd": "positive definite"}
 
 
@@ -40,7 +40,7 @@ def plot(points, m, path):
         axes.plot(memories, [moved for _, moved in series], "o-", color=colour, label=f"{KINDS[kind]}, measured")
         axes.plot(memories, [lower_bound(m, x * MIB, kind) for x in memories], "--", color=colour, label="lower bound")
     axes.set(xscale="log", xlabel="--memory, MiB", ylabel="matrix sizes moved", ylim=(0, None))
-    axes.set_xticks(ticks := [128, 256, 512, 1024, 2048], map(str, ticks))
+    axes.set_xticks(ticks := [180, 400, 800, 2048], map(str, ticks))
     axes.minorticks_off()
     axes.set_title(f"Traffic of an inverse, m = {m:,}")
     axes.legend()

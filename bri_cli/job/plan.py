@@ -3,12 +3,14 @@
 import os
 import shutil
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from typing import Any
 
 import numpy as np
 
+from bri_cli import process
 from bri_cli.algorithms.checks.survey import ENTRY_FLOPS, hermitian_diagonal
 from bri_cli.algorithms.factorization import cholesky, lu
 from bri_cli.algorithms.grid import Grid
@@ -19,7 +21,7 @@ from bri_cli.formats.matrix import Matrix
 from bri_cli.job.input.problem import Problem
 from bri_cli.job.input.spool import SMALL_SPOOL, spool_bytes
 from bri_cli.job.layout import MOST_TILES, Choice, Layout, paying_memory
-from bri_cli.job.options import Options
+from bri_cli.job.options import Options, on_cluster
 from bri_cli.job.output.staging import Output
 from bri_cli.runtime import machine
 from bri_cli.runtime.blocking import Blocking
@@ -125,16 +127,20 @@ def lay_out(
     tile = tile or min(footprint.m, int(os.environ.get("BRI_TILE", 0)))
     choice = replace(choice, threads=machine.threads_in_address_space(choice.threads))
 
-    def within(by_blocks: int | None) -> tuple[Layout, int]:
-        budget, bound = memory_budget(options, by_blocks, footprint.base, choice.threads)
+    def within(by_blocks: int | None, base: int = footprint.base) -> tuple[Layout, int]:
+        budget, bound = memory_budget(options, by_blocks, base, choice.threads)
         if not bound:
             needed = footprint.peak(tile or 1, choice.threads)
             budget = min(budget, max(needed, paying_memory(footprint, choice.threads)))
         layout = choice.with_tile(tile, budget, blocking) if tile else choice.best(budget)
         return layout, bound or layout.peak
 
+    by_blocks = k and block_bound(footprint.m, k, footprint.itemsize) + max(0, footprint.extra - HELD)
+    if by_blocks and process.is_the_command and not on_cluster(options):  # there is no host, only a reader's library
+        with suppress(ResourceError):
+            return within(by_blocks, min(footprint.base, _HOSTED))
     try:
-        return within(k and block_bound(footprint.m, k, footprint.itemsize) + max(0, footprint.extra - HELD))
+        return within(by_blocks)
     except ResourceError:
         # The bound of k cannot hold this input. That is no reason to stop if --memory allows more, or if k
         # was only a default.

@@ -154,7 +154,8 @@ def zarr_array(a):
 def zarr2_group(a):
     import zarr
 
-    zarr.open_group("in.zarr", mode="w", zarr_format=2).create_array("g/a", data=a, chunks=(len(a), 3))
+    group = zarr.open_group("in.zarr", mode="w", zarr_format=2)
+    group.create_array("g/a", shape=a.shape, dtype=a.dtype, chunks=(len(a), 3))[...] = a
     return "in.zarr"
 
 

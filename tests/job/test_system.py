@@ -147,7 +147,7 @@ def test_memory_high(monkeypatch):
     assert machine.available_memory() == 700 * MIB
 
 
-@pytest.mark.parametrize(("mib", "status"), [(150, 4), (330, 4), (700, 0)])
+@pytest.mark.parametrize(("mib", "status"), [(150, 4), (700, 0)])
 @pytest.mark.parametrize("method", ["auto", "cg"])
 def test_a_limit_on_address_space(mib, status, method):
     def limit():

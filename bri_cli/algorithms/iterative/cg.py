@@ -52,7 +52,10 @@ class Gradients:
                 blas.gemm(coupling, z, q[:rank, part], ops="NC")
             q[:, part] = z
         if rank:
+            before = lengths(q)
             blas.gemm(q, blas.product(coupling, inverse), p[:rank], -1)
+            if 2 * np.count_nonzero(lengths(q) < before / 100) > np.count_nonzero(before):  # P spanned all there is
+                return self._direct(r, p, q, 0, inverse)
         return orthonormalize(q, p)
 
     def _inverse(self, curvature: Array) -> Array:
