@@ -4,6 +4,7 @@ import numpy as np
 
 from bri_cli import blas
 from bri_cli.blas import Array
+from bri_cli.formats.matrix import SLAB_BYTES, spans
 
 
 def eigenpairs(a: Array) -> tuple[Array, Array]:
@@ -16,18 +17,34 @@ def lengths(rows: Array) -> Array:
     return np.asarray(np.sqrt(np.einsum("ij,ij->i", parts, parts, dtype=float)))
 
 
+def _spectrum(rows: Array) -> tuple[Array, Array, Array, float]:
+    """Scale the rows to length 1. Returns their lengths, their Gram matrix's eigenpairs, and its rounding."""
+    sizes = lengths(rows).astype(blas.real_type(rows.dtype))
+    rows /= np.where(sizes > 0, sizes, 1)[:, None]
+    blas.herk(gram := np.zeros((len(rows),) * 2, rows.dtype), rows, 1, "N")
+    values, vectors = eigenpairs(gram)
+    return sizes, values, vectors, 16 * float(np.finfo(rows.dtype).eps) * max(1.0, float(values[-1]))
+
+
 def orthonormalize(rows: Array, out: Array) -> int:
     """Fill the first rows of `out` with a basis of `rows`, which are rescaled. Returns how many it takes.
 
     Directions too faint to show in the Gram matrix are dropped.
     """
-    sizes = lengths(rows)
-    rows /= np.where(sizes > 0, sizes, 1).astype(blas.real_type(rows.dtype))[:, None]
-    blas.herk(gram := np.zeros((len(rows),) * 2, rows.dtype), rows, 1, "N")
-    values, vectors = eigenpairs(gram)
-    clear = values > 16 * np.finfo(rows.dtype).eps * values[-1]
+    _, values, vectors, faint = _spectrum(rows)
+    clear = values > faint
     blas.gemm(out[: clear.sum()], vectors[clear] / np.sqrt(values[clear, None]), rows, beta=0)
     return int(clear.sum())
+
+
+def whiten(rows: Array) -> Array:
+    """Turn R into W, in place, and return S with R = S·W. W is orthonormal but for faint directions, which grow."""
+    sizes, values, vectors, faint = _spectrum(rows)
+    roots = np.sqrt(np.maximum(values, faint))
+    vectors /= roots[:, None]
+    for part in spans(0, rows.shape[1], max(256, 2 * SLAB_BYTES // rows[:, 0].nbytes)):
+        rows[:, part] = blas.product(vectors, rows[:, part])
+    return np.ascontiguousarray(vectors.conj().T * roots**2 * sizes[:, None])
 
 
 def gram_schmidt(rows: Array) -> None:

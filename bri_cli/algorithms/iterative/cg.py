@@ -1,7 +1,8 @@
 """Block conjugate gradients for X·H = B, in the form that cannot break down (Ji and Li 2017).
 
 Vectors are rows, since BLAS multiplies a few rows by a tile faster than a tile by a few columns. X itself is not
-held: each step goes to an observer, which keeps what it wants.
+held: each step goes to an observer, which keeps what it wants. The residuals soon point almost the same way, so
+they are held as S·W with W orthonormal (Dubrulle 2001), and the iteration works on W.
 """
 
 import math
@@ -12,14 +13,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from bri_cli import blas
-from bri_cli.algorithms.iterative.bases import eigenpairs, lengths, orthonormalize
+from bri_cli.algorithms.iterative.bases import eigenpairs, lengths, orthonormalize, whiten
 from bri_cli.algorithms.iterative.nystrom import Nystrom
 from bri_cli.algorithms.iterative.operator import Operator
 from bri_cli.blas import Array
 from bri_cli.errors import CheckError, NotPositiveDefiniteError
 from bri_cli.formats.matrix import SLAB_BYTES, spans
 
-ARRAYS, SQUARES = 3, 6  # of w×m numbers, and of w×w
+ARRAYS, SQUARES = 3, 8  # of w×m numbers, and of w×w
 _PATIENCE = 100, 400  # passes in which the residual must fall tenfold: over a large matrix, and over a small one
 _FORWARD = 10  # times the tolerance: the relative error that is aimed at
 
@@ -71,6 +72,8 @@ class Gradients:
         p, q, given, eps = np.empty_like(r), np.empty_like(r), lengths(r), float(np.finfo(r.dtype).eps)
         sketch, rank, inverse = np.zeros((len(r), self.probes.shape[1]), r.dtype), 0, r[:0, :0]
         patience = max(_PATIENCE[0], min(_PATIENCE[1], 2_000_000_000 // r.shape[1] ** 2))
+        with self.all_cores():
+            s = whiten(r)
         done, mark, waited = 0.0, math.inf, 0
         while True:
             with self.all_cores():
@@ -81,13 +84,14 @@ class Gradients:
                 inverse = self._inverse(blas.product(q[:rank], p[:rank], "NC"))
                 alpha = blas.product(blas.product(r, p[:rank], "NC"), inverse)
                 blas.gemm(r, alpha, q[:rank], -1)
+                alpha, s = blas.product(s, alpha), blas.product(s, whiten(r))
                 blas.gemm(sketch, alpha, blas.product(p[:rank], self.probes))
                 observe(alpha, p[:rank])
             # The error is at most ‖r‖/λ, and no residual is meaningful below the rounding of x·H.
             size = lengths(sketch) / math.sqrt(sketch.shape[1])
             target = self.tolerance * np.minimum(given, _FORWARD * self.least * size)
             target = np.maximum(target, eps * np.maximum(given, self.norm * size / math.sqrt(r.shape[1])))
-            excess = float(np.max(lengths(r) / np.where(given > 0, target, np.inf)))
+            excess = float(np.max(lengths(s) / np.where(given > 0, target, np.inf)))
             share = 1 - math.log(max(1.0, excess)) / -math.log(max(self.tolerance, eps))
             advance(max(0.0, share - done))
             done = max(done, share)
@@ -97,6 +101,6 @@ class Gradients:
             if waited >= patience or not math.isfinite(excess):
                 raise CheckError(
                     f"--method cg does not converge: {self.h.passes} passes leave a relative residual of "
-                    f"{np.max(lengths(r) / np.where(given > 0, given, 1)):.0e}; add a ridge with --ridge or --shift, "
+                    f"{np.max(lengths(s) / np.where(given > 0, given, 1)):.0e}; add a ridge with --ridge or --shift, "
                     "give more --memory, or use --method auto."
                 )

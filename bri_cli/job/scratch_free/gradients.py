@@ -107,11 +107,13 @@ class Iterative(ScratchFree):
         ]
         threads, tile = next((x for x in fitting if fixed(x[1], x[0]) <= budget - spare * 3 // 4), fitting[-1])
         tile = min(m, int(os.environ.get("BRI_TILE", tile)))
-        widths = [w for w in range(4, WIDEST + 1) if fixed(tile, threads) + arrays(w) <= budget]
+        # A wider group exhausts the space in a few steps, and then crawls; unless it spans it in one.
+        widest = min(WIDEST, m // 8 if m > 8 * _NARROWEST else m + 6)
+        widths = [w for w in range(4, widest + 1) if fixed(tile, threads) + arrays(w) <= budget]
         if not widths or footprint.peak(1, 1) > budget:
             raise refuse(max(footprint.peak(1, 1), fixed(tile, 1) + arrays(_NARROWEST)), budget)
         width = ceil_div(count, ceil_div(count, widths[-1] - 3))
-        extra = max(3, min(widths[-1], _NARROWEST) - width if m < _LARGE else 0)
+        extra = max(3, min(widths[-1], _NARROWEST if m > 8 * _NARROWEST else widest) - width if m < _LARGE else 0)
         used = fixed(tile, threads) + arrays(width + extra)
         rank = _rank(m, width, (budget - used) // itemsize)
         peak = max(used + rank * (m + width + 2 * rank) * itemsize, footprint.peak(1, 1))

@@ -151,3 +151,11 @@ def test_lssvm_on_the_phoneme_data():
     command = "lssvm", DATA / "phoneme.csv", "--gamma", 10, "--sigma", 1, "--folds", 3
     report(*command, "-o", "a.csv"), report(*command, "-o", "b.csv", "--method", "cg")
     assert pandas.read_csv("a.csv").predicted.equals(pandas.read_csv("b.csv").predicted)
+
+
+@pytest.mark.parametrize("k", [1, 2, 3, 5, 30])
+@pytest.mark.parametrize("ridge", [1e-3, 1e-7])
+def test_residuals_that_become_dependent(ridge, k):
+    a = kernel(POINTS, 3, "rbf") + ridge * np.eye(299)
+    found, inverse = bri_cli.block(a, 0, 0, k=k, method="cg").result, np.linalg.inv(a)
+    assert_close(found, inverse[: len(found), : len(found)], 1e-13 / ridge + 1e-9, inverse)
