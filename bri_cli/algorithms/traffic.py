@@ -18,6 +18,10 @@ class Traffic:
     def factors(self) -> float:
         return self.n * (self.n + 1) / 2 if self.hermitian else self.n**2
 
+    @property
+    def fits(self) -> bool:
+        return not self._spills(self.factors + self.n)
+
     def _misses(self, live: float) -> float:
         """The share of `live` tiles that is not in memory when a pass over them begins."""
         return max(0.0, 1 - self.capacity / live) if self.blocking.shared else 1.0

@@ -8,11 +8,12 @@ from bri_cli.formats.computed.generated import SIDE, generated_matrix
 from bri_cli.formats.limits import check_order
 from bri_cli.formats.matrix import spans
 from bri_cli.formats.writers.result import Result
+from bri_cli.job.disk import require_disk
 from bri_cli.job.input.problem import working_dtype
 from bri_cli.job.life import plain_errors
 from bri_cli.job.options import Options, validated
 from bri_cli.job.output.file import File
-from bri_cli.job.plan import base_memory, require_disk
+from bri_cli.job.plan import base_memory
 from bri_cli.job.report import Report
 from bri_cli.runtime.meter import Meter
 from bri_cli.runtime.progress import Progress

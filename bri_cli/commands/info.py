@@ -15,13 +15,13 @@ from bri_cli.formats.detect import list_entries, open_matrix, rereadable
 from bri_cli.formats.matrix import Matrix
 from bri_cli.formats.table import announced
 from bri_cli.job import factor_folder
+from bri_cli.job.disk import require_disk, scratch_parent
 from bri_cli.job.input.problem import hints_for
 from bri_cli.job.input.roster import partners_of
 from bri_cli.job.input.spool import SMALL_SPOOL, spool_bytes, with_random_access
 from bri_cli.job.life import plain_errors
 from bri_cli.job.options import Options, flag, validated
 from bri_cli.job.output.plot import require_plottable
-from bri_cli.job.plan import require_disk, scratch_parent
 from bri_cli.runtime.progress import Progress
 
 

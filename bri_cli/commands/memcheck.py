@@ -15,12 +15,13 @@ from bri_cli.errors import BriError, CheckError, InputError, ResourceError
 from bri_cli.formats.computed.generated import generated_matrix
 from bri_cli.formats.limits import check_order
 from bri_cli.formats.writers.result import Result
+from bri_cli.job.disk import require_disk, scratch_parent
 from bri_cli.job.input.problem import Problem, require_k, working_dtype
 from bri_cli.job.life import plain_errors
 from bri_cli.job.options import RECURSIONS, Options, flag, validated
 from bri_cli.job.output.plot import require_plottable
 from bri_cli.job.output.staging import Output
-from bri_cli.job.plan import Work, make_plan, require_disk, scratch_parent
+from bri_cli.job.plan import Work, make_plan
 from bri_cli.job.report import Report
 from bri_cli.job.scratch_free.cost import estimate, plan_recursion, recursion_for
 from bri_cli.runtime import machine

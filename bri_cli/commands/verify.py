@@ -1,5 +1,7 @@
 """bri verify"""
 
+import os
+import tempfile
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
@@ -10,10 +12,12 @@ from bri_cli import blas
 from bri_cli.algorithms.checks.survey import ENTRY_FLOPS
 from bri_cli.algorithms.checks.verification import Verification
 from bri_cli.algorithms.recursion.units import tolerance
+from bri_cli.commands.factor import factor
 from bri_cli.errors import InputError
 from bri_cli.formats.matrix import Matrix
 from bri_cli.formats.writers.hdf5 import recorded_method
 from bri_cli.job.caveats import warn_of_lost_digits
+from bri_cli.job.disk import require_disk, scratch_parent
 from bri_cli.job.engine import Engine
 from bri_cli.job.input.problem import open_problem
 from bri_cli.job.input.second import open_inverse
@@ -21,7 +25,7 @@ from bri_cli.job.input.spool import SMALL_SPOOL, spool_bytes, with_random_access
 from bri_cli.job.layout import Choice
 from bri_cli.job.life import plain_errors
 from bri_cli.job.options import RECURSIONS, Options, Path, validated
-from bri_cli.job.plan import base_memory, lay_out, require_disk, scratch_parent
+from bri_cli.job.plan import base_memory, lay_out
 from bri_cli.job.report import Report
 from bri_cli.runtime import machine
 from bri_cli.runtime.memory import Footprint, ceil_div
@@ -35,13 +39,24 @@ def _tolerance(inverse: Matrix) -> float:
     return tolerance(np.result_type(inverse.dtype, np.float32)) if method in RECURSIONS else 0.0
 
 
+def _against_factors(
+    problem: Problem, matrix: Path, inverse: Path, reading: dict[str, Any], options: Options
+) -> Report:
+    """A pseudo-inverse can be checked only with the null space, which takes a factorization."""
+    open_inverse(inverse, reading, problem, options)  # before the long work
+    os.makedirs(scratch := scratch_parent(options, ""), exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix="bri-verify-", dir=scratch) as folder:
+        factor(matrix, factors := os.path.join(folder, "factors"), **options)
+        return verify(factors, inverse, reading, options)
+
+
 @plain_errors()
 def verify(matrix: Path, inverse: Path, reading: dict[str, Any], options: Options) -> Report:
     """`reading` has the inverse's own options."""
     began, options = Meter(), validated(options)
     problem = open_problem(matrix, options, "verify")
     if "pseudo" in options and not problem.factors:
-        raise InputError("a pseudo-inverse is verified against its factors; make them with bri factor --pseudo.")
+        return _against_factors(problem, matrix, inverse, reading, options)
     m, other = problem.m, open_inverse(inverse, reading, problem, options)
     if other.dtype.kind == "c" and problem.dtype.kind != "c":
         if problem.factors:

@@ -51,7 +51,7 @@ def announced(table: Matrix) -> Matrix:
 
 def open_table(source: object, hints: Hints) -> Matrix:
     table = announced(open_matrix(source, hints))
-    if isinstance(table.storage, Text) or table.storage.shape[0] < 1 << 20:
+    if not hints.lenient and (isinstance(table.storage, Text) or table.storage.shape[0] < 1 << 20):  # else some rows go
         warn_of_totals(table.labels()[0], "row", table.name)
     chosen = views.selected(table, None, np.array(_used(table, hints)))
     return replace(chosen, vector=table.vector or (bool(hints.columns) and chosen.shape[1] == 1))

@@ -18,11 +18,12 @@ from bri_cli.errors import InputError, NotSymmetricError, ResourceError
 from bri_cli.formats.matrix import Matrix
 from bri_cli.formats.writers.text import not_symmetric
 from bri_cli.job.caveats import warn_if_indefinite, warn_of_lost_digits
+from bri_cli.job.disk import require_disk, scratch_parent
 from bri_cli.job.engine import Engine
 from bri_cli.job.input.problem import Problem, fingerprint, identity
 from bri_cli.job.options import Options, defining
 from bri_cli.job.output.staging import Named, Output
-from bri_cli.job.plan import Plan, Work, require_disk, scratch_parent
+from bri_cli.job.plan import Plan, Work
 from bri_cli.job.report import Report
 from bri_cli.job.stage import Stage
 from bri_cli.runtime import machine
@@ -152,7 +153,7 @@ class Job:
             except (InputError, ResourceError) as error:
                 log.warning("a real run would stop: %s", error)
         report, plan = self.report(), self.plan
-        report.traffic_bytes = plan.traffic_bytes
+        report.traffic_bytes = plan.traffic(estimate := seconds())
         self.note_idle_threads()
         report.details = {
             "dry_run": True,
@@ -160,7 +161,7 @@ class Job:
             "memory_bytes": plan.layout.peak,
             "scratch_bytes": plan.scratch_bytes + self.output.scratch,
             "output_bytes": self.output.disk,
-            "estimated_seconds": seconds(),
+            "estimated_seconds": estimate,
             **details,
         }
         return report

@@ -1,7 +1,6 @@
 """What a job will need, decided before it starts."""
 
 import os
-import shutil
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -16,7 +15,7 @@ from bri_cli.algorithms.factorization import cholesky, lu
 from bri_cli.algorithms.grid import Grid
 from bri_cli.algorithms.iterative import null_space
 from bri_cli.algorithms.traffic import Traffic
-from bri_cli.errors import InputError, NotSymmetricError, ResourceError
+from bri_cli.errors import NotSymmetricError, ResourceError
 from bri_cli.formats.matrix import Matrix
 from bri_cli.job.input.problem import Problem
 from bri_cli.job.input.spool import SMALL_SPOOL, spool_bytes
@@ -36,13 +35,12 @@ from bri_cli.runtime.memory import (
     tile_for_any_k,
 )
 from bri_cli.runtime.schedule import Window
-from bri_cli.runtime.store import tiles
-from bri_cli.units import MIB, size
+from bri_cli.runtime.store import checkpoints, tiles
+from bri_cli.units import MIB
 
 HELD = 12 * MIB  # what the bound of --k has room for; a larger result in memory comes on top of it
 _HOSTED = 72 * MIB  # what a host program holds beyond this does not count against the bound of --k
 _LATE_WORKERS = 64
-_WITHOUT_SCRATCH = ". For a positive definite matrix, --method cg needs no scratch."
 _WIDEST_NULL = 512
 _EFFICIENCY, _START_SECONDS = 0.8, 0.5
 
@@ -88,6 +86,13 @@ class Plan:
     flops: float = 0.0
     extra_seconds: float = 0.0
     idle: tuple[int, int] | None = None  # how many threads were allowed, and the memory that would use them
+    unwritten: int = 0  # bytes of factors that only a checkpoint would write
+    changing: float = 0.0  # the share of the job in which those change
+
+    def traffic(self, seconds: float) -> int:
+        """In bytes. The first checkpoint writes the factors, and later ones about half of them while they change."""
+        count = checkpoints.expected(seconds)
+        return self.traffic_bytes + int(self.unwritten * (min(count, 1) + max(0.0, count * self.changing - 1) / 2))
 
 
 def factor_flops(grid: Grid, blocking: Blocking, hermitian: bool) -> float:
@@ -251,6 +256,8 @@ def make_plan(
         flops,
         sum(x.storage.seconds_per_entry * x.shape[0] * x.shape[1] for x in inputs),
         _idle_threads(choice, layout),
+        int(traffic.factors * (m / len(grid)) ** 2 * itemsize) * (not factors and traffic.fits),
+        1.0 if hermitian else factor_flops(grid, blocking, hermitian) / max(flops, 1.0),
     )
 
 
@@ -270,34 +277,7 @@ def estimate_seconds(plan: Plan, problem: Problem) -> float:
     threads = min(max(layout.threads, layout.blocking.threads), machine.cores())
     rate = machine.multiply_rate(min(layout.tile, 768), problem.dtype, threads, 0.5 if plan.flops > 1e10 else 0.02)
     busy = min(max(layout.blocking.threads, layout.threads), ceil_div(problem.m, layout.tile) * layout.blocking.rows)
+    busy = (
+        min(busy, threads) if layout.threads >= layout.blocking.threads else busy
+    )  # threads share cores; workers may not
     return _START_SECONDS + plan.extra_seconds + plan.flops / (_EFFICIENCY * rate / threads * max(1, busy))
-
-
-def scratch_parent(options: Options, output: str) -> str:
-    """--scratch; else beside the output, else the current folder, unless that is in RAM."""
-    if given := options.get("scratch"):
-        if os.path.exists(given) and not os.path.isdir(given):
-            raise InputError(f"--scratch {os.fspath(given)} is not a folder; give one.")
-        return os.path.abspath(given)
-    places = [os.path.dirname(output), os.getcwd()] if output else [os.getcwd()]
-    usable = [place for place in places if os.access(place, os.W_OK | os.X_OK)] or places
-    return next((place for place in usable if not machine.is_ram_backed(place)), usable[0])
-
-
-def require_disk(needs: list[tuple[str, str, int, int]]) -> None:
-    """Each need is a folder, its purpose, its bytes, and how many of them an earlier run has used already."""
-    disks: dict[int, list[tuple[str, str, int]]] = {}
-    for path, purpose, count, used in needs:
-        while not os.path.exists(path):
-            path = os.path.dirname(path)
-        if count:
-            disks.setdefault(os.stat(path).st_dev, []).append((path, purpose, max(0, count - used)))
-    for shares in disks.values():
-        needed, free = sum(count for *_, count in shares), shutil.disk_usage(shares[0][0]).free
-        if needed > free:
-            parts = " and ".join(f"{size(count)} for {purpose}" for _, purpose, count in shares)
-            raise ResourceError(
-                f"this job needs {size(needed)} of disk in {shares[0][0]} ({parts}) and {size(free)} is free; "
-                "make room, or put the output or --scratch elsewhere"
-                + (_WITHOUT_SCRATCH if any(share[1] == "scratch" for share in shares) else ".")
-            )

@@ -259,3 +259,16 @@ def test_a_closed_pipe_ends_quietly():
     save("in.npy", gaussian(400))
     done = subprocess.run(f"'{BRI}' block in.npy --k 1 --row 0 --col 0 | head -n 1", shell=True, capture_output=True)
     assert (done.stdout.count(b","), done.stderr, listing()) == (399, b"", ["in.npy"])
+
+
+@pytest.mark.parametrize("share", [0.25, 0.5, 0.8])
+@pytest.mark.parametrize("option", ["--pseudo", "--ridge=0.5"])
+def test_the_options_of_the_matrix_continue(option, share, tile):
+    tile(8)
+    g, rest = gaussian(40, columns=35), np.arange(2, 40)
+    np.savetxt("in.csv", np.tril(a := g @ g.T), delimiter=","), Path("ids").write_text("0\n1\n")
+    command = "invert", "in.csv", "out.h5", "--drop", "ids", "--symmetric", "lower", option
+    interrupt(share, command)
+    assert report(*command)["resumed"]
+    a = a[np.ix_(rest, rest)]
+    assert_close(load("out.h5"), np.linalg.pinv(a + ("ridge" in option) * a.diagonal().mean() / 2 * np.eye(38), 1e-12))

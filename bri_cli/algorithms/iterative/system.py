@@ -27,6 +27,7 @@ from bri_cli.formats.matrix import Matrix
 from bri_cli.runtime.tasks import Run
 
 TOLERANCE = 1e-10
+UNIT_TOLERANCE = 1e-9  # for columns of the identity, whose solutions are large beside their residuals
 _DRIFT = 100  # times the tolerance: what the true residual may be
 _WORTH_THREADS = 1e8  # operations
 

@@ -163,12 +163,13 @@ class Kernel(Storage):
             sizes, reach = sizes - left[:, -2], reach - right[-1]
             if not whole:
                 blas.gemm(exponents, left, right, beta=bool(features.start))
+        turned = left.T.copy()  # which BLAS multiplies faster
         close = radial.close(sizes) - 1e-12 * sizes
         doubtful, underflows = ~(close == np.inf), not (sizes.max() ** 0.5 + reach.max() ** 0.5) ** 2 < -radial.far
         for rows in spans(0, height, step):
             e = out[rows] if in_place else exponents[: rows.stop - rows.start]
             if whole:
-                blas.gemm(e, left[rows], right, beta=0)
+                blas.gemm(e, turned[:, rows], right, beta=0, ops="CN")
             i = j = suspects = np.flatnonzero(doubtful[rows])
             if 4 * len(suspects) > len(e):
                 suspects = np.flatnonzero(~(e.max(axis=1) <= close[rows]))

@@ -37,6 +37,7 @@ class Suspicion:
 
     def warn(self) -> None:
         layout, few = self.layout, self.count * len(self.sums) < 12 and all(map(is_whole, self.layout.some_numbers))
+        few = few or layout.sample.hints.lenient  # or the totals may be among the rows that are left out
         if self.count > 2 and self.last.any() and not few and _agree(self.sums - self.last, self.last):
             log.warning("the last row of %s is the sum of the others; if it holds totals, leave it out.", self.path)
         elif self.row_totals and not few and self.sums[-1]:

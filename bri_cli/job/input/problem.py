@@ -20,7 +20,7 @@ from bri_cli.formats.labels import warn_of_totals
 from bri_cli.formats.matrix import Labels, Matrix
 from bri_cli.formats.table import announced, open_table
 from bri_cli.job import factor_folder
-from bri_cli.job.input.roster import Roster, partners_of, roster_of
+from bri_cli.job.input.roster import Roster, listed_rows, partners_of, roster_of
 from bri_cli.job.options import DTYPES, Options, defining, flag, require_kernel_options
 from bri_cli.runtime.store.state import digest
 
@@ -92,7 +92,8 @@ def open_problem(source: object, options: Options, command: str) -> Problem:
     else:
         matrix = _given(source, options)
         problem = _posed(matrix, roster_of(matrix, options), options)
-        if "kernel" not in options and not warn_of_totals(problem.rows, "row", matrix.name):
+        unwarned = "kernel" not in options or "keep" in options or "drop" in options
+        if unwarned and not warn_of_totals(problem.rows, "row", matrix.name):
             warn_of_totals(problem.columns, "column", matrix.name)
     require_k(options, problem.m)
     return problem
@@ -142,6 +143,9 @@ def _from_folder(path: str, options: Options) -> Problem:
     factors = stored.factors
     known = stored.options | {"method": factors.method}
     fixed = [name for name, value in defining(options).items() if name != "match" and known.get(name) != value]
+    if (lists := [name for name in ("keep", "drop") if name in options]) and (roster := stored.roster):
+        same = np.array_equal(np.flatnonzero(listed_rows(roster, options)), np.sort(roster.rows))
+        fixed = [name for name in fixed if name not in lists] + lists * (not same)
     if "dtype" in options and working_dtype(options, factors.dtype) != factors.dtype:
         fixed.append("dtype")
     if fixed:

@@ -84,18 +84,23 @@ def _listed(given: Path | Iterable[Any], option: str) -> tuple[Labels, str]:
     return [tuple(map(str, x if isinstance(x, tuple | list) else (x,))) for x in given], option
 
 
+def listed_rows(roster: Roster, options: Options) -> Array:
+    """Which of the file's rows --keep and --drop leave."""
+    chosen = np.ones(roster.count, bool)
+    for option, given in (("keep", options.get("keep")), ("drop", options.get("drop"))):
+        if given is not None:
+            (wanted, name), ids = _listed(given, option), roster.ids or matcher.row_numbers(roster.count)
+            listed = matcher.members(ids, wanted, name, strict=option == "keep") if wanted else False
+            chosen &= listed == (option == "keep")
+    return chosen
+
+
 def roster_of(matrix: Matrix, options: Options) -> Roster:
     """After --keep and --drop."""
     (rows, columns), count = matrix.labels(), matrix.shape[0]
     by_labels = options.get("match") != "position" and not matrix.mirror
     roster = Roster.whole(rows or columns, count, partners_of(rows, columns, matrix.name) if by_labels else None)
-    chosen = np.ones(count, bool)
-    for option, given in (("keep", options.get("keep")), ("drop", options.get("drop"))):
-        if given is not None:
-            wanted, name = _listed(given, option)
-            ids = roster.ids or matcher.row_numbers(count)
-            listed = matcher.members(ids, wanted, name, strict=option == "keep") if wanted else np.zeros(count, bool)
-            chosen &= listed[roster.rows] == (option == "keep")
+    chosen = listed_rows(roster, options)[roster.rows]
     if not chosen.any():
         raise InputError(f"--keep and --drop leave no row of {matrix.name}; check the lists.")
     if not chosen.all():

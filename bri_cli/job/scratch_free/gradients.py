@@ -13,7 +13,7 @@ from bri_cli.algorithms.checks.inverses import check_inverse
 from bri_cli.algorithms.checks.residuals import Verdict
 from bri_cli.algorithms.inverse.right_side import RightSide
 from bri_cli.algorithms.iterative import cg
-from bri_cli.algorithms.iterative.system import TOLERANCE, Room, System
+from bri_cli.algorithms.iterative.system import TOLERANCE, UNIT_TOLERANCE, Room, System
 from bri_cli.algorithms.scaling import scale
 from bri_cli.blas import Array, DType
 from bri_cli.formats.binary.raw import RawFile
@@ -199,7 +199,7 @@ def run_gradients(
     def compute(engine: Engine) -> Outcome:
         assert problem.matrix
         matrix, rhs = job.readable(problem.matrix, engine).resolved(), wanted.rhs and job.readable(wanted.rhs, engine)
-        system = job.system(engine, matrix, problem.dtype, 0.0 if whole else TOLERANCE)
+        system = job.system(engine, matrix, problem.dtype, 0.0 if whole else TOLERANCE if rhs else UNIT_TOLERANCE)
         engine.progress.begin(wanted.count)
         job.solve(engine, system, replace(wanted, rhs=rhs))
         verdict, scaling, probed = Verdict(system.residual, system.rcond), system.scaling, system.probed

@@ -27,6 +27,11 @@ _SECONDS, _SHARE = 45.0, 1 / 14
 _PENDING = ".pending"
 
 
+def expected(seconds: float) -> int:
+    """How many a job takes that has all its tiles in memory."""
+    return int(seconds / max(_SECONDS, _SHARE * seconds))
+
+
 class Checkpoints:
     def __init__(self, resident: Resident) -> None:
         self.resident, self.root = resident, Shelf("")

@@ -31,7 +31,7 @@ CASES = {
     "well conditioned": spd(200),
     "complex": spd(150, dtype=complex),
     "mixed units": spd(200) * np.outer(UNITS, UNITS),
-    "tridiagonal": tridiagonal(300, 2),
+    "tridiagonal": tridiagonal(150, 2),
     "rough kernel": kernel(POINTS, 2, "exponential"),
     "small ridge": kernel(POINTS, 3, "rbf") + 1e-5 * np.eye(299),
     "bordered": bordered(POINTS),

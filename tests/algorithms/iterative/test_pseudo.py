@@ -78,6 +78,15 @@ def test_on_a_cluster(tile):
     assert_close(load("out.h5"), np.linalg.pinv(a, 1e-12))
 
 
+def test_verify():
+    from bri_cli.commands.verify import verify
+
+    inverse = np.linalg.pinv(a := CASES["graph"][0], 1e-12)
+    assert verify(save("a.npy", a), save("n.npy", inverse), {}, {"pseudo": True}).residual < 1e-13
+    with pytest.raises(bri_cli.CheckError):  # another generalized inverse
+        verify("a.npy", save("n.npy", inverse + 1e-3), {}, {"pseudo": True})
+
+
 def test_refusals():
     q = np.linalg.qr(gaussian(120))[0]
     for values, said in ((np.logspace(-18, 0, 120), "no gap"), (np.r_[-1e-6, 0, np.ones(118)], "negative eigenvalue")):

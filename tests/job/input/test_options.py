@@ -91,6 +91,8 @@ def test_a_factor_folder_remembers():
         "ridge": "0.25",
     }
     assert "--ridge" in bri("diag", "factors", "--ridge", 0.5, status=2).stderr
+    Path("keep").write_text("id0\nid2\n")
+    assert "--keep" in bri("diag", "factors", "--keep", "keep", status=2).stderr
     y = pandas.Series(np.arange(M, dtype=float), IDS)
     a = spd(M)[np.ix_(KEPT, KEPT)]
     expected = np.linalg.solve(a + 0.25 * a.diagonal().mean() * np.eye(len(a)), y.to_numpy()[KEPT])
@@ -135,3 +137,13 @@ def test_standard_input_twice_with_other_numbers():
         assert np.load("out.npy")[0, 0] == pytest.approx(1 / diagonal)
     assert "2x2" in bri("info", "-", input="1,0\n0,1\n").stdout
     assert report("invert", save("a.npy", spd(3)), "out.h5", "--ridge", 1)["positive_definite"]
+
+
+def test_totals_that_are_dropped_get_no_warning(caplog):
+    table = pandas.DataFrame(a := np.abs(gaussian(4)) / 9, list("abcd"), list("abcd"))
+    table["Total"] = table.sum(axis=1)
+    table.loc["Total"] = table.sum()
+    table.to_csv("in.csv"), table[["a"]].to_csv("y.csv")
+    found = bri_cli.solve("in.csv", "y.csv", drop=["Total"], scale=-1, shift=1)
+    assert_close(found.result, np.linalg.solve(np.eye(4) - a, a[:, 0]))
+    assert not caplog.text
