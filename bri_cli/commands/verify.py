@@ -19,7 +19,7 @@ from bri_cli.formats.writers.hdf5 import recorded_method
 from bri_cli.job.caveats import warn_of_lost_digits
 from bri_cli.job.disk import require_disk, scratch_parent
 from bri_cli.job.engine import Engine
-from bri_cli.job.input.problem import open_problem
+from bri_cli.job.input.problem import Problem, open_problem
 from bri_cli.job.input.second import open_inverse
 from bri_cli.job.input.spool import SMALL_SPOOL, spool_bytes, with_random_access
 from bri_cli.job.layout import Choice
