@@ -107,26 +107,6 @@ def peers(args):
     ]
     table(["Ratio", "Measured", "Target"], rows)
     table(["Run", "Estimate / time"], [(name, spread(each, ".2f")) for name, each in estimates.items()])
-    return {name: (peaks[name], median(seconds[name])) for name in runs}
-
-
-def plot(points, m, path):
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(7, 4), layout="constrained")
-    axes = figure.subplots()
-    names = {"numpy": "numpy.linalg.inv", "scipy": "scipy.linalg.inv", "lapack": "getrf + getri", "dask": "dask.array"}
-    for name, (peak, seconds) in points.items():
-        tool = name.removesuffix(" spd")
-        if tool in (*names, "bri"):
-            colour = f"C{[*names, 'bri'].index(tool)}"
-            general = tool == name
-            label = names.get(tool, "bri, k = 8") if general else None
-            axes.scatter(peak, seconds, 60, colour, marker="o" if general else "^", label=label)
-    title = f"Inverting m = {m:,}: general (●) and positive definite (▲)"
-    axes.set(xscale="log", xlabel="peak RSS, MiB", ylabel="seconds", ylim=(0, None), title=title)
-    axes.legend()
-    figure.savefig(path, dpi=110)
 
 
 def startup(args):
@@ -180,12 +160,10 @@ def main():
     parser.add_argument("--traffic", type=int, default=12000, help="the order for that suite")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--only", nargs="+", choices=list(cases()), metavar="RUN", help="some of the peers' runs")
-    parser.add_argument("--plot", action="store_true", help=f"redraw the figures in {DOCS.name}/")
+    parser.add_argument("--plot", action="store_true", help=f"redraw the figure of traffic in {DOCS.name}/")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory(prefix="bri-bench-", dir=".") as folder, contextlib.chdir(folder):
         results = {name: SUITES[name](args) for name in args.suites or SUITES}
-    if args.plot and "peers" in results:
-        plot(results["peers"], args.m, DOCS / "time-memory.png")
     if args.plot and "traffic" in results:
         traffic.plot(results["traffic"], args.traffic, DOCS / "traffic-memory.png")
 
