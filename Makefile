@@ -7,7 +7,8 @@ demo: .venv/run
 	PATH="$(CURDIR)/$(BIN):$$PATH" sh examples/demo.sh
 
 test: .venv/dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2
+	$(BIN)/python -m compileall -q bri_cli # or each of hundreds of commands might compile it again
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: .venv/dev
 	$(BIN)/ruff check .
