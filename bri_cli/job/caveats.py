@@ -17,7 +17,7 @@ def warn_of_lost_digits(verdict: Verdict, problem: Problem, nullity: int = 0) ->
     eps, rcond = epsilon(problem.dtype), verdict.rcond
     if rcond is None:
         return
-    error = max(max(verdict.residual, eps) / rcond, verdict.error)
+    error = max(max(verdict.residual * verdict.stable, eps) / rcond, verdict.error)
     precision = problem.rounding / (math.sqrt(problem.m) if problem.rounding > _SHORT else 1)
     if not nullity and (rcond < precision or problem.quantum * verdict.inverse_norm > _REACH):
         log.warning(

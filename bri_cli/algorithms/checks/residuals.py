@@ -47,6 +47,7 @@ class Verdict:
     rcond: float | None
     error: float = 0.0  # relative, where a probe has measured it
     inverse_norm: float = 0.0  # about ‖N‖₁, unscaled
+    stable: bool = True  # if not, the residual overstates the error, which was measured on the result itself
 
     def with_units(self, scaling: Scaling, norm: float) -> "Verdict":
         """`norm` is ‖M̃‖₁."""

@@ -156,7 +156,9 @@ class _Recursive(ScratchFree, Resumable):
         residuals.require_regular(rcond := residuals.rcond(survey.norm, solved.norm), dtype)
         gap = residuals.probe_error(apply(survey.right).product - probes)
         residuals.require_digits(gap / residuals.probe_error(probes), "the inverse")
-        verdict = residuals.Verdict(gap / solved.norm / survey.norm, rcond).with_units(scaling, survey.norm)
+        verdict = residuals.Verdict(gap / solved.norm / survey.norm, rcond, error, stable=False).with_units(
+            scaling, survey.norm
+        )
         return Outcome(verdict, recursion.method, details=details)
 
     def _reduce(self, engine: Engine, recursion: Recursion) -> list[float]:

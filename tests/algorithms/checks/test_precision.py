@@ -117,3 +117,9 @@ def test_singular_but_for_its_printed_digits(form, caplog):
     np.savetxt("in.txt", np.cov(g - g.mean(axis=0)), form)
     bri_cli.invert("in.txt")
     assert "singular but for its rounding" in caplog.text
+
+
+def test_an_accurate_recursion_gets_no_warning_for_its_residual(caplog):
+    a = bordered(gaussian(599, columns=8))
+    assert_close(bri_cli.invert(a, method="bri-paper", k=4).result, np.linalg.inv(a), 1e-6)
+    assert not caplog.text
