@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 import scipy
 from numpy.typing import NDArray
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 Array = NDArray[Any]
 DType = np.dtype[Any]
@@ -100,11 +100,17 @@ def real_type(dtype: DType) -> DType:
     return np.dtype(dtype.char.lower())
 
 
+@cache
+def _libraries() -> Any:
+    """NumPy's and SciPy's, which are loaded by now. Finding them takes milliseconds, too long for every step."""
+    return ThreadpoolController().select(user_api="blas")
+
+
 @contextmanager
 def threads(count: int) -> Iterator[None]:
-    """Limit every BLAS in the process to `count` threads. When limits overlap, the last to end restores."""
+    """Limit BLAS to `count` threads. When limits overlap, the last to end restores."""
     with _LIMITING:
-        limits = threadpool_limits(count, user_api="blas")
+        limits = _libraries().limit(limits=count)
         if not _limits:
             _original[:] = [limits]
         _limits.append(entry := [count])
@@ -114,7 +120,7 @@ def threads(count: int) -> Iterator[None]:
         with _LIMITING:
             _limits[:] = [other for other in _limits if other is not entry]
             if _limits:
-                threadpool_limits(_limits[-1][0], user_api="blas")
+                _libraries().limit(limits=_limits[-1][0])
             else:
                 _original.pop().restore_original_limits()
 

@@ -46,8 +46,23 @@ class ClusterError(InputError):
     """The Dask cluster cannot do the job as it is set up."""
 
 
+class NotSquareError(InputError):
+    """A file holds a table, or several arrays, and no square matrix."""
+
+
+class HeaderlessError(InputError):
+    """A binary file does not say what type its numbers have."""
+
+
 class NotSymmetricError(InputError):
-    """Cholesky met a pair of entries that differ."""
+    """A method for symmetric matrices met a pair of entries that differ."""
+
+    def __init__(self, finding: str) -> None:
+        super().__init__(finding)
+        self.finding = finding
+
+    def __str__(self) -> str:
+        return f"{self.finding}, as this method needs; use --method lu, or make it so with --symmetric."
 
 
 class DamagedError(CheckError):

@@ -131,7 +131,7 @@ def _folds(context: click.Context, option: click.Parameter, value: str) -> int |
 @click.option("--task", type=click.Choice(["classification", "regression"]), help="[default: from the response]")
 @click.option("--standardize", is_flag=True, help="Scale each feature to mean 0 and variance 1.")
 @click.option("-o", "--output", metavar="OUT", help="Write the held-out predictions to this .csv or .tsv.")
-@flags("--seed", READING, RESOURCES, OUTPUT)
+@flags("--seed --keep --drop", READING, RESOURCES, OUTPUT)
 def lssvm(data: str, output: str | None, json: bool, **options: Any) -> None:
     """Cross-validate a least-squares SVM, exactly."""
     from bri_cli.commands.lssvm import Design, lssvm

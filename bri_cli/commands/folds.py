@@ -6,22 +6,24 @@ from itertools import pairwise
 
 import numpy as np
 
+from bri_cli import blas
 from bri_cli.algorithms.factorization.factors import Factors
+from bri_cli.algorithms.grid import shifted
 from bri_cli.algorithms.inverse import solve
-from bri_cli.algorithms.iterative.operator import Operator
 from bri_cli.algorithms.iterative.system import System
 from bri_cli.algorithms.lssvm import FoldBlock, Trained, solve_in_memory
-from bri_cli.algorithms.scaling import Scaling
 from bri_cli.blas import Array
 from bri_cli.commands.diag import diagonal_columns, diagonal_flops, write_diagonal
 from bri_cli.formats.binary.raw import RawFile
 from bri_cli.formats.computed.kernel import of_some_points
-from bri_cli.formats.matrix import Matrix, Window
+from bri_cli.formats.matrix import Matrix, Window, spans
 from bri_cli.job.decomposition import Decomposition
 from bri_cli.job.engine import Engine
 from bri_cli.job.scratch_free.gradients import Columns, Iterative
 from bri_cli.runtime.store.names import Shelf
 from bri_cli.runtime.store.records import Record
+from bri_cli.runtime.tasks import Phase, Task
+from bri_cli.runtime.workspace import Workspace
 
 
 def _solve(engine: Engine, factors: Factors, shelf: Shelf, b: Array) -> tuple[Array, float]:
@@ -87,6 +89,20 @@ def _leave_one_out(job: Iterative, engine: Engine, system: System, trained: Trai
     return trained.leave_one_out(diagonal.values[:, 0])
 
 
+def _rows_times(engine: Engine, h: Matrix, rows: slice, alpha: Array) -> Array:
+    """H[rows, :]·α"""
+    grid, found = engine.grid, np.zeros((rows.stop - rows.start, alpha.shape[1]), alpha.dtype)
+
+    def strip(band: slice, workspace: Workspace) -> None:
+        for j in range(len(grid)):
+            h.read(band.start, grid.start(j), a := workspace.temporary(band.stop - band.start, grid.size(j)))
+            blas.gemm(found[shifted(band, rows.start)], a, alpha[grid.span(j)])
+            del a
+
+    engine.run(Phase("cg", (Task(partial(strip, band), here=True) for band in spans(rows.start, rows.stop, grid.tile))))
+    return found
+
+
 def by_gradients(job: Iterative, engine: Engine, h: Matrix, y: Array, edges: Array) -> Record:
     """A block of H⁻¹ would take a solve for each of its columns, so each fold is trained by itself."""
     n, scores, figures = len(y), np.empty_like(y), []
@@ -98,12 +114,11 @@ def by_gradients(job: Iterative, engine: Engine, h: Matrix, y: Array, edges: Arr
         if one_out:
             scores = y - _leave_one_out(job, engine, system, trained)
         else:
-            alpha, found = np.zeros((y.shape[1], n), engine.dtype), np.empty((y.shape[1], n), engine.dtype)
-            alpha[:, rest] = trained.alpha.T
-            Operator(h, Scaling.none(n), engine.grid, engine.run).multiply(alpha, found)
-            scores[fold] = found[:, fold].T + trained.bias
+            alpha = np.zeros(y.shape, engine.dtype)
+            alpha[rest] = trained.alpha
+            scores[fold] = _rows_times(engine, h, fold, alpha) + trained.bias
         figures.append((system.residual, system.rcond))
-        job.passes += system.h.passes + (not one_out)
+        job.passes += system.h.passes
         del system
     residual, rcond = max(x for x, _ in figures), min(x for _, x in figures)
     return {"scores": scores, "figures": np.array([residual, rcond, np.nan]), "method": np.asarray("cg")}

@@ -9,7 +9,7 @@ import numpy as np
 from bri_cli import blas, heap
 from bri_cli.algorithms.checks.inspection import Inspection
 from bri_cli.blas import Array
-from bri_cli.errors import InputError
+from bri_cli.errors import InputError, NotSquareError
 from bri_cli.formats import views
 from bri_cli.formats.detect import list_entries, open_matrix, rereadable
 from bri_cli.formats.matrix import Matrix
@@ -39,9 +39,7 @@ def _open(path: str, options: Options) -> Matrix:
     hints = replace(hints_for(options, square=True), lenient=True)
     try:
         matrix = announced(open_matrix(path, hints))
-    except InputError as error:
-        if "square" not in str(error):
-            raise
+    except NotSquareError:
         return announced(open_matrix(path, replace(hints, square=False)))
     matrix = views.selected(matrix, partners_of(*matrix.labels(), matrix.name), None)
     return views.symmetrized(matrix, hints.symmetric) if hints.symmetric else matrix

@@ -35,7 +35,7 @@ def invert(matrix: object, out: Path | None = None, **options: Unpack[Options]) 
     m = problem.m
     result = Result("inverse", (m, m), problem.dtype, rows=problem.columns, columns=problem.file_rows)
     output = destination(out, result, problem.files, options.get("force", False))
-    order = None if output.one_triangle else problem.file_order
+    order = problem.column_order(one_triangle=output.one_triangle)
 
     def write_rows(rows: slice, _: slice, x: Array) -> None:
         """Solutions serve as rows, which keeps I − N·M small."""

@@ -21,6 +21,7 @@ from bri_cli.formats.writers.text import as_text
 from bri_cli.job.engine import Engine
 from bri_cli.job.input.problem import Problem, require_k, working_dtype
 from bri_cli.job.input.response import Response, open_data, shuffled_points
+from bri_cli.job.input.roster import list_files
 from bri_cli.job.input.spool import temporary_file
 from bri_cli.job.life import Outcome, plain_errors
 from bri_cli.job.options import Options, require_factoring, require_kernel_options, require_positive, validated
@@ -55,7 +56,7 @@ def _fold_edges(n: int, folds: int | None) -> Array:
     return np.concatenate([[0], np.cumsum(n // count + (np.arange(count) < n % count))])
 
 
-def _predictions(out: str, response: Response, fold_of: Array, inputs: Sequence[str], force: bool) -> File:
+def _predictions(out: str, response: Response, rows: Array, fold_of: Array, inputs: Sequence[str], force: bool) -> File:
     if not out.lower().endswith((".csv", ".tsv")):
         raise InputError(f"the predictions are a text table, so -o {out} must end in .csv or .tsv.")
 
@@ -66,7 +67,7 @@ def _predictions(out: str, response: Response, fold_of: Array, inputs: Sequence[
             writer.writerow(["row", "fold", "actual", "predicted", "score"])
             for row, (predicted, score) in enumerate(values):
                 actual, guess = response.name(response.values[row]), response.name(predicted)
-                writer.writerow([row, fold_of[row], as_text(actual), as_text(guess), repr(float(score))])
+                writer.writerow([rows[row], fold_of[row], as_text(actual), as_text(guess), repr(float(score))])
 
     output = File(Result("predictions", (len(fold_of), 2), np.dtype(float)), out, inputs, force, export)
     return output
@@ -81,7 +82,7 @@ def lssvm(data: str, out: str | None, design: Design, options: Options) -> Repor
     for name, values in (("gamma", design.gammas), ("sigma", design.sigmas)):
         for value in values:
             require_positive(name, value)
-    features, response = open_data(data, design.target, design.task, options)
+    features, response, roster = open_data(data, design.target, design.task, options)
     n, dtype = features.shape[0], working_dtype(options, features.dtype)
     if dtype.kind == "c":
         raise InputError("an LS-SVM is real; give real data, and --dtype float64 or float32.")
@@ -89,11 +90,12 @@ def lssvm(data: str, out: str | None, design: Design, options: Options) -> Repor
     edges, order = _fold_edges(n, design.folds), np.random.default_rng(design.seed).permutation(n)
     position, largest = np.argsort(order), int(np.diff(edges).max())
     grid = list(dict.fromkeys(product(design.gammas, design.sigmas or [1.0])))
-    problem = Problem(n, dtype, None, None, 0.0, features.files, kernel_matrix(features, grid[0][1], None, kind))
+    files = features.files + list_files(options)
+    problem = Problem(n, dtype, None, None, 0.0, files, kernel_matrix(features, grid[0][1], None, kind), roster=roster)
     output = Output(Result("predictions", (n, 2), np.dtype(float)))
     if out:
         fold_of = np.searchsorted(edges, position, "right") - 1
-        output = _predictions(out, response, fold_of, features.files, options.get("force", False))
+        output = _predictions(out, response, roster.rows, fold_of, files, options.get("force", False))
     work = Work(
         "lssvm",
         lambda spd: diagonal_flops(n, largest, spd),

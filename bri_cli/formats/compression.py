@@ -8,6 +8,7 @@ from io import BufferedReader
 from typing import IO, Any
 
 from bri_cli.errors import InputError, missing_extra
+from bri_cli.formats.pace import watched
 from bri_cli.units import MIB
 
 _SIGNATURES: dict[str, tuple[bytes, ...]] = {
@@ -70,7 +71,7 @@ def unpacked(path: str, member: str | None = None) -> Iterator[IO[bytes]]:
     decoder_memory(path)
     try:
         with ExitStack() as stack:
-            stream: Any = stack.enter_context(open(path, "rb"))
+            stream: Any = stack.enter_context(watched(path))
             stream.seek(0)
             if kind == "zip":
                 import zipfile

@@ -9,7 +9,7 @@ from functools import partial
 from importlib import import_module
 from pathlib import Path
 
-from bri_cli.errors import InputError
+from bri_cli.errors import InputError, NotSquareError
 from bri_cli.formats import foreign, views
 from bri_cli.formats.compression import compression_of, member_names, unpacked
 from bri_cli.formats.entry import Entry, Hints
@@ -148,14 +148,11 @@ def _unfit(entry: Entry, hints: Hints) -> str | None:
 def _refusal(entries: list[Entry], path: str, hints: Hints) -> InputError:
     packed = hints.square and any(entry.numeric and _packed_order(entry) for entry in entries)
     remedy = "if it is one triangle by rows, give --symmetric lower or upper"
+    kind = NotSquareError if hints.square else InputError
     if len(entries) == 1 and (why := _unfit(entries[0], hints)):
-        return InputError(
-            f"the array in {path} {why}; {remedy if packed else 'give a file that holds a numeric matrix'}."
-        )
+        return kind(f"the array in {path} {why}; {remedy if packed else 'give a file that holds a numeric matrix'}.")
     want = "square numeric matrix" if hints.square else "numeric table"
-    return InputError(
-        f"{path} holds no {want}; it has: {_describe(entries) or 'nothing'}{f'; {remedy}' * bool(packed)}."
-    )
+    return kind(f"{path} holds no {want}; it has: {_describe(entries) or 'nothing'}{f'; {remedy}' * bool(packed)}.")
 
 
 def choose(entries: list[Entry], path: str, hints: Hints) -> Entry:

@@ -138,7 +138,7 @@ class Matrix:
     numbered: bool = False  # its labels are row numbers that nobody chose, so no output shows them
     reading: str = ""  # how a table was understood
     entry: str = ""  # which array of its file it is
-    response: Callable[[], Array] | None = None  # a column of words that was set apart
+    response: Callable[[], Array] | None = None  # a column of words, or None where one is missing, set apart
     contents: str = ""  # a checksum, for input that has no file to watch
 
     @property
@@ -200,6 +200,12 @@ class Matrix:
         if self.shift:
             on = np.arange(max(row, column), min(row + out.shape[0], column + out.shape[1]))
             out[on - row, on - column] += self.shift
+
+    def slabs(self, dtype: DType) -> Iterator[tuple[slice, Array]]:
+        """All of it, a few rows at a time."""
+        for rows in bands(self.shape[0], self.shape[1] * dtype.itemsize):
+            self.read(rows.start, 0, values := np.empty((rows.stop - rows.start, self.shape[1]), dtype))
+            yield rows, values
 
     def read_along(self, row: int, column: int, tiles: Sequence[Array]) -> None:
         """Fill arrays that adjoin along the rows of the storage, reading each of those rows once."""

@@ -8,6 +8,12 @@ from typing import IO, Self
 import xxhash
 
 
+def nameless_file(folder: str) -> IO[bytes]:
+    while not os.path.isdir(folder):  # a scratch folder that is yet to be made
+        folder = os.path.dirname(os.path.abspath(folder))
+    return tempfile.TemporaryFile(dir=folder)
+
+
 class Nameless(str):
     """The path of such a copy, which vanishes with the process. In a message it shows as what the user gave."""
 
@@ -17,9 +23,7 @@ class Nameless(str):
 
     @classmethod
     def of(cls, parts: Iterable[bytes], shown: str, folder: str) -> Self:
-        while not os.path.isdir(folder):  # a scratch folder that is yet to be made
-            folder = os.path.dirname(os.path.abspath(folder))
-        file, digest = tempfile.TemporaryFile(dir=folder), xxhash.xxh3_128()  # noqa: SIM115
+        file, digest = nameless_file(folder), xxhash.xxh3_128()
         for part in parts:
             file.write(part)
             digest.update(part)

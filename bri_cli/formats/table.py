@@ -3,6 +3,7 @@
 import logging
 import unicodedata
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -82,13 +83,14 @@ def _classes(text: Text, column: int, lines: list[tuple[int, str]]) -> Array:
     return np.array([repaired(word) for _, word in lines], object)
 
 
-def _text_response(text: Text) -> Array:
+def _text_response(text: Text, rows: Array) -> Array:
     column, real = text.layout.response, np.dtype(float)
     assert column is not None
     lines = [
         (number, "".join(cells.split(line, text.delimiter)[column : column + 1]))
         for number, line in text.layout.lines()
     ]
+    lines = [lines[i] for i in rows.tolist()]
     if sum(cells.is_number(word) for _, word in lines) * 2 <= len(lines):
         return _classes(text, column, lines)
     if (values := parse([text.pointed(word) for _, word in lines], "\x1f", real)) is None:
@@ -97,23 +99,29 @@ def _text_response(text: Text) -> Array:
     return values[:, 0]
 
 
-def open_samples(path: str, target: str | None, hints: Hints) -> tuple[Matrix, Array]:
-    """The features, and the response: floats, or strings."""
+def open_samples(
+    path: str, target: str | None, hints: Hints, choose: Callable[[Matrix], Array]
+) -> tuple[Matrix, Array]:
+    """Of the rows that `choose` picks: the features, and the response as floats or strings."""
     table = announced(open_matrix(path, replace(hints, target=target or "")))
-    warn_of_totals(table.labels()[0], "row", table.name)
+    rows, labels = choose(table), table.labels()[0]
+    warn_of_totals(labels and [labels[i] for i in rows.tolist()], "row", table.name)
     if isinstance(table.storage, Text):
         if hints.transposed:
             raise InputError("a text table has one row a sample, so --transposed does not apply; leave it out.")
-        return table, _text_response(table.storage)
+        return views.selected(table, rows, None), _text_response(table.storage, rows)
     if table.response is not None:
-        return views.selected(table, None, np.array(_used(table, hints))), table.response()
+        if None in (words := table.response()[rows].tolist()):
+            raise InputError(f"row {rows[words.index(None)]} (counting from 0) of {path} has no response; remove it.")
+        return views.selected(table, rows, np.array(_used(table, hints))), np.array(list(map(str, words)), object)
     column = one_column(target or "-1", _names(table), 0, path, "--target")
     values = np.zeros((table.shape[0], 1), np.result_type(table.dtype, float))
     if table.storage.sequential and not table.mirror:
         table.storage.stream(Window(values.T, column, 0) if table.transposed else Window(values, 0, column))
     else:
         table.read(0, column, values)
+    values[np.setdiff1d(np.arange(len(values)), rows)] = 0
     table.require_finite(0, column, values)
     if not (features := [j for j in _used(table, hints) if j != column]):
         raise InputError(f"{path} has no column of features beside its response; give a wider table.")
-    return views.selected(table, None, np.array(features)), values[:, 0].real
+    return views.selected(table, rows, np.array(features)), values[rows, 0].real

@@ -24,7 +24,7 @@ from bri_cli.job.report import Report
 from bri_cli.job.stage import Stage, keeps_work
 from bri_cli.runtime import machine
 from bri_cli.runtime.store.locks import Busy
-from bri_cli.runtime.store.state import State, peek, state_folder
+from bri_cli.runtime.store.state import State, peek, remove_if_bare, state_folder
 
 if TYPE_CHECKING:
     from bri_cli.runtime.runners.cluster import Cluster
@@ -86,6 +86,7 @@ class Resumable(Job):
             self.plan = self.make_plan(self.options.get("workers") or 0, None, where)
             return self.dry_run(lambda: estimate_seconds(self.plan, self.problem), lambda: self.require_disk(where))
         if isinstance(output, Named) and "sealed" not in (peek(where, self.identity) or {}):
+            remove_if_bare(where)
             output.require_free()
         self.stage = Stage.FOUND if os.path.exists(where) else Stage.EMPTY
         with ExitStack() as stack:

@@ -6,9 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
+from bri_cli.formats.pace import next_line
 from bri_cli.units import duration
-
-_FIRST_LINE, _LONGEST_GAP = 10.0, 600.0  # seconds; the gap between log lines grows with the run
 
 
 class Progress:
@@ -16,7 +15,7 @@ class Progress:
         self.visible, self.label = visible, "starting"
         self._total = self._done = self._paced = 0.0
         self._began = self._paced_since = time.monotonic()
-        self._next_line = self._began + _FIRST_LINE
+        self._next_line = next_line(self._began, self._began)
         self._bar: Any = None
 
     def begin(self, total: float) -> None:
@@ -64,7 +63,7 @@ class Progress:
         if sys.stderr.isatty():
             self._draw(share, left)
         elif now >= self._next_line:
-            self._next_line = now + min(_LONGEST_GAP, max(_FIRST_LINE, (now - self._began) / 2))
+            self._next_line = next_line(self._began, now)
             self.note(f"{self.label}, {share:.0%} done" + (f", about {left}" if left else ""))
 
     def _draw(self, share: float, left: str) -> None:

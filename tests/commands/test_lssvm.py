@@ -102,3 +102,20 @@ def test_phoneme_in_200_mib():
     peak, found = measured("lssvm", DATA / "phoneme.csv", "--gamma", 10, "--sigma", 0.5, "--memory", "200M")
     assert peak <= 200 * MIB
     assert found["accuracy"] > 0.85
+
+
+@pytest.mark.parametrize("method", ["auto", "cg"])
+@pytest.mark.parametrize("ending", ["csv", "parquet", "npy"])
+def test_a_subset_whose_other_rows_have_missing_values(ending, method):
+    y, rows = np.sin(X[:, 0]), np.setdiff1d(np.arange(53), [3, 20, 21])
+    frame = pandas.DataFrame(X, [f"s{i}" for i in range(53)], list("abc"), copy=True).assign(y=y)
+    frame.iloc[3, 1] = frame.iloc[20, 3] = np.nan
+    {"csv": frame.to_csv, "parquet": frame.to_parquet, "npy": lambda path: np.save(path, frame)}[ending](f"in.{ending}")
+    ids = range(53) if ending == "npy" else frame.index
+    options = {"keep": [ids[i] for i in (21, *rows[::-1])], "drop": [ids[21]], "method": method}
+    lssvm(f"in.{ending}", "out.csv", Design([5.0], [2.0], 4), options)
+    table = pandas.read_csv("out.csv")
+    assert list(table.row) == list(rows)
+    assert np.abs(table.score - retrained(X[rows], y[rows], table.fold.to_numpy())).max() < 1e-8
+    with pytest.raises(InputError, match="missing"):
+        lssvm(f"in.{ending}", None, Design([5.0], [2.0], 4), {"drop": [ids[20]]})

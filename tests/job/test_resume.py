@@ -74,19 +74,21 @@ def test_sigkill_anywhere(make, kept, tile, resident, caplog):
     rng, resumed = np.random.default_rng(0), 0
     spread = (np.arange(16) + rng.random(16)) * total / 16
     # Cleaning up takes many steps, so sealing and publishing get points of their own.
-    for nth in [*(1 + spread.astype(int)), 2, 5, total - 4, total - 3]:
-        if kept and not run(strike(nth, *INVERT)).returncode:  # its checkpoints depend on the clock
-            resumed += 1
-            os.unlink("out.h5")
-            continue
-        assert kept or run(strike(nth, *INVERT)).returncode == -signal.SIGKILL
-        if os.path.exists("out.h5"):
+    for nth in [*(1 + spread.astype(int)), 2, 5, total - 4, total - 3, total]:
+        status = run(strike(nth, *INVERT)).returncode
+        assert status == -signal.SIGKILL or (kept and not status)  # checkpoints, and so steps, depend on the clock
+        if published := os.path.exists("out.h5"):
             assert np.array_equal(load("out.h5"), expected)
-        resumed += bri_cli.invert("in.npy", "out.h5").resumed
+        if published and not any(Path().glob("bri-scratch-*/job.json")):
+            with pytest.raises(InputError, match="already exists"):  # as after any finished job
+                bri_cli.invert("in.npy", "out.h5")
+            resumed += 1
+        else:
+            resumed += bri_cli.invert("in.npy", "out.h5").resumed
         assert np.array_equal(load("out.h5"), expected)
         assert listing() == ["expected.h5", "in.npy", "out.h5"]
         os.unlink("out.h5")
-    assert resumed >= 17
+    assert resumed >= 18
     assert not kept or "saved work" not in caplog.text
 
 

@@ -91,3 +91,14 @@ def test_a_factor_folder_of_format_1_whose_rows_were_in_another_order():
     assert_close(bri_cli.invert(STORED / "factors-1-reordered").result, np.linalg.inv(a[[1, 2, 0]]))
     assert_close(bri_cli.diag(STORED / "factors-1-reordered").result, np.linalg.inv(a).diagonal())
     assert_close(bri_cli.solve(STORED / "factors-1-reordered", a[[1, 2, 0], 0]).result, np.eye(3)[0])
+
+
+def test_a_cholesky_folder_of_format_1_whose_rows_were_in_another_order():
+    """The file held S, with the rows b, c, a and the columns a, b, c."""
+    folder, inverse = STORED / "factors-1-cholesky-reordered", np.linalg.inv(S[[2, 0, 1]])
+    assert_close(bri_cli.diag(folder).result, inverse.diagonal())
+    assert_close(bri_cli.diag(folder, blocks=True, k=2).result[0], inverse[:2, :2])
+    assert_close(bri_cli.diag(folder, match="position").result, np.linalg.inv(S).diagonal())
+    assert_close(bri_cli.invert(folder).result, np.linalg.inv(S))
+    assert_close(bri_cli.block(folder, 0, 0, k=2).result, np.linalg.inv(S)[:2, :2])
+    assert_close(bri_cli.solve(folder, S[:, 0]).result, np.eye(3)[0])

@@ -191,10 +191,7 @@ def _asymmetry(a: Array, mirror: Array, rows: Array, columns: Array) -> tuple[in
 
 def _not_symmetric(matrix: Matrix, i: int, j: int) -> InputError:
     what = "Hermitian" if matrix.dtype.kind == "c" else "symmetric"
-    return NotSymmetricError(
-        f"{matrix.name} is not {what} at row {i}, column {j} (counting from 0), as this method needs; "
-        "use --method lu, or make it so with --symmetric."
-    )
+    return NotSymmetricError(f"{matrix.name} is not {what} at row {i}, column {j} (counting from 0)")
 
 
 def hermitian_diagonal(matrix: Matrix, dtype: DType) -> Array:

@@ -96,6 +96,7 @@ class Diagonal:
         self, factors: Factors, shelf: Shelf, edges: Array | None, blocking: Blocking, *, consume: bool
     ) -> None:
         self.factors, self.shelf, self.edges, self.blocking, self.consume = factors, shelf, edges, blocking, consume
+        self.same = factors.hermitian and not factors.permutes  # G = V·J
         cuts = np.arange(factors.grid.m + 1) if edges is None else edges
         chosen = np.linspace(0, len(cuts) - 2, PROBES).round().astype(int)
         self.samples = [(slice(int(cuts[i]), int(cuts[i + 1])),) * 2 for i in chosen]
@@ -103,19 +104,19 @@ class Diagonal:
 
     @property
     def _sides(self) -> str:
-        return "V" if self.factors.hermitian else "VG"
+        return "V" if self.same else "VG"
 
     def _regions(self, j: int) -> Iterator[tuple[int, slice, slice, Piece]]:
         """For tile column j, each tile row that holds wanted entries, and the rectangle around them."""
-        grid, hermitian = self.factors.grid, self.factors.hermitian
+        grid = self.factors.grid
         if self.edges is None:
             whole = slice(0, grid.size(j))
             yield j, whole, whole, Piece(self.shelf("N", j, j), grid.start(j), grid.start(j), diagonal=True)
             return
         reach = self._reach(j)
-        for i in range(reach.start // grid.tile, j + 1 if hermitian else -(-reach.stop // grid.tile)):
+        for i in range(reach.start // grid.tile, j + 1 if self.same else -(-reach.stop // grid.tile)):
             rows, columns = overlap(reach, grid.span(i)), overlap(self._reach(i), grid.span(j))
-            piece = Piece(self.shelf("N", i, j), rows.start, columns.start, mirrored=hermitian and i < j)
+            piece = Piece(self.shelf("N", i, j), rows.start, columns.start, mirrored=self.same and i < j)
             yield i, shifted(rows, grid.start(i)), shifted(columns, grid.start(j)), piece
 
     def _reach(self, i: int) -> slice:
@@ -149,12 +150,12 @@ class Diagonal:
         factors, grid, n, blocking = self.factors, self.factors.grid, len(self.factors.grid), self.blocking
         v, w = whole_strips(self.shelf, "V", factors.upper), whole_strips(self.shelf, "W", factors.upper)
         yield from whole_inverse(factors.upper, v, blocking, consume=self.consume)
-        if not factors.hermitian:
+        if not self.same:
             yield from whole_inverse(factors.lower.H, w, blocking, consume=self.consume)
         for band in blocking.bands(n):
             yield from (self._checking("V", v[j], j) for j in band)
-            g = {j: v[j] if factors.hermitian else self._permuted(j) for j in band}
-            if not factors.hermitian:
+            g = {j: v[j] if self.same else self._permuted(j) for j in band}
+            if not self.same:
                 for p, j in product(range(n), band):
                     if p >= g[j].first:
                         places = factors.position[grid.span(j)]
@@ -168,7 +169,7 @@ class Diagonal:
             else:
                 products = [Product(v[i], g[j], rows, columns, piece.tile) for j, i, rows, columns, piece in regions]
                 yield from multiply(products, factors.lower, blocking)
-            yield Free([] if factors.hermitian else [tile for j in band for tile in g[j].tiles(grid)])
+            yield Free([] if self.same else [tile for j in band for tile in g[j].tiles(grid)])
             yield Boundary()
 
 

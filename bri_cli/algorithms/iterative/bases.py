@@ -1,5 +1,7 @@
 """Small dense steps on a few long vectors, which are the rows of an array."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from bri_cli import blas
@@ -10,6 +12,11 @@ from bri_cli.formats.matrix import SLAB_BYTES, spans
 def eigenpairs(a: Array) -> tuple[Array, Array]:
     """A = Qᴴ·Λ·Q from its upper triangle: Λ ascending, and Q in place of A."""
     return blas.eigh(a, lambda count: np.empty(count, a.dtype)), a
+
+
+def column_bands(rows: Array) -> Iterator[slice]:
+    """Runs of columns small enough to be temporaries, and wide enough for BLAS."""
+    return spans(0, rows.shape[1], max(256, 2 * SLAB_BYTES // rows[:, 0].nbytes))
 
 
 def lengths(rows: Array) -> Array:
@@ -42,7 +49,7 @@ def whiten(rows: Array) -> Array:
     sizes, values, vectors, faint = _spectrum(rows)
     roots = np.sqrt(np.maximum(values, faint))
     vectors /= roots[:, None]
-    for part in spans(0, rows.shape[1], max(256, 2 * SLAB_BYTES // rows[:, 0].nbytes)):
+    for part in column_bands(rows):
         rows[:, part] = blas.product(vectors, rows[:, part])
     return np.ascontiguousarray(vectors.conj().T * roots**2 * sizes[:, None])
 

@@ -13,12 +13,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from bri_cli import blas
-from bri_cli.algorithms.iterative.bases import eigenpairs, lengths, orthonormalize, whiten
+from bri_cli.algorithms.iterative.bases import column_bands, eigenpairs, lengths, orthonormalize, whiten
 from bri_cli.algorithms.iterative.nystrom import Nystrom
 from bri_cli.algorithms.iterative.operator import Operator
 from bri_cli.blas import Array
 from bri_cli.errors import CheckError, NotPositiveDefiniteError
-from bri_cli.formats.matrix import SLAB_BYTES, spans
 
 ARRAYS, SQUARES = 3, 8  # of w×m numbers, and of w×w
 _PATIENCE = 100, 400  # passes in which the residual must fall tenfold: over a large matrix, and over a small one
@@ -47,7 +46,7 @@ class Gradients:
         """P ← a basis of Z − Z·Qᴴ·G⁻¹·P, where Z is the preconditioned residual. Z takes the place of Q."""
         nystrom, coupling = self.preconditioner, np.zeros((len(r), rank), r.dtype)
         coefficients = nystrom.coefficients(r) if nystrom else r
-        for part in spans(0, r.shape[1], max(256, 2 * SLAB_BYTES // (len(r) * r.itemsize))):
+        for part in column_bands(r):
             z = nystrom.applied(r, coefficients, part) if nystrom else r[:, part]
             if rank:
                 blas.gemm(coupling, z, q[:rank, part], ops="NC")

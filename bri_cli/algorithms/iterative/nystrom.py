@@ -12,13 +12,13 @@ from functools import partial
 import numpy as np
 
 from bri_cli import blas
-from bri_cli.algorithms.iterative.bases import eigenpairs
+from bri_cli.algorithms.iterative.bases import column_bands, eigenpairs
 from bri_cli.algorithms.iterative.operator import Operator
 from bri_cli.algorithms.scaling import scale
 from bri_cli.blas import Array
 from bri_cli.formats import views
 from bri_cli.formats.computed.kernel import Kernel
-from bri_cli.formats.matrix import SLAB_BYTES, spans
+from bri_cli.formats.matrix import spans
 from bri_cli.runtime.tasks import Phase, Task
 from bri_cli.runtime.workspace import Workspace
 
@@ -109,7 +109,7 @@ class Sampler:
                 values, vectors = eigenpairs(new.take(chosen, axis=1))
                 clear = values > max(floor / 100, -10 * values[0], 1e-4 * float(ridge[chosen].min()))
                 whitening = vectors[clear] / np.sqrt(values[clear, None])
-                for columns in spans(0, len(left), max(256, 2 * SLAB_BYTES // (count * rows.itemsize))):
+                for columns in column_bands(new):
                     new[: len(whitening), columns] = band = blas.product(whitening, new[:, columns])
                     left[columns] -= (np.abs(band) ** 2).sum(axis=0)
             left[chosen], rank = 0, rank + len(whitening)

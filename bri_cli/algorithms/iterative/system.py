@@ -65,7 +65,7 @@ class System:
             self.scaling = Scaling.of_diagonal(np.concatenate([diagonal[first:][:first], diagonal[first:]]), dtype)
             survey = Pass(matrix, grid, self.scaling, probes, None, diagonal).run(run, None)
         except NotSymmetricError as error:
-            raise not_definite(str(error).partition(", as this")[0]) from None
+            raise not_definite(error.finding) from None
         self.probed = residuals.Probed(probes, survey.right, survey.left, survey.norm)
         self.h = Operator(matrix, self.scaling, grid, run, passes=1)
         self.h.read(0, 0, border := np.empty((1, m), dtype))
@@ -124,8 +124,9 @@ class System:
         """The recurrence's residual drifts from the true one, so the mixtures are held against the matrix."""
         m, eps = self.h.grid.m, residuals.epsilon(x.dtype)
         residuals.require_regular(self.rcond, x.dtype)
-        columns = np.conjugate(x.T, order="C"), np.conjugate(b.T, order="C")
-        residual, misses = self.probed.residual(*columns), lengths(self.probed.gap(*columns).T.copy()) / PROBES**0.5
+        gap = self.probed.gap(np.conjugate(x.T, order="C"), np.conjugate(b.T, order="C"))
+        residual = residuals.solve_residual(gap, np.abs(x).sum(axis=1), self.probed.norm)
+        misses = lengths(gap.T.copy()) / PROBES**0.5
         converged = residual < residuals.limit(m, eps) or (misses <= _DRIFT * self.tolerance * lengths(b)).all()
         if not (converged and (lengths(delivered - x[:, kept]) <= math.sqrt(eps) * 10 * lengths(x)).all()):
             raise CheckError(

@@ -1,38 +1,60 @@
 """Parquet, a few columns of one row group at a time. Columns of text, and pandas' index, are the row labels."""
 
+import json
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Callable
+from functools import cache
+from itertools import islice
+from typing import Any, TypeVar
 
 import numpy as np
 
+from bri_cli import heap
 from bri_cli.blas import Array
 from bri_cli.errors import InputError, missing_extra
+from bri_cli.formats.binary.parquet_index import Index
 from bri_cli.formats.entry import Entry, Hints
 from bri_cli.formats.labels import names_an_id
 from bri_cli.formats.matrix import SLAB_BYTES, Labels, Matrix, Sink, Storage, spans
 from bri_cli.units import MIB
 
+T = TypeVar("T")
 _KINDS = {"double": "f8", "float": "f4", "halffloat": "f2", "bool": "u1"}
 _KINDS |= {f"{sign}int{bits}": f"{sign or 'i'}{bits // 8}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
 _MOST_COLUMNS = 64
+_PARSED = 10  # times its bytes: the memory that an index takes
 
 
-@contextmanager
-def _arrow(path: str) -> Iterator[Any]:
+def _arrow(path: str) -> Any:
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")  # its own pools keep what they have freed
     try:
         import pyarrow
         import pyarrow.parquet
     except ImportError:
         raise missing_extra(f"{path} is a Parquet file, which", "parquet") from None
+    return pyarrow
+
+
+def _visit(index: Index, use: Callable[[Any], T], parts: int | None = None) -> list[T]:
+    """Use the file as each part of its index shows it. No two parts are in memory at once."""
+    arrow = _arrow(index.path)
+
+    def visit(part: bytes) -> T:
+        metadata = arrow.parquet.read_metadata(arrow.BufferReader(part))
+        with arrow.parquet.ParquetFile(index.path, metadata=metadata, pre_buffer=False) as file:
+            return use(file)
+
+    # Arrow's code takes 30 MiB once loaded, of which reading needs a part and the job none.
+    heap.drop_code(code := os.path.realpath(os.path.dirname(arrow.__file__)))
     try:
-        yield pyarrow
-    except (pyarrow.ArrowException, OSError) as error:
+        return [visit(part) for part in islice(index.parts(), parts)]
+    except (arrow.ArrowException, OSError, UnicodeError, json.JSONDecodeError) as error:
         if isinstance(error, MemoryError) or getattr(error, "errno", None):
             raise
-        raise InputError(f"{path} is a truncated or damaged Parquet file ({error}); copy it again.") from error
+        raise InputError(f"{index.path} is a truncated or damaged Parquet file ({error}); copy it again.") from error
+    finally:
+        heap.drop_code(code)
+        heap.trim()
 
 
 def _numbers(array: Any, dtype: np.dtype[np.generic]) -> Array:
@@ -47,39 +69,65 @@ def _numbers(array: Any, dtype: np.dtype[np.generic]) -> Array:
     return np.where(bits(valid), values, np.nan).astype(dtype) if array.null_count else values
 
 
+def _cells(index: Index, names: list[str]) -> list[list[Any]]:
+    """Some whole columns."""
+    columns: list[list[Any]] = [[] for _ in names]
+
+    def take(file: Any) -> None:
+        for group in range(file.num_row_groups):
+            table = file.read_row_group(group, names, use_threads=False)
+            for name, column in zip(names, columns):
+                column += table.column(name).to_pylist()
+
+    if names:
+        _visit(index, take)
+    return columns
+
+
 class _Columns(Storage):
     """It holds the transpose."""
 
     sequential, seconds_per_entry = True, 3e-8
 
-    def __init__(self, path: str, file: Any, names: list[str], dtype: np.dtype[np.generic]) -> None:
-        self.path, self.file, self.names, self.dtype = path, file, names, dtype
-        self.shape = len(names), file.metadata.num_rows
-        tallest = max((file.metadata.row_group(i).num_rows for i in range(file.num_row_groups)), default=1)
-        self.step = max(1, min(_MOST_COLUMNS, SLAB_BYTES // 8 // max(1, tallest)))
-        self.memory = 12 * MIB + 4 * 8 * tallest * self.step
+    def __init__(self, index: Index, names: list[str], rows: int, dtype: np.dtype[np.generic]) -> None:
+        self.index, self.names, self.shape, self.dtype = index, names, (len(names), rows), dtype
+        self.memory = 12 * MIB + _PARSED * index.largest + 4 * max(8 * rows, SLAB_BYTES)
 
     def stream(self, sink: Sink) -> None:
-        with _arrow(self.path):
-            first = 0
-            for group in range(self.file.num_row_groups):
-                for part in spans(0, len(self.names), self.step):
-                    table = self.file.read_row_group(group, self.names[part], use_threads=False)
-                    for j, name in enumerate(self.names[part], part.start):
-                        at = first
-                        for chunk in table.column(name).chunks:
-                            sink.write(j, at, _numbers(chunk, self.dtype)[None])
-                            at += len(chunk)
-                first += self.file.metadata.row_group(group).num_rows
+        first = 0
+
+        def send(file: Any) -> None:
+            nonlocal first
+            for group in range(file.num_row_groups):
+                first += self._send(file, group, first, sink)
+
+        _visit(self.index, send)
+        if first != self.shape[1]:
+            raise InputError(f"the row groups of {self.index.path} do not add up to its rows; it is damaged.")
+
+    def _send(self, file: Any, group: int, first: int, sink: Sink) -> int:
+        height = int(file.metadata.row_group(group).num_rows)
+        for part in spans(0, len(self.names), max(1, min(_MOST_COLUMNS, SLAB_BYTES // 8 // max(1, height)))):
+            table = file.read_row_group(group, self.names[part], use_threads=False)
+            for j, name in enumerate(self.names[part], part.start):
+                at = first
+                for chunk in table.column(name).chunks:
+                    sink.write(j, at, _numbers(chunk, self.dtype)[None])
+                    at += len(chunk)
+        return height
+
+
+def _schema(file: Any) -> tuple[int, list[tuple[str, str]], list[Any]]:
+    """The number of rows, each column's name and type, and pandas' index."""
+    schema = file.schema_arrow
+    fields = [(field.name, str(field.type)) for field in schema]
+    return file.metadata.num_rows, fields, (schema.pandas_metadata or {}).get("index_columns", [])
 
 
 def entries(path: str, hints: Hints) -> list[Entry]:
-    with _arrow(path) as arrow:
-        file = arrow.parquet.ParquetFile(path, pre_buffer=False)
-        schema = file.schema_arrow
-        kinds = {field.name: str(field.type) for field in schema}
-        index = (schema.pandas_metadata or {}).get("index_columns", [])
-    if len(kinds) < len(schema) or any(
+    [(rows, fields, index)] = _visit(parts := Index(path), _schema, parts=1)
+    kinds = dict(fields)
+    if len(kinds) < len(fields) or any(
         kind.startswith(("list", "large_list", "fixed_size_list", "struct", "decimal")) for kind in kinds.values()
     ):
         return [
@@ -88,7 +136,6 @@ def entries(path: str, hints: Hints) -> list[Entry]:
                 "made of nested, decimal or repeated columns; give each column of the matrix a float column",
             )
         ]
-    rows = file.metadata.num_rows
     ids = [name for name, kind in kinds.items() if name in index or kind not in _KINDS]
     if not hints.columns and not (hints.square and len(kinds) - len(ids) == rows):
         ids += [name for name, kind in kinds.items() if "int" in kind and name not in ids and names_an_id(name)]
@@ -98,30 +145,24 @@ def entries(path: str, hints: Hints) -> list[Entry]:
     dtype = np.dtype("f4" if all(kinds[name] == "float" for name in names) else "f8")
 
     def labels() -> tuple[Labels | None, Labels | None]:
-        with _arrow(path):
-            table = file.read(ids, use_threads=False)
-            found = list(zip(*(map(str, table.column(name).to_pylist()) for name in ids if name != words)))
+        found = list(zip(*(map(str, cells) for cells in _cells(parts, [name for name in ids if name != words]))))
         counted = [x for x in index if isinstance(x, dict) and (x["start"], x["step"]) != (0, 1)]
         if not found and counted:
             found = [(str(counted[0]["start"] + i * counted[0]["step"]),) for i in range(rows)]
         return found or None, [(name,) for name in names]
 
     def response() -> Array:
-        with _arrow(path):
-            found = file.read([words], use_threads=False).column(0).to_pylist()
-        if None in found:
-            raise InputError(f"row {found.index(None)} (counting from 0) of {path} has a missing {words}; remove it.")
-        return np.array(list(map(str, found)), object)
+        return np.array(_cells(parts, [str(words)])[0], object)
 
     def open_matrix() -> Matrix:
         reading = f"{rows:,}×{len(names):,} numbers" + f"; labels in {', '.join(ids[:8])}" * bool(ids)
         flat = len(names) == 1 and not hints.square
         return Matrix(
-            _Columns(path, file, names, dtype),
+            _Columns(parts, names, rows, dtype),
             path,
             transposed=True,
             vector=flat,
-            labels=labels,
+            labels=cache(labels),
             reading=reading,
             response=response if words else None,
         )

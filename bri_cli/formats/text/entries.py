@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
-from bri_cli.errors import InputError
+from bri_cli.errors import InputError, NotSquareError
 from bri_cli.formats.compression import compression
 from bri_cli.formats.entry import Entry, Hints
 from bri_cli.formats.matrix import Matrix
@@ -103,7 +103,7 @@ def _matrix(head: Head) -> Entry:
         return found
     try:
         if len(head.lines) >= SAMPLE_LINES and max(row.width for row in head.models) <= 4:
-            raise InputError(
+            raise NotSquareError(
                 f"{head.path} has many more rows than columns, so it is not a square matrix; check the file."
             )
         layout = _settled(head, _square)

@@ -10,7 +10,7 @@ from typing import IO
 
 import numpy as np
 
-from bri_cli.errors import InputError
+from bri_cli.errors import HeaderlessError, InputError
 from bri_cli.formats.compression import unpacked
 from bri_cli.formats.entry import Hints
 from bri_cli.formats.limits import MAX_LINE, MAX_SKIPPED
@@ -53,7 +53,7 @@ def opened(path: str, hints: Hints) -> Iterator[IO[str]]:
     name = _encoding(head, hints.encoding)
     try:
         if _CONTROL.search(head.decode(name, "replace")):
-            raise InputError(
+            raise HeaderlessError(
                 f"{path} is in no format that bri knows; if it holds bare numbers, give their type "
                 f"with {hints.flag}raw-dtype."
             )

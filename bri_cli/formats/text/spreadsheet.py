@@ -13,6 +13,7 @@ from bri_cli.errors import InputError, missing_extra
 from bri_cli.formats.entry import Entry, Hints
 from bri_cli.formats.limits import MAX_DEFLATE, MAX_SKIPPED
 from bri_cli.formats.nameless import Nameless
+from bri_cli.formats.pace import watched
 from bri_cli.formats.text import entries as text
 from bri_cli.formats.text.lines import too_blank
 from bri_cli.units import MIB
@@ -50,7 +51,7 @@ def entries(path: str, hints: Hints) -> list[Entry]:
                 ):
                     raise InputError(f"{part.filename} in {path} is over the limit on size; export the sheet as CSV.")
         with (
-            open(path, "rb") as stream,
+            watched(path) as stream,
             warnings.catch_warnings(action="ignore"),
             closing(openpyxl.load_workbook(stream, read_only=True, data_only=True, keep_links=False)) as book,
         ):

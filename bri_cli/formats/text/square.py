@@ -7,7 +7,7 @@ one for the other would go unnoticed; without it, the error names the flags that
 import logging
 from itertools import product
 
-from bri_cli.errors import InputError
+from bri_cli.errors import InputError, NotSquareError
 from bri_cli.formats.labels import as_name, names_an_id
 from bri_cli.formats.limits import MAX_PREAMBLE
 from bri_cli.formats.text.cells import SAMPLE_CELLS, is_missing, is_number, is_text, is_whole
@@ -192,7 +192,7 @@ class SquareFinder:
             )  # fmt: skip
 
     def _oblong(self, layout: Layout) -> InputError:
-        return InputError(
+        return NotSquareError(
             f"{self.path} has {layout.shape[0]} rows and {layout.shape[1]} columns of numbers, not a square "
             f"matrix; if some are labels, give {flags(self.sample)}."
         )

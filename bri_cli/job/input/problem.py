@@ -20,7 +20,7 @@ from bri_cli.formats.labels import warn_of_totals
 from bri_cli.formats.matrix import Labels, Matrix
 from bri_cli.formats.table import announced, open_table
 from bri_cli.job import factor_folder
-from bri_cli.job.input.roster import Roster, listed_rows, partners_of, roster_of
+from bri_cli.job.input.roster import Roster, list_files, listed_rows, partners_of, roster_of
 from bri_cli.job.options import DTYPES, Options, defining, flag, require_kernel_options
 from bri_cli.runtime.store.state import digest
 
@@ -45,6 +45,10 @@ class Problem:
     def file_order(self) -> Array | None:
         """Where the file's rows stand in the working matrix. The inverse has its columns in that order."""
         return self.roster.file_order if self.roster else None
+
+    def column_order(self, *, one_triangle: bool) -> Array | None:
+        """For a result that is written. One triangle stands for both only if its sides have the same order."""
+        return None if one_triangle else self.file_order
 
     @property
     def file_rows(self) -> Labels | None:
@@ -118,14 +122,13 @@ def _posed(given: Matrix, roster: Roster, options: Options) -> Problem:
     scale = options.get("scale", 1.0)
     matrix = replace(matrix, scale=scale, shift=options.get("shift", 0.0), ridge=options.get("ridge", 0.0))
     rows, columns = (None, None) if matrix.numbered else matrix.labels()
-    lists = [os.fspath(x) for x in (options.get("keep"), options.get("drop")) if isinstance(x, str | os.PathLike)]
     return Problem(
         matrix.shape[0],
         working_dtype(options, matrix.dtype),
         rows,
         columns,
         matrix.rounding,
-        (*matrix.files, *lists),
+        matrix.files + list_files(options),
         matrix,
         roster=roster,
         quantum=matrix.quantum * abs(scale),
@@ -161,9 +164,9 @@ def _from_folder(path: str, options: Options) -> Problem:
         return problem
     # Version 1 factored the rows in the file's order.
     partners = None if options.get("match") == "position" else partners_of(rows, columns, path)
-    if rows and partners is not None and not factors.hermitian:
+    if rows and partners is not None:
         problem = replace(problem, rows=[rows[i] for i in partners.tolist()], factors=factors.with_rows(partners))
-    return replace(problem, roster=Roster.whole(rows or columns, m, None if factors.hermitian else partners))
+    return replace(problem, roster=Roster.whole(rows or columns, m, partners))
 
 
 def fingerprint(files: tuple[str, ...]) -> str:

@@ -8,9 +8,10 @@ import numpy as np
 from bri_cli.blas import Array
 from bri_cli.errors import InputError
 from bri_cli.formats.binary.raw import RawFile
-from bri_cli.formats.matrix import Matrix, Window, bands
+from bri_cli.formats.matrix import Matrix, Window
 from bri_cli.formats.table import open_samples
 from bri_cli.job.input.problem import hints_for
+from bri_cli.job.input.roster import Roster, kept
 from bri_cli.job.options import Options
 
 _MOST_CLASSES = 20  # whole numbers with more distinct values than this are taken as quantities
@@ -72,9 +73,16 @@ def _response(column: Array, task: str | None, name: str) -> Response:
     return Response(codes, [str(int(value) if whole else value) for value in distinct.tolist()])
 
 
-def open_data(path: str, target: str | None, task: str | None, options: Options) -> tuple[Matrix, Response]:
-    features, column = open_samples(path, target, hints_for(options, square=False))
-    return features, _response(column, task, path)
+def open_data(path: str, target: str | None, task: str | None, options: Options) -> tuple[Matrix, Response, Roster]:
+    """After --keep and --drop."""
+    rosters: list[Roster] = []
+
+    def choose(table: Matrix) -> Array:
+        rosters.append(kept(Roster.whole(table.labels()[0], table.shape[0]), options, table.name))
+        return rosters[0].rows
+
+    features, column = open_samples(path, target, hints_for(options, square=False), choose)
+    return features, _response(column, task, path), rosters[0]
 
 
 def shuffled_points(features: Matrix, position: Array, points: RawFile | Window, *, standardize: bool) -> Matrix:
@@ -82,8 +90,7 @@ def shuffled_points(features: Matrix, position: Array, points: RawFile | Window,
     n, d = features.shape
 
     def slabs() -> Iterator[tuple[slice, Array]]:
-        for rows in bands(n, 8 * d):
-            features.read(rows.start, 0, values := np.empty((rows.stop - rows.start, d)))
+        for rows, values in features.slabs(np.dtype(float)):
             features.require_finite(rows.start, 0, values)
             yield rows, values
 

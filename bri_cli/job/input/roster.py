@@ -95,14 +95,22 @@ def listed_rows(roster: Roster, options: Options) -> Array:
     return chosen
 
 
+def kept(roster: Roster, options: Options, name: str) -> Roster:
+    chosen = listed_rows(roster, options)[roster.rows]
+    if not chosen.any():
+        raise InputError(f"--keep and --drop leave no row of {name}; check the lists.")
+    if not chosen.all():
+        log.info("using %s of the %s rows of %s", f"{chosen.sum():,}", f"{roster.count:,}", name)
+    return roster.narrowed(chosen)
+
+
+def list_files(options: Options) -> tuple[str, ...]:
+    return tuple(os.fspath(x) for x in (options.get("keep"), options.get("drop")) if isinstance(x, str | os.PathLike))
+
+
 def roster_of(matrix: Matrix, options: Options) -> Roster:
     """After --keep and --drop."""
     (rows, columns), count = matrix.labels(), matrix.shape[0]
     by_labels = options.get("match") != "position" and not matrix.mirror
     roster = Roster.whole(rows or columns, count, partners_of(rows, columns, matrix.name) if by_labels else None)
-    chosen = listed_rows(roster, options)[roster.rows]
-    if not chosen.any():
-        raise InputError(f"--keep and --drop leave no row of {matrix.name}; check the lists.")
-    if not chosen.all():
-        log.info("using %s of the %s rows and columns of %s", f"{chosen.sum():,}", f"{count:,}", matrix.name)
-    return roster.narrowed(chosen)
+    return kept(roster, options, matrix.name)

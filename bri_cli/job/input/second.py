@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from bri_cli.blas import Array, DType
-from bri_cli.errors import InputError
+from bri_cli.errors import HeaderlessError, InputError
 from bri_cli.formats import views
 from bri_cli.formats.detect import open_matrix, rereadable
 from bri_cli.formats.entry import Hints
 from bri_cli.formats.labels import Match, are_row_numbers
-from bri_cli.formats.matrix import Labels, Matrix, bands, widened
+from bri_cli.formats.matrix import Labels, Matrix, widened
 from bri_cli.formats.table import announced, open_table
 from bri_cli.job.input.problem import Problem, hints_for
 from bri_cli.job.input.roster import Roster
@@ -49,7 +49,9 @@ def open_second(source: object, hints: Hints, options: Options) -> Matrix:
     except InputError as error:
         names = "delimiter", "decimal", "encoding", "raw_dtype"
         dialect: Any = {name: options.get(name) for name in names if options.get(name) and not getattr(hints, name)}
-        if not dialect or ("raw_dtype" in dialect and "raw-dtype" not in str(error) and len(dialect) == 1):
+        if not isinstance(error, HeaderlessError):  # or a faulty text file would be taken for bare numbers
+            dialect.pop("raw_dtype", None)
+        if not dialect:
             raise
         found = opened(hints := replace(hints, **dialect))
     either_way = hints.raw_dtype or (found.shape[0] == found.shape[1] and not found.labels()[0] and not hints.square)
@@ -89,16 +91,11 @@ def _by_labels(roster: Roster, ids: Labels, labels: Labels, name: str) -> Array:
 
 
 def finite_rows(table: Matrix) -> Array:
-    finite = np.empty(table.shape[0], bool)
-    for rows in bands(table.shape[0], table.shape[1] * 16):
-        table.read(rows.start, 0, values := np.empty((rows.stop - rows.start, table.shape[1]), widened(table.dtype)))
-        finite[rows] = np.isfinite(values).all(axis=1)
-    return finite
+    return np.concatenate([np.isfinite(values).all(axis=1) for _, values in table.slabs(widened(table.dtype))])
 
 
 def require_finite(table: Matrix, dtype: DType) -> None:
-    for rows in bands(table.shape[0], table.shape[1] * dtype.itemsize):
-        table.read(rows.start, 0, values := np.empty((rows.stop - rows.start, table.shape[1]), dtype))
+    for rows, values in table.slabs(dtype):
         table.require_finite(rows.start, 0, values)
 
 

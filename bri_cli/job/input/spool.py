@@ -1,7 +1,6 @@
 """Input that can only be read in order is decoded once, to a spool with random access."""
 
-import os
-import tempfile
+from contextlib import nullcontext
 
 import numpy as np
 
@@ -9,6 +8,8 @@ from bri_cli import heap
 from bri_cli.blas import Array, DType
 from bri_cli.formats.binary.raw import RawFile
 from bri_cli.formats.matrix import Matrix, Sink, Window
+from bri_cli.formats.nameless import nameless_file
+from bri_cli.formats.pace import counted_elsewhere
 from bri_cli.runtime.progress import Progress
 from bri_cli.units import MIB
 
@@ -22,9 +23,7 @@ def spool_bytes(matrix: Matrix) -> int:
 
 def temporary_file(folder: str, shape: tuple[int, int], dtype: DType) -> RawFile:
     """Zeros in a file without a name, which vanishes with the process."""
-    while not os.path.isdir(folder):  # a scratch folder that is yet to be made
-        folder = os.path.dirname(os.path.abspath(folder))
-    with tempfile.TemporaryFile(dir=folder) as file:
+    with nameless_file(folder) as file:
         file.truncate(shape[0] * shape[1] * dtype.itemsize)
         return RawFile(folder, shape, dtype, 0, file.fileno())
 
@@ -46,7 +45,8 @@ def decode(matrix: Matrix, sink: Sink, progress: Progress | None = None) -> None
     base, progress = matrix.storage.base, progress or Progress(visible=False)
     progress.label = "decode"
     progress.begin(base.listed or base.shape[0] * base.shape[1] / (2 if matrix.mirror else 1))
-    base.stream(_Counted(sink, progress))
+    with counted_elsewhere() if progress.visible else nullcontext():
+        base.stream(_Counted(sink, progress))
     heap.trim()
 
 

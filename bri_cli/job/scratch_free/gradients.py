@@ -204,7 +204,7 @@ def run_gradients(
         job.solve(engine, system, replace(wanted, rhs=rhs))
         verdict, scaling, probed = Verdict(system.residual, system.rcond), system.scaling, system.probed
         if whole:
-            if (order := problem.file_order) is not None and not output.one_triangle:
+            if (order := problem.column_order(one_triangle=output.one_triangle)) is not None:
                 scaling, probed = scaling.with_rows(order), probed.with_rows(order)
             with engine.progress.paused():
                 verdict = check_inverse(engine.run, output.values, scaling, engine.grid, probed)

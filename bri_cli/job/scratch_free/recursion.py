@@ -129,8 +129,8 @@ class _Recursive(ScratchFree, Resumable):
     def _compute(self, engine: Engine, matrix: Matrix) -> Outcome:
         m, dtype, matrix = self.problem.m, self.problem.dtype, matrix.resolved()
         self.require_fit_for_output(matrix)
-        if self.output.result.name in ("inverse", "block") and not self.output.one_triangle:
-            matrix = views.selected(matrix, self.problem.file_order, None)
+        if self.output.result.name in ("inverse", "block"):
+            matrix = views.selected(matrix, self.problem.column_order(one_triangle=self.output.one_triangle), None)
         probes, visible, engine.progress.visible = random_probes(m, dtype), engine.progress.visible, False
         scaling, survey = equilibrate(
             lambda scaling, keep: Pass(matrix, engine.grid, scaling, probes).run(engine.run, None), Scaling.none(m)

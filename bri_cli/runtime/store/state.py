@@ -13,7 +13,7 @@ import xxhash
 
 from bri_cli.errors import InputError
 from bri_cli.runtime.store.journal import mark, marked
-from bri_cli.runtime.store.locks import Lock
+from bri_cli.runtime.store.locks import Busy, Lock
 from bri_cli.runtime.store.names import Shelf
 from bri_cli.runtime.store.tiles import SPARE
 
@@ -68,6 +68,14 @@ def disk_usage(folder: str) -> int:
             with suppress(FileNotFoundError):
                 total += os.lstat(os.path.join(parent, name)).st_blocks * 512
     return total
+
+
+def remove_if_bare(folder: str) -> None:
+    """A job that was killed in its very last steps leaves its folder with at most the lock in it."""
+    with suppress(OSError, Busy, InputError):
+        if set(os.listdir(folder)) <= {_LOCK}:
+            state = State(folder)
+            state.close(keep=os.path.exists(state.path(_MANIFEST)))
 
 
 class State:

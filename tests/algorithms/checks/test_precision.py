@@ -73,8 +73,8 @@ def test_verify_accepts_what_invert_publishes(name):
         ("n.npy", {}),
         ("n.npy", {"dtype": single}),
         ("n.csv", {"dtype": single}),
-        ("n.h5", {"method": "bri", "k": 3}),
-        ("n.npy", {"method": "cg"}),
+        ("n.h5", {"method": "bri", "k": 3, "threads": 1}),
+        ("n.npy", {"method": "cg", "threads": 1}),
     ):
         try:
             bri_cli.invert(save("a.npy", a), out, force=True, **options)
@@ -121,5 +121,5 @@ def test_singular_but_for_its_printed_digits(form, caplog):
 
 def test_an_accurate_recursion_gets_no_warning_for_its_residual(caplog):
     a = bordered(gaussian(599, columns=8))
-    assert_close(bri_cli.invert(a, method="bri-paper", k=4).result, np.linalg.inv(a), 1e-6)
+    assert_close(bri_cli.invert(a, method="bri-paper", k=4, threads=1).result, np.linalg.inv(a), 1e-6)
     assert not caplog.text

@@ -89,7 +89,7 @@ def test_no_convergence_ends():
     q = np.linalg.qr(gaussian(1500))[0]
     a = (q * np.logspace(-13, 0, 1500)) @ q.T
     with pytest.raises(CheckError, match="does not converge"):
-        bri_cli.solve((a + a.T) / 2, np.ones(1500), method="cg", k=40)
+        bri_cli.solve((a + a.T) / 2, np.ones(1500), method="cg", k=40, threads=1)
 
 
 def test_the_result_is_checked_against_the_matrix(monkeypatch):
@@ -149,7 +149,7 @@ def test_lssvm_gives_the_default_methods_predictions(kind, folds):
 @needs_data
 def test_lssvm_on_the_phoneme_data():
     command = "lssvm", DATA / "phoneme.csv", "--gamma", 10, "--sigma", 1, "--folds", 3
-    report(*command, "-o", "a.csv"), report(*command, "-o", "b.csv", "--method", "cg")
+    report(*command, "-o", "a.csv"), report(*command, "-o", "b.csv", "--method", "cg", "--threads", 1)
     assert pandas.read_csv("a.csv").predicted.equals(pandas.read_csv("b.csv").predicted)
 
 

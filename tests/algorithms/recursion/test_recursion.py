@@ -152,7 +152,8 @@ def test_principal_frames_match_numpy(a, k):
 @pytest.mark.parametrize("k", range(2, 7))
 def test_principal_frames_on_a_power_network(k):
     path = DATA / "1138_bus.mtx.gz"
-    assert_close(bri_cli.invert(path, method="bri", k=k).result, np.linalg.inv(scipy.io.mmread(path).toarray()))
+    found = bri_cli.invert(path, method="bri", k=k, threads=1).result  # BLAS's own threads would fight other tests
+    assert_close(found, np.linalg.inv(scipy.io.mmread(path).toarray()))
 
 
 def test_the_bound_has_room_for_a_reader_beside_the_input_and_the_result():

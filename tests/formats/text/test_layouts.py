@@ -74,7 +74,7 @@ class Table:
         if self.use == "points":
             kernel = open_problem(path, {"kernel": "linear"}, "invert").matrix.storage
             return np.array_equal(entries(kernel.points), self.values[order])
-        features, response = open_data(path, None, None, {})
+        features, response, _ = open_data(path, None, None, {})
         classes = [response.name(value) for value in response.values]
         return np.array_equal(entries(features), self.values[order]) and classes == [self.response[i] for i in order]
 

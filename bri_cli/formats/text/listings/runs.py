@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from bri_cli.blas import Array
-from bri_cli.errors import InputError
+from bri_cli.errors import InputError, NotSquareError
 from bri_cli.formats.compression import decoder_memory
 from bri_cli.formats.entry import Entry
 from bri_cli.formats.limits import check_order
@@ -84,7 +84,7 @@ def _entry(head: Head, after: int, order: int, side: str | None) -> Entry:
 
 def _side(head: Head) -> str:
     if head.hints.symmetric not in ("lower", "upper"):
-        raise InputError(
+        raise NotSquareError(
             f"{head.path} is not a square matrix; if its numbers are one triangle by rows, "
             "give --symmetric lower or upper."
         )
@@ -124,7 +124,7 @@ def counted(head: Head) -> Entry | None:
     if packed_order(count) == order:
         return _entry(head, after, order, _side(head))
     if len(head.lines) > 4 and set(widths) == {1} and not head.hints.symmetric:
-        raise InputError(
+        raise NotSquareError(
             f"{head.path} is not a square matrix: it starts with the order {order:,}, and then has {count:,} numbers "
             f"where {order * order:,} are expected; it may be truncated."
         )
