@@ -11,6 +11,7 @@ import sys
 import time
 from pathlib import Path
 
+import forked
 import numpy as np
 import pytest
 from support import BRI, assert_close, bri, gaussian, listing, load, report, save, spd
@@ -48,7 +49,7 @@ def strike(nth, *args, number=signal.SIGKILL):
 
 
 def run(command):
-    return subprocess.run(command, capture_output=True, text=True)
+    return forked.run(*command[2:])
 
 
 def steps_of(*args):

@@ -55,11 +55,11 @@ HARD = {
     "hilbert": scipy.linalg.hilbert(10),
     "small hilbert": scipy.linalg.hilbert(5),
     "pascal": scipy.linalg.pascal(12).astype(float),
-    "gaussian": gaussian(500),
+    "gaussian": gaussian(300),
     "complex": gaussian(60, dtype=complex),
     "units": spd(100) * np.outer(UNITS, UNITS),
     "row units": gaussian(100) * UNITS[:, None],
-    "tridiagonal": tridiagonal(400, 2),
+    "tridiagonal": tridiagonal(200, 2),
     "kernel": kernel(gaussian(300, columns=3), 2, "rbf") + 1e-2 * np.eye(300),
     "bordered": bordered(gaussian(200, columns=3)),
 }

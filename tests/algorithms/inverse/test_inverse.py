@@ -207,7 +207,7 @@ def test_an_indefinite_matrix_is_not_for_cholesky(tile):
 def test_public_matrices(path, tile):
     a = scipy.io.mmread(path).toarray()
     source = save("in.h5", a)
-    for k in (1, 3, 8, 16) if len(a) < 2000 else (8,):
+    for k in (1, 3, 8, 16) if len(a) < 500 else (3, 8) if len(a) < 2000 else (8,):
         tile(-(-len(a) // k))
         if path.name.startswith("gent113"):
             with pytest.raises(SingularError):

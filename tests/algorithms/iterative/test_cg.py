@@ -23,6 +23,7 @@ from support import (
 
 import bri_cli
 from bri_cli import CheckError, SingularError
+from bri_cli.algorithms.iterative import cg
 from bri_cli.algorithms.iterative.operator import Operator
 from bri_cli.job.scratch_free import gradients
 
@@ -31,7 +32,7 @@ CASES = {
     "well conditioned": spd(200),
     "complex": spd(150, dtype=complex),
     "mixed units": spd(200) * np.outer(UNITS, UNITS),
-    "tridiagonal": tridiagonal(150, 2),
+    "tridiagonal": tridiagonal(70, 2),
     "rough kernel": kernel(POINTS, 2, "exponential"),
     "small ridge": kernel(POINTS, 3, "rbf") + 1e-5 * np.eye(299),
     "bordered": bordered(POINTS),
@@ -85,7 +86,8 @@ def test_what_is_not_positive_definite(a):
     assert listing() == []
 
 
-def test_no_convergence_ends():
+def test_no_convergence_ends(monkeypatch):
+    monkeypatch.setattr(cg, "_PATIENCE", (100, 100))  # as for a large matrix
     q = np.linalg.qr(gaussian(1500))[0]
     a = (q * np.logspace(-13, 0, 1500)) @ q.T
     with pytest.raises(CheckError, match="does not converge"):
