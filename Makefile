@@ -33,5 +33,6 @@ $(BIN)/python:
 	touch $@
 
 .venv/dev: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install -q -e '.[dev]'
+	$(BIN)/pip install -q --no-compile -e '.[dev]'
+	-$(BIN)/python -m compileall -qq -j 0 -x '[.]venv/.*/tests/' .venv/lib # as pip would, in a third of the time
 	touch $@ .venv/run

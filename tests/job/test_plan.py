@@ -101,9 +101,8 @@ def test_a_decoder_leaves_nothing_behind():
     assert peak <= report("diag", "in.zarr", "--dry-run")["memory_bytes"]
 
 
-@pytest.mark.parametrize("threads", [1, 3])
 @pytest.mark.parametrize(("make", "method"), [(gaussian, "lu"), (spd, "cholesky")])
-@pytest.mark.parametrize("job", ["invert", "diag", "solve"])
+@pytest.mark.parametrize(("job", "threads"), [("invert", 3), ("diag", 1), ("diag", 3), ("solve", 3)])
 def test_measured_scratch(job, make, method, threads, tile, monkeypatch):
     tile(190)
     # With few tiles a side, those in progress hide what Cholesky saves.

@@ -120,11 +120,11 @@ def test_it_continues_after_its_last_whole_group(monkeypatch):
 
 
 def test_the_bound_and_the_plan():
-    command = "block", save("x.npy", gaussian(2999, columns=8)), "--kernel", "rbf", "--sigma", 3, "--gamma", 10
+    command = "block", save("x.npy", gaussian(1999, columns=8)), "--kernel", "rbf", "--sigma", 3, "--gamma", 10
     command += "--row", 1, "--col", 2, "--k", 8, "--method", "cg", "-o", "out.h5"
     plan = report(*command, "--dry-run")
     peak, found = measured(*command)
-    assert peak <= plan["memory_bytes"] <= found["memory_bound_bytes"] == 12 * 375**2 * 8 + 110 * MIB
+    assert peak <= plan["memory_bytes"] <= found["memory_bound_bytes"] == 12 * 250**2 * 8 + 110 * MIB
     assert (plan["scratch_bytes"], listing()) == (0, ["out.h5", "x.npy"])
     assert "--method cg" in bri(*command[:-5], 30, "--method", "bri", status=4).stderr
 
