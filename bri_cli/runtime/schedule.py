@@ -39,7 +39,7 @@ class Window:
     tasks: int
     tiles: int  # that those tasks write
     columns: int = 0  # or so many times what the largest of them writes, if that is more
-    fetched: int = 0  # tasks whose tiles are fetched before they start
+    fetched: int = 0  # tiles that are fetched before their tasks start
 
     @classmethod
     def of(cls, blocking: Blocking, n: int) -> "Window":
@@ -48,7 +48,7 @@ class Window:
         if not blocking.shared:
             return cls(max(256, 16 * threads), n + 4 * threads, threads + 3)
         count = max(blocking.area, min(n, blocking.panel) * n) + 2 * n + 8 * threads
-        return cls(count, count + n, fetched=24 + 4 * threads)
+        return cls(count, count + n, fetched=2 * n + 4 * threads)
 
 
 @dataclass(slots=True)
@@ -57,6 +57,8 @@ class _Entry:
     task: Task
     waiting: int = 0  # for so many tiles
     boundary: bool = False  # one lies between it and the task before
+    fetched: int = 0  # tiles, on its behalf
+    started: bool = False
     over: bool = False
 
 
@@ -141,16 +143,18 @@ class Schedule:
         queues = [queue for queue in self._ready.values() if queue and has_room(queue[0][2].task)]
         if self._draining or not queues:
             return None
-        self.running, self._lead = self.running + 1, self._lead - 1
-        return heappop(min(queues, key=lambda queue: queue[0][:2]))[2]
+        entry = heappop(min(queues, key=lambda queue: queue[0][:2]))[2]
+        entry.started, self.running, self._lead = True, self.running + 1, self._lead - entry.fetched
+        return entry
 
     def soon(self) -> list[Tile]:
-        """Tiles to fetch from the disk, for tasks that are about to start."""
+        """Tiles to fetch from the disk. They are needed in bursts, so the lead is counted in tiles and not in tasks."""
         found: list[Tile] = []
         while self._unfetched and self._lead < self.window.fetched:
-            self._lead += 1
-            if not (entry := self._unfetched.popleft()).over:
-                found += [t for t in entry.task.reads if t not in self._waiters and self.users[t][0] == entry.index]
+            if not (entry := self._unfetched.popleft()).started:
+                first = (t for t in entry.task.reads if t not in self._waiters and self.users[t][0] == entry.index)
+                found += (absent := [tile for tile in first if tile not in self.checkpoints.resident])
+                entry.fetched, self._lead = len(absent), self._lead + len(absent)
         return found
 
     def finish(self, entry: _Entry) -> None:

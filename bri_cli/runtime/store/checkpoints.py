@@ -27,9 +27,10 @@ _SECONDS, _SHARE = 45.0, 1 / 14
 _PENDING = ".pending"
 
 
-def expected(seconds: float) -> int:
-    """How many a job takes that has all its tiles in memory."""
-    return int(seconds / max(_SECONDS, _SHARE * seconds))
+def expected(seconds: float) -> float:
+    """How many a job takes that has all its tiles in memory; on average, since its time is only an estimate."""
+    intervals = min(seconds / _SECONDS, 1 / _SHARE)
+    return max(0.0, min(4 / 3 * intervals - 1, intervals - 0.5))
 
 
 class Checkpoints:
