@@ -56,7 +56,7 @@ def solve(
     parameters: tuple[object, ...] = *layout.values(), *(f"{name}={x}" for name, x in reading.items() if x is not None)
     if not np.array_equal(rows, np.arange(problem.m)):
         parameters += (digest(rows.tolist()),)
-    columns = None if right.numbered else right.labels()[1]
+    columns = None if right.unshown else right.labels()[1]
     dtype = np.result_type(problem.dtype, np.complex64) if right.dtype.kind == "c" else problem.dtype
     result = Result("solution", right.shape, dtype, right.vector, problem.columns, columns)
     output = destination(out, result, problem.files + right.files, options.get("force", False))

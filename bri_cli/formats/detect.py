@@ -13,6 +13,7 @@ from bri_cli.errors import InputError, NotSquareError
 from bri_cli.formats import foreign, views
 from bri_cli.formats.compression import compression_of, member_names, unpacked
 from bri_cli.formats.entry import Entry, Hints
+from bri_cli.formats.id_lists import with_ids_beside
 from bri_cli.formats.limits import check_order
 from bri_cli.formats.matrix import SLAB_BYTES, Matrix
 from bri_cli.formats.nameless import Nameless
@@ -194,12 +195,13 @@ def open_matrix(source: object, hints: Hints) -> Matrix:
     """The matrix in a file, or a caller's array."""
     if isinstance(source, str | os.PathLike):
         path = rereadable(source, hints)
-        entry = choose(list_entries(path, hints), path, hints)
+        entry = choose(entries := list_entries(path, hints), path, hints)
     else:
         from bri_cli.formats.binary.arrays import from_array
 
         path, given = "", from_array(source)
         entry = Entry("", given.shape[:1] if given.vector else given.shape, "", "", lambda: given)
+        entries = [entry]
         if why := _unfit(entry, hints):
             raise InputError(f"the array {why}; pass a numeric matrix.")
     order = _packed_order(entry) if hints.square else None
@@ -208,6 +210,7 @@ def open_matrix(source: object, hints: Hints) -> Matrix:
     matrix = entry.open()
     if order:
         matrix = views.unpacked(matrix, order, str(hints.symmetric))
+    matrix = with_ids_beside(matrix, entry, entries)
     if isinstance(path, Nameless):
         matrix = replace(matrix, name=path, files=(), contents=path.checksum)  # the name keeps the copy alive
     elif path:

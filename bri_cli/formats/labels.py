@@ -181,6 +181,12 @@ class Match:
 
 def members(labels: Labels, wanted: Labels, name: str, *, strict: bool) -> Array:
     """Which rows are among `wanted`. With `strict`, each of those must be a row."""
+    words: Labels = [(word,) for label in wanted for word in label]
+    if len(labels[0]) == 1 and len(set(words)) == len(words) > len(wanted) and set(words) <= set(labels):
+        if len(wanted) == 1 or len(wanted[0]) > 2:  # several ids a line
+            wanted = words
+        else:
+            log.warning("both columns of %s hold ids; the second is used, as the first may name a family.", name)
     a, b = _agreeing(labels, wanted := list(dict.fromkeys(wanted)))
     if not set(a) & set(b):  # an id with spaces in it
         wanted = [(" ".join(label),) for label in wanted]

@@ -4,6 +4,7 @@ from bri_cli.errors import ResourceError
 
 MAX_ORDER = 2_000_000
 MAX_LINE = 16 << 20  # characters
+MAX_LABEL = 1024  # characters, in an array of ids
 MAX_HEADER = 1 << 20  # bytes of a binary header
 MAX_PREAMBLE = 100  # title and header lines above a text matrix
 MAX_SKIPPED = 100_000  # blank lines and comments in a row

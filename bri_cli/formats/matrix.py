@@ -135,7 +135,7 @@ class Matrix:
     shift: float = 0.0
     ridge: float = 0.0  # times the mean of the diagonal, to be added by `resolved`
     quantum: float = 0.0  # absolute rounding, of numbers printed with a fixed count of decimals
-    numbered: bool = False  # its labels are row numbers that nobody chose, so no output shows them
+    unshown: bool = False  # its labels match rows, but are not its own: default row numbers, or a list beside it
     reading: str = ""  # how a table was understood
     entry: str = ""  # which array of its file it is
     response: Callable[[], Array] | None = None  # a column of words, or None where one is missing, set apart
@@ -268,7 +268,7 @@ class Matrix:
             stored = np.empty((1, 1), widened(self.dtype))
             replace(self, scale=1.0, shift=0.0).read(i, j, stored)
             where = f"at row {i}, column {j} (counting from 0)"
-            if not self.numbered and (names := ["/".join(side[at]) for side, at in zip(self.labels(), (i, j)) if side]):
+            if not self.unshown and (names := ["/".join(side[at]) for side, at in zip(self.labels(), (i, j)) if side]):
                 where += f", labelled {' and '.join(map(repr, names))}"
             if np.isfinite(stored[0, 0]):
                 raise InputError(

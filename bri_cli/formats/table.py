@@ -35,7 +35,7 @@ def _used(table: Matrix, hints: Hints) -> list[int]:
         return list(range(table.shape[1]))
     if hints.columns:
         return chosen_columns(hints.columns, _names(table), 0, table.name, f"{hints.flag}columns")
-    for name in [] if table.numbered else _names(table):
+    for name in [] if table.unshown else _names(table):
         if name and name[-1] and names_an_id(name[-1]) and table.shape[1] > 1:
             log.warning(
                 "column %r of %s may hold ids, and is read as numbers; say which columns to use with %scolumns.",

@@ -79,7 +79,7 @@ class Inspection:
 
     def findings(self) -> dict[str, Any]:
         """Rows are named by label, or by index from 0. Those with the most missing entries come first."""
-        labels = None if self.matrix.numbered else self.matrix.labels()[0]
+        labels = None if self.matrix.unshown else self.matrix.labels()[0]
 
         def named(rows: Any) -> list[str | int]:
             return [" ".join(labels[i]) if labels else int(i) for i in rows[:_LISTED]]

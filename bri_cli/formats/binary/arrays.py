@@ -24,7 +24,7 @@ def _from_pandas(frame: Any) -> Matrix:
         values = frame.to_numpy(complex if any(kind.kind == "c" for kind in kinds.values()) else float, na_value=np.nan)
     labels = _index_labels(frame.index), _index_labels(frame.columns) if frame.ndim == 2 else None
     numbered = all(list(axis) == list(range(len(axis))) for axis in frame.axes)
-    return replace(from_array(values), labels=lambda: labels, numbered=numbered)
+    return replace(from_array(values), labels=lambda: labels, unshown=numbered)
 
 
 def _from_xarray(array: Any) -> Matrix:

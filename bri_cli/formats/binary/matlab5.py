@@ -11,12 +11,13 @@ import numpy as np
 from bri_cli.blas import Array, DType
 from bri_cli.errors import InputError
 from bri_cli.formats.entry import Entry, Hints
-from bri_cli.formats.limits import MAX_DEFLATE, MAX_HEADER
-from bri_cli.formats.matrix import SLAB_BYTES, Matrix, Sink, Storage, bands, spans
+from bri_cli.formats.limits import MAX_DEFLATE, MAX_HEADER, MAX_LABEL
+from bri_cli.formats.matrix import SLAB_BYTES, Labels, Matrix, Sink, Storage, bands, spans
 
 _MATRIX, _COMPRESSED = 14, 15
 _TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
-_SPARSE, _OPAQUE = 5, 17
+_TYPES |= {17: "u2", 18: "u4"}  # UTF-16 and UTF-32
+_CELL, _CHAR, _SPARSE, _OPAQUE = 1, 4, 5, 17
 _NUMERIC = {
     _SPARSE: "f8",
     6: "f8",
@@ -30,7 +31,7 @@ _NUMERIC = {
     14: "i8",
     15: "u8",
 }
-_OTHER = {1: "cell", 2: "struct", 4: "char"}
+_OTHER = {_CELL: "cell", 2: "struct", _CHAR: "char"}
 _IS_COMPLEX, _IS_LOGICAL = 0x800, 0x200
 
 
@@ -103,6 +104,11 @@ class _Cursor:
         self.dtype = np.dtype(self.variable.order + _TYPES.get(word & 0xFFFF, "u1"))
         return self
 
+    def entered(self) -> "_Cursor":
+        """The current element is an array, whose own elements come next."""
+        self.left = self.padding = 0
+        return self
+
     def take(self, count: int) -> Array:
         """The next numbers of the current element. MATLAB stores them in the smallest type that is exact."""
         self.left -= count * self.dtype.itemsize
@@ -164,19 +170,44 @@ def _open(variable: _Variable, name: str, shape: tuple[int, ...], dtype: DType, 
     return Matrix(_Columns(variable, shape, dtype, flags), f"{variable.path}:{name}", transposed=True)
 
 
-def _entry(variable: _Variable) -> Entry:
-    cursor = _Cursor(variable)
+def _heading(cursor: _Cursor) -> tuple[int, tuple[int, ...], str]:
+    """An array's flags, shape and name."""
     flags = int(cursor.small_element()[:1].sum())
-    kind = flags & 0xFF
-    shape = () if kind == _OPAQUE else tuple(cursor.small_element().tolist())
+    shape = () if flags & 0xFF == _OPAQUE else tuple(cursor.small_element().tolist())
     if min(shape, default=0) < 0:
-        raise _damaged(variable.path, "a dimension is negative")
-    name = cursor.small_element().tobytes().decode("latin-1")
+        raise _damaged(cursor.variable.path, "a dimension is negative")
+    return flags, shape, cursor.small_element().tobytes().decode("latin-1")
+
+
+def _strings(cursor: _Cursor, *, nested: bool = False) -> Labels | None:
+    """The rows of a char matrix, or the strings in a cell array."""
+    flags, shape, _ = _heading(cursor)
+    if flags & 0xFF == _CELL and not nested and 1 in shape:
+        found = []
+        for _ in range(max(shape)):
+            if not cursor.next_element().left or len(cell := _strings(cursor.entered(), nested=True) or []) != 1:
+                return None
+            found += cell
+        return found
+    if flags & 0xFF != _CHAR or len(shape) != 2 or not 0 < shape[1] <= MAX_LABEL or (nested and shape[0] != 1):
+        return None
+    if cursor.next_element().left > 4 * shape[0] * shape[1]:
+        return None
+    units = cursor.take(cursor.left // cursor.dtype.itemsize)
+    encoding = {1: "utf-8", 2: "utf-16-le"}.get(units.itemsize, "utf-32-le")
+    text = units.astype(units.dtype.newbyteorder("<")).tobytes().decode(encoding, "replace")
+    return [(text[i :: shape[0]].rstrip(" \0"),) for i in range(shape[0])]
+
+
+def _entry(variable: _Variable) -> Entry:
+    flags, shape, name = _heading(_Cursor(variable))
+    kind = flags & 0xFF
     dtype = np.result_type(_NUMERIC.get(kind, "u1"), *[np.complex64] * bool(flags & _IS_COMPLEX))
     described = dtype.name if kind in _NUMERIC else _OTHER.get(kind, "object")
     layout = "MATLAB v5" + ", sparse" * (kind == _SPARSE) + ", compressed" * variable.compressed + ", column-major"
     opener = partial(_open, variable, name, shape, dtype, flags)
-    return Entry(name, shape, described, layout, opener, numeric=kind in _NUMERIC, auxiliary=not name)
+    words = (lambda: _strings(_Cursor(variable))) if kind in (_CELL, _CHAR) else None
+    return Entry(name, shape, described, layout, opener, numeric=kind in _NUMERIC, auxiliary=not name, words=words)
 
 
 def entries(path: str, hints: Hints) -> list[Entry]:

@@ -4,6 +4,7 @@ import math
 import os
 import zipfile
 import zlib
+from dataclasses import replace
 from functools import partial
 from io import BytesIO
 from typing import IO, Any
@@ -15,8 +16,8 @@ from bri_cli.blas import DType
 from bri_cli.errors import InputError
 from bri_cli.formats.binary.raw import RawFile
 from bri_cli.formats.entry import Entry, Hints
-from bri_cli.formats.limits import MAX_HEADER
-from bri_cli.formats.matrix import SLAB_BYTES, Matrix, Sink, Storage, bands
+from bri_cli.formats.limits import MAX_HEADER, MAX_LABEL
+from bri_cli.formats.matrix import SLAB_BYTES, Labels, Matrix, Sink, Storage, Window, as_labels, bands
 
 ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError)
 
@@ -78,8 +79,15 @@ def _entry(path: str, name: str, stream: IO[bytes], size: int, layout: str, stor
         turned = fortran and len(shape) == 2
         return Matrix(storage(stored, dtype, offset), path, transposed=turned, vector=len(shape) == 1)
 
+    def words() -> Labels:
+        sink = Window(np.empty((shape[0], 1), dtype))
+        storage(sink.shape, dtype, offset).stream(sink)
+        return as_labels(sink.values)
+
     order = "Fortran" if fortran else "C"
-    return Entry(name, shape, dtype.name, f"{layout}, {order} order", open_matrix, numeric=dtype.kind in "biufc")
+    entry = Entry(name, shape, dtype.name, f"{layout}, {order} order", open_matrix, numeric=dtype.kind in "biufc")
+    listed = dtype.kind in "SU" and len(shape) == 1 and 0 < dtype.itemsize <= 4 * MAX_LABEL and size >= needed
+    return replace(entry, words=words) if listed else entry
 
 
 def npy_entries(path: str, hints: Hints) -> list[Entry]:

@@ -137,8 +137,10 @@ def entries(path: str, hints: Hints) -> list[Entry]:
             )
         ]
     ids = [name for name, kind in kinds.items() if name in index or kind not in _KINDS]
-    if not hints.columns and not (hints.square and len(kinds) - len(ids) == rows):
-        ids += [name for name, kind in kinds.items() if "int" in kind and name not in ids and names_an_id(name)]
+    named = [name for name, kind in kinds.items() if "int" in kind and name not in ids and names_an_id(name)]
+    square = hints.square and len(kinds) - len(ids) == rows and (ids or len(named) > 1)  # not just with its index
+    if not hints.columns and not square:
+        ids += named
     target = (hints.target or [name for name in kinds if name not in index][-1]) if hints.target is not None else None
     words = target if target in ids and kinds[target] not in _KINDS else None
     names = [name for name in kinds if name not in ids]

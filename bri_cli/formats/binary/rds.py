@@ -183,6 +183,11 @@ def _entries(path: str, name: str, value: _Object) -> Iterator[Entry]:
         yield Entry(
             name, shape, np.dtype(value.numbers[2]).name, "RDS, column-major", partial(_open, path, value, shape)
         )
+    elif value.items and isinstance(value.items[0], str):
+        words = partial(_labels, value.items)
+        yield Entry(
+            name, (len(value.items),), "character", "RDS", partial(_open, path, value, ()), numeric=False, words=words
+        )
     else:
         names = value.attribute("names")
         for i, item in enumerate(value.items):

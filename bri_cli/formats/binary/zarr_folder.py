@@ -59,6 +59,10 @@ def _open(nodes: dict[str, Any], key: str, path: str, hints: Hints) -> Matrix:
     return sliced.matrix(labels=labels, precision=decode.precision if decode else 0.0)
 
 
+def _words(array: Any) -> Labels:
+    return as_labels(array[...])
+
+
 def entries(path: str, hints: Hints) -> list[Entry]:
     if not any(os.path.exists(os.path.join(path, marker)) for marker in _MARKERS):
         raise InputError(
@@ -83,6 +87,7 @@ def entries(path: str, hints: Hints) -> list[Entry]:
             partial(_open, dict(nodes), name, path, hints),
             numeric=np.dtype(node.dtype).kind in "biufc",
             auxiliary=_dimensions(node) == [posixpath.basename(name)],
+            words=partial(_words, node) if np.dtype(node.dtype).kind in "SUT" and node.ndim == 1 else None,
         )
         for name, node in nodes
         if isinstance(node, zarr.Array)

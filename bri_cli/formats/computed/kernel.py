@@ -214,7 +214,7 @@ def kernel_matrix(points: Matrix, sigma: float, gamma: float | None, kind: str =
             names = [("bias",) * len(names[0]), *names]
         return names, names
 
-    kernel = Matrix(Kernel(points, kind, sigma, gamma), name, hermitian=True, labels=labels, numbered=points.numbered)
+    kernel = Matrix(Kernel(points, kind, sigma, gamma), name, hermitian=True, labels=labels, unshown=points.unshown)
     return replace(kernel, files=points.files, watched=points.watched, contents=points.contents, entry=points.entry)
 
 

@@ -12,7 +12,7 @@ from bri_cli.formats.binary.raw import RawFile
 from bri_cli.formats.binary.sliceable import Sliced, decoded
 from bri_cli.formats.entry import Entry, Hints
 from bri_cli.formats.hdf5 import dialects, sources
-from bri_cli.formats.hdf5.labels import find_labels
+from bri_cli.formats.hdf5.labels import find_labels, matlab_words
 from bri_cli.formats.matrix import Matrix
 
 log = logging.getLogger("bri")
@@ -76,6 +76,7 @@ def _entry(path: str, name: str, dataset: Any, banner: bytes, hints: Hints) -> E
     layout += "".join(f", {name}" for _, name in sources.filters(dataset))
     layout += ", column-major" * stated + ", by columns as Octave writes" * octave
     shape = tuple(dataset.shape or ())
+    kind = dialects.text_attribute(dataset, "MATLAB_class")
     # By name, since a dataset whose numbers are elsewhere must be opened afresh.
     opener = partial(_open, dataset.file, dataset.name, f"{path}:{name}", hints, turned=turned)
     return Entry(
@@ -86,6 +87,7 @@ def _entry(path: str, name: str, dataset: Any, banner: bytes, hints: Hints) -> E
         opener,
         numeric=dtype is not None,
         auxiliary=dialects.is_auxiliary(dataset),
+        words=partial(matlab_words, dataset) if kind == "char" or (kind == "cell" and 1 in shape) else None,
     )
 
 

@@ -1,17 +1,16 @@
 """Row and column labels of an HDF5 dataset, wherever its writer keeps them."""
 
-import re
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import h5py
 import numpy as np
 
+from bri_cli.formats import id_lists
 from bri_cli.formats.hdf5.dialects import in_frame, text_attribute
+from bri_cli.formats.limits import MAX_LABEL
 from bri_cli.formats.matrix import Labels, as_labels
-
-_ROWS = re.compile(r"rows?(_?(labels|names|ids))?", re.IGNORECASE)
-_COLUMNS = re.compile(r"col(umn)?s?(_?(labels|names|ids))?", re.IGNORECASE)
-_BOTH = re.compile(r"(.*_)?(ids?|labels|names|samples)", re.IGNORECASE)
 
 
 def find_labels(dataset: Any, shape: tuple[int, int], turned: bool) -> tuple[Labels | None, Labels | None]:
@@ -51,17 +50,19 @@ def _scale(axis: Any) -> Labels | None:
     return None
 
 
-def _characters(group: Any, key: str) -> Labels | None:
+def _characters(node: Any) -> Labels | None:
     """A MATLAB char matrix with a label a row, as bri writes them."""
-    if key not in group or text_attribute(group[key], "MATLAB_class") != "char" or group[key].ndim != 2:
+    if not isinstance(node, h5py.Dataset) or text_attribute(node, "MATLAB_class") != "char" or node.ndim != 2:
         return None
-    return [(row.astype("<u2").tobytes().decode("utf-16-le", "replace").rstrip(),) for row in group[key][...].T]
+    if node.shape[0] > MAX_LABEL:
+        return None
+    return [(row.astype("<u2").tobytes().decode("utf-16-le", "replace").rstrip(),) for row in node[...].T]
 
 
 def _neighbours(dataset: Any, shape: tuple[int, int]) -> tuple[Labels | None, Labels | None]:
     """Datasets beside it that are named as labels, or else its only list of strings or OMX lookup."""
     if "MATLAB_class" in dataset.attrs:
-        return _characters(dataset.parent, "row_labels"), _characters(dataset.parent, "column_labels")
+        return _characters(dataset.parent.get("row_labels")), _characters(dataset.parent.get("column_labels"))
     omx = "OMX_VERSION" in dataset.file.attrs and "lookup" in dataset.file
     group = dataset.file["lookup"] if omx else dataset.parent
     nodes = {name: group.get(name) for name in group}
@@ -71,14 +72,16 @@ def _neighbours(dataset: Any, shape: tuple[int, int]) -> tuple[Labels | None, La
         if isinstance(node, h5py.Dataset) and node != dataset and node.shape and node.shape[0] in shape
         if (node.ndim == 1 and np.issubdtype(node.dtype, np.integer)) or h5py.check_string_dtype(node.dtype)
     }
+    words = [name for name, node in lists.items() if omx or h5py.check_string_dtype(node.dtype)]
+    readers = {name: partial(as_labels, node) for name, node in lists.items()}
+    return id_lists.among(readers, words, square=shape[0] == shape[1])
 
-    def only(names: list[str]) -> Labels | None:
-        return as_labels(lists[names[0]][...]) if len(names) == 1 else None
 
-    rows, columns = (only([name for name in lists if form.fullmatch(name)]) for form in (_ROWS, _COLUMNS))
-    if rows or columns:
-        return rows, columns
-    both = only([name for name in lists if _BOTH.fullmatch(name)]) or only(
-        [name for name, node in lists.items() if omx or h5py.check_string_dtype(node.dtype)]
-    )
-    return both, both if shape[0] == shape[1] else None
+def matlab_words(dataset: Any) -> Labels | None:
+    """Of a char matrix, or a cell array of strings."""
+    with suppress(OSError, KeyError, RuntimeError, TypeError, ValueError):
+        if text_attribute(dataset, "MATLAB_class") == "char":
+            return _characters(dataset)
+        cells = [_characters(dataset.file[reference]) or [] for reference in dataset[...].ravel()]
+        return [cell[0] for cell in cells] if all(len(cell) == 1 for cell in cells) else None
+    return None

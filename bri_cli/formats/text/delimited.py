@@ -22,7 +22,7 @@ from bri_cli.formats.writers.text import from_text
 
 log = logging.getLogger("bri")
 _BATCH = SLAB_BYTES // 4  # characters
-_PHENOTYPES = re.compile(r".*\.(phen|pheno|phe|qcovar)(\.gz)?", re.IGNORECASE)  # in which −9 is missing
+_PHENOTYPES = re.compile(r".*\.(phen|pheno|phe|qcovar|fam)(\.gz)?", re.IGNORECASE)  # in which −9 is missing
 
 
 class Text(Storage):

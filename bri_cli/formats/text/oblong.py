@@ -261,6 +261,8 @@ class TableFinder:
         response = None if target is None else self._response(target, skip, names)
         labels = self._label_columns(skip, names, response)
         numbers = [j for j in range(self.width) if j not in labels and j != response]
+        if self.path.lower().endswith(".fam") and self.width >= 6 and not hints.columns and hints.rows is not None:
+            labels, numbers = [0, 1], list(range(5, self.width))  # PLINK's parents and sex are no phenotypes
         if hints.columns and not hints.transposed:
             leading = next((j for j in range(self.width) if j not in labels), 0)
             numbers = chosen_columns(hints.columns, names, leading, self.path, f"{hints.flag}columns")

@@ -16,7 +16,7 @@ from bri_cli.formats import views
 from bri_cli.formats.computed.kernel import kernel_matrix, of_some_points
 from bri_cli.formats.detect import open_matrix
 from bri_cli.formats.entry import Hints
-from bri_cli.formats.labels import warn_of_totals
+from bri_cli.formats.labels import are_row_numbers, warn_of_totals
 from bri_cli.formats.matrix import Labels, Matrix
 from bri_cli.formats.table import announced, open_table
 from bri_cli.job import factor_folder
@@ -121,7 +121,8 @@ def _posed(given: Matrix, roster: Roster, options: Options) -> Problem:
         matrix = views.symmetrized(matrix, triangle)
     scale = options.get("scale", 1.0)
     matrix = replace(matrix, scale=scale, shift=options.get("shift", 0.0), ridge=options.get("ridge", 0.0))
-    rows, columns = (None, None) if matrix.numbered else matrix.labels()
+    needed = not roster.is_whole and roster.ids and not are_row_numbers(roster.ids)  # to tell which rows are left
+    rows, columns = (None, None) if matrix.unshown and not needed else matrix.labels()
     return Problem(
         matrix.shape[0],
         working_dtype(options, matrix.dtype),

@@ -138,3 +138,37 @@ def test_a_bad_first_row_is_no_second_header():
     Path("y.csv").write_text("id,y\n" + "".join(f"{name},{'about ' * (name == 'n0')}1.5\n" for name in IDS))
     with pytest.raises(InputError, match="line 2, column 2"):
         bri_cli.solve(frame(spd(M)), "y.csv", match="common")
+
+
+def test_a_fam_file_gives_its_phenotype():
+    frame(a := spd(M)).to_csv("in.csv")
+    Path("y.fam").write_text("".join(f"f{name} {name} 0 0 2 {y}\n" for name, y in Y.iloc[ORDER].items()))
+    assert_close(bri_cli.solve("in.csv", "y.fam").result.ravel(), np.linalg.solve(a, Y))
+
+
+@pytest.mark.parametrize("text", ["n3,n0,n9,n4\n", "n3 n0 n9 n4", "n3\tn0\tn9\tn4\n"])
+def test_several_ids_on_a_line_are_all_kept(text):
+    frame(a := spd(M)).to_csv("in.csv")
+    Path("ids").write_text(text)
+    assert_close(bri_cli.invert("in.csv", keep="ids").result, np.linalg.inv(a[np.ix_(*[[0, 3, 4, 9]] * 2)]))
+
+
+@pytest.mark.parametrize("options", [{}, {"index_label": False, "sep": " "}])
+def test_a_list_of_entries_with_row_names(options, caplog):
+    frame(a := gaussian(M)).stack().rename_axis(["Var1", "Var2"]).reset_index(name="value").to_csv("in", **options)
+    assert_close(bri_cli.invert("in").result, np.linalg.inv(a))
+    assert not caplog.text
+
+
+def test_a_list_that_lacks_just_its_diagonal_is_doubted(caplog):
+    pairs = frame(spd(M)).stack().reset_index()
+    pairs[pairs.level_0 != pairs.level_1].to_csv("in.csv", header=["a", "b", "value"], index=False)
+    bri_cli.invert("in.csv")
+    assert f"only 0 of its {M} diagonal entries" in caplog.text
+
+
+def test_qualifiers_above_a_list():
+    a = spd(M)
+    lines = (f"{i + 1} {j + 1} {a[i, j]}\n" for i, j in zip(*np.tril_indices(M)))
+    Path("in.giv").write_text("!LDET -6.6 !GROUPSDF 0\n" + "".join(lines))
+    assert_close(bri_cli.invert("in.giv").result, np.linalg.inv(a))

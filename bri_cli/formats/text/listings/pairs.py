@@ -39,13 +39,26 @@ def _split(head: Head, text: str) -> list[str]:
     return cells.split(text, head.delimiter)[: max(cells.width(text, head.delimiter), head.models[-1].width)]
 
 
+def _is_title(head: Head, text: str) -> bool:
+    """Or a qualifier, as ASReml's `!LDET`."""
+    return text.lstrip().startswith("!") or (cells.width(text, head.delimiter) == 1 and is_text(text))
+
+
 def _lines(head: Head) -> list[Line]:
     """Without titles."""
-    return list(dropwhile(lambda line: cells.width(line[1], head.delimiter) == 1 and is_text(line[1]), head.lines))
+    return list(dropwhile(lambda line: _is_title(head, line[1]), head.lines))
+
+
+def _index(head: Head) -> int:
+    """1 if each line starts with a row name that the header has no name for, as R and pandas write them."""
+    header = [cell for _, text in _lines(head)[:1] for cell in _split(head, text)]
+    names = list(filter(None, header))
+    return int(head.models[-1].width == 4 and len(names) == 3 and names == header[-3:] and all(map(is_text, names)))
 
 
 def _rows(head: Head) -> list[list[str]]:
-    return [_split(head, text) for _, text in _lines(head)]
+    rows = [_split(head, text) for _, text in _lines(head)]
+    return [row[len(row) > 3 :] for row in rows] if _index(head) else rows
 
 
 def _shaped(rows: list[list[str]], width: int) -> bool:
@@ -73,9 +86,9 @@ def _has_header(rows: list[list[str]]) -> bool:
 
 def stated(head: Head) -> Entry | None:
     """By its name or its header."""
-    if head.hints.label_columns is not None or not head.models or (width := head.models[-1].width) not in (3, 4):
+    if head.hints.label_columns is not None or not head.models or head.models[-1].width not in (3, 4):
         return None
-    rows = _rows(head)
+    rows, width = _rows(head), head.models[-1].width - _index(head)
     headed = _has_header(rows) and bool(_HEADER.fullmatch(" ".join(rows[0])))
     if (headed or _NAMED.fullmatch(head.path)) and _shaped(rows[_has_header(rows) :], width):
         counted = width == 3 or not headed or all(is_whole(row[2]) for row in rows[1:] if len(row) > 2)
@@ -85,9 +98,9 @@ def stated(head: Head) -> Entry | None:
 
 def apparent(head: Head) -> Entry | None:
     """By its looks, where it is no square table."""
-    if not head.models or (width := head.models[-1].width) not in (3, 4):
+    if not head.models or head.models[-1].width not in (3, 4):
         return None
-    rows = (every := _rows(head))[_has_header(every) :]
+    rows, width = (every := _rows(head))[_has_header(every) :], head.models[-1].width - _index(head)
     counted = width == 3 or (all(is_whole(row[2]) for row in rows if len(row) > 2) and rows[0][:2] == ["1", "1"])
     return (
         _List(head, width).entry() if counted and len(rows) > 1 and _shaped(rows, width) and _connected(rows) else None
@@ -111,7 +124,7 @@ class _List(Storage):
 
     def __init__(self, head: Head, width: int) -> None:
         self.head, self.path, self.width, rows = head, head.path, width, _rows(head)
-        self.after = _lines(head)[0][0] - (not _has_header(rows))
+        self.after, self.index = _lines(head)[0][0] - (not _has_header(rows)), _index(head)
         self.some = [row[-1] for row in rows[_has_header(rows) :]]
         self.decimal = head.hints.decimal or cells.find_decimal(self.some, head.delimiter, self.path)
         self.sidecar, self.first = plink_ids.find(self.path), 0 if ".grm.sp" in self.path.lower() else 1
@@ -126,24 +139,24 @@ class _List(Storage):
         lines = numbered(first, text)
         rows = [_split(self.head, line) for _, line in lines]
         for (number, _), row in zip(lines, rows):
-            if len(row) != self.width:
-                raise ragged(self.path, number, len(row), self.width)
+            if len(row) != self.index + self.width:
+                raise ragged(self.path, number, len(row), self.index + self.width)
         words = [row[-1].replace(",", ".") if self.decimal == "," else row[-1] for row in rows]
         if lenient := self.head.hints.lenient:
             words = ["nan" if cells.is_missing(word) else word for word in words]
         if (values := parse(words, "\x1f", _REAL, finite=not lenient) if words else np.empty((0, 1))) is None:
             at = next(i for i, word in enumerate(words) if parse([word], "\x1f", _REAL, finite=not lenient) is None)
             raise InputError(
-                f"line {lines[at][0]}, column {self.width} of {self.path} holds {rows[at][-1][:40]!r}, not a finite "
+                f"line {lines[at][0]}, column {len(rows[at])} of {self.path} holds {rows[at][-1][:40]!r}, not a finite "
                 "number; correct it."
             )
-        return [key for row in rows for key in row[:2]], values[:, 0]
+        return [key for row in rows for key in row[self.index :][:2]], values[:, 0]
 
     def _entries(self) -> Iterator[tuple[Array, Array]]:
         """Pairs of indices from 0, and values. A key that is no number from 1 gives a negative index."""
         delimiter = None if self.head.delimiter == cells.SPACE else self.head.delimiter
         for first, text in batches(self.path, self.head.hints, self.after):
-            table = parse_plain(text, delimiter, self.width) if self.ids is None else None
+            table = parse_plain(text, delimiter, self.width) if self.ids is None and not self.index else None
             if table is not None and (table[:, :2] == np.floor(table[:, :2])).all():
                 yield np.minimum(table[:, :2], 2.0**40).astype(np.int64) - self.first, table[:, -1]
                 continue
@@ -189,7 +202,7 @@ class _List(Storage):
             )
         doubts = [f"has no entry in {self.unused} of its {order} rows and columns"] * bool(self.unused)
         doubts += [f"lists only {self.sides[1]} of its {order} diagonal entries"] * bool(
-            self.mirrored and self.sides[1] < order
+            (self.mirrored or count - self.sides[1] == order * (order - 1)) and self.sides[1] < order
         )
         if self.ids is not None and not self.mirrored and self.balance:
             doubts += ["lists some pairs in one order only, and is not mirrored"]
