@@ -20,6 +20,7 @@ class Entry:
     auxiliary: bool = False  # coordinates and labels: chosen only by name
     refusal: str = ""  # what it is and what to do, if bri cannot read it
     words: Callable[[], Labels | None] | None = None  # its strings, which may be the ids of another array
+    notes: Callable[[], dict[str, Labels]] = dict  # lists of strings among its attributes
 
     @classmethod
     def refused(cls, name: str, refusal: str) -> "Entry":

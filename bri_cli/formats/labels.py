@@ -18,6 +18,7 @@ from bri_cli.formats.matrix import Labels
 log = logging.getLogger("bri")
 Keys = list[tuple[str, ...]]
 _WHOLE = re.compile(r"\+?0*(\d+)(\.0*)?|(\d(\.\d+)?[eE]\+?\d\d?)")
+_MOMENT = re.compile(r"(\d{4}-\d\d-\d\d)[ T](\d\d:\d\d)(:\d\d)?(\.0+)?")
 _TOTAL = re.compile(
     r"((grand|row|col|column)[ _.]?)?(totals?|totale|sums?|summe|gesamt|insgesamt)|total[ _.(].*", re.IGNORECASE
 )
@@ -41,8 +42,10 @@ def _composed(text: str) -> str:
 
 
 def as_number(text: str) -> str:
-    """101, 101.0, 0101 and 1.01e+02 are one id, as programs that take ids for numbers write it."""
-    if not (found := _WHOLE.fullmatch(text := _composed(text))):
+    """101, 101.0, 0101 and 1.01e+02 are one id, as programs that take ids for numbers write it. Dates likewise."""
+    if moment := _MOMENT.fullmatch(text := _composed(text)):
+        return f"{moment[1]} {moment[2]}{moment[3] or ':00'}".removesuffix(" 00:00:00")
+    if not (found := _WHOLE.fullmatch(text)):
         return text
     return found[1] or (str(int(value)) if (value := float(found[3])).is_integer() else text)
 
@@ -91,6 +94,10 @@ def _some(labels: Iterable[tuple[str, ...]]) -> str:
 def are_row_numbers(labels: Labels) -> bool:
     first = as_number(labels[0][0])
     return first in ("0", "1") and all(x == (str(i),) for i, x in enumerate(labels, int(first)))
+
+
+def are_shuffled_row_numbers(labels: Labels) -> bool:
+    return not are_row_numbers(labels) and are_row_numbers(sorted(labels, key=lambda label: (len(label[0]), label)))
 
 
 def row_numbers(count: int) -> Labels:

@@ -284,4 +284,7 @@ def as_labels(values: Any) -> Labels:
     def text(value: Any) -> str:
         return value.decode("utf-8", "replace") if isinstance(value, bytes) else str(value)
 
-    return [tuple(map(text, row)) for row in np.asarray(values).reshape(len(values), -1)]
+    rows = np.asarray(values).reshape(len(values), -1)
+    if rows.dtype == "S1":  # netCDF's strings, a character an entry
+        return [(text(b"".join(row)).rstrip(),) for row in rows]
+    return [tuple(map(text, row)) for row in rows]

@@ -11,7 +11,7 @@ from bri_cli.algorithms.factorization.factors import Factors
 from bri_cli.algorithms.iterative.null_space import ARRAYS, Zero, negative_eigenvalue, null_space
 from bri_cli.algorithms.scaling import Scaling, scale
 from bri_cli.blas import Array
-from bri_cli.errors import CheckError, NotPositiveDefiniteError, SingularError
+from bri_cli.errors import CheckError, InputError, NotPositiveDefiniteError, NotSymmetricError, SingularError
 from bri_cli.formats import views
 from bri_cli.formats.matrix import Matrix, bands, widened
 from bri_cli.job.decomposition import Decomposition
@@ -24,9 +24,12 @@ from bri_cli.runtime.store.records import Record
 
 def _find(engine: Engine, matrix: Matrix, problem: Problem, widest: int, work: Work) -> Record:
     m, dtype, shelf = problem.m, engine.dtype, engine.shelf("search")
-    diagonal, probes = hermitian_diagonal(matrix, dtype), random_probes(m, dtype)
     engine.progress.begin(ENTRY_FLOPS * m**2)
-    survey = Pass(matrix, engine.grid, Scaling.none(m), probes, None, diagonal).run(engine.run, shelf)
+    try:
+        diagonal, probes = hermitian_diagonal(matrix, dtype), random_probes(m, dtype)
+        survey = Pass(matrix, engine.grid, Scaling.none(m), probes, None, diagonal).run(engine.run, shelf)
+    except NotSymmetricError as error:
+        raise InputError(f"{error.finding}, as --pseudo needs; make it so with --symmetric.") from None
     zero = Zero.of(m, survey.norm, dtype, problem.rounding, problem.quantum)
     if not survey.norm:
         raise SingularError("the matrix is all zeros; check the file.")

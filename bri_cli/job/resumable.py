@@ -98,6 +98,7 @@ class Resumable(Job):
             report = self._already_sealed(earlier) if earlier else None
             if report is None:
                 with ExitStack() as running:
+                    running.callback(setattr, self, "_decomposition", None)  # a cycle would keep the input open
                     report = self._run(compute, state, earlier, running)
             if isinstance(output, Named):
                 self.stage = Stage.SEALED

@@ -183,39 +183,44 @@ class Schedule:
         self._fill()
 
 
-def run_phase(phase: Phase, runner: Runner, checkpoints: Checkpoints, progress: Progress, window: Window) -> None:
-    """The thread that ends a task starts the next, so none waits for this one to wake."""
-    progress.label = phase.name
-    schedule = Schedule(phase, checkpoints, progress, window)
-    lock, ended = threading.RLock(), threading.Event()
-    failures: list[BaseException] = []
+class _Relay:
+    """The thread that ends a task starts the next, so none waits for the main one to wake."""
 
-    def proceed(entry: _Entry | None = None, failure: BaseException | None = None) -> None:
-        with lock:
+    def __init__(self, schedule: Schedule, runner: Runner) -> None:
+        self.schedule, self.runner = schedule, runner
+        self.lock, self.ended = threading.RLock(), threading.Event()
+        self.failure: BaseException | None = None  # the first
+
+    def proceed(self, entry: _Entry | None = None, failure: BaseException | None = None) -> None:
+        schedule, runner = self.schedule, self.runner
+        with self.lock:
+            self.failure = self.failure or failure
             try:
-                if failure or failures:
-                    raise failure or failures[0]
-                if entry:
+                if entry and not self.failure:
                     schedule.finish(entry)
-                while following := schedule.take(runner.has_room):
-                    runner.start(following.index, following.task, schedule.soon(), partial(proceed, following))
+                while not self.failure and (following := schedule.take(runner.has_room)):
+                    runner.start(following.index, following.task, schedule.soon(), partial(self.proceed, following))
             except BaseException as error:
-                failures.append(error)
-            if failures or schedule.over:
-                ended.set()
+                self.failure = self.failure or error
+            if self.failure or schedule.over:
+                self.ended.set()
 
-    checkpoints.resident.wanted = schedule.users
+
+def run_phase(phase: Phase, runner: Runner, checkpoints: Checkpoints, progress: Progress, window: Window) -> None:
+    progress.label = phase.name
+    relay = _Relay(Schedule(phase, checkpoints, progress, window), runner)
+    checkpoints.resident.wanted = relay.schedule.users
     try:
-        proceed()
-        while not ended.wait(_POLL_SECONDS):
+        relay.proceed()
+        while not relay.ended.wait(_POLL_SECONDS):
             checkpoints.check()
             runner.watch()
-            proceed()  # a cluster may have grown
-        if failures:
-            raise failures[0]
+            relay.proceed()  # a cluster may have grown
+        if relay.failure:
+            raise relay.failure
     except BaseException as error:
-        with lock:
-            failures.append(error)
+        with relay.lock:
+            relay.failure = relay.failure or error
         runner.abandon()
         raise
     finally:

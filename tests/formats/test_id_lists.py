@@ -7,6 +7,7 @@ import numpy as np
 import pandas
 import pytest
 import scipy.io
+import xarray
 import zarr
 from support import assert_close, gaussian, spd
 
@@ -76,4 +77,17 @@ def test_only_a_subset_shows_them():
 def test_other_arrays_are_no_ids(beside, caplog):
     found = bri_cli.solve(npz("k", {"K": A, **beside}), pandas.Series(Y, IDS[ORDER]))
     assert_close(found.result, np.linalg.solve(A, Y))
+    assert not caplog.text
+
+
+@pytest.mark.parametrize("form", ["array", "attribute", "NETCDF3_CLASSIC", "NETCDF4"])
+def test_coordinates_that_are_no_index_and_attributes(form, caplog):
+    ids = np.char.encode(IDS[ORDER])
+    rhs = xarray.DataArray(Y[ORDER], {"station": ("s", ids)}, "s", name="y")
+    if form == "attribute":
+        with h5py.File(rhs := "y.h5", "w") as file:
+            file.create_dataset("y", data=Y[ORDER]).attrs["stations"] = ids
+    elif form != "array":
+        rhs.to_netcdf(rhs := "y.nc", format=form)
+    assert_close(bri_cli.solve(pandas.DataFrame(A, IDS, IDS), rhs).result, np.linalg.solve(A, Y))
     assert not caplog.text

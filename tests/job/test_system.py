@@ -2,6 +2,7 @@
 
 import errno
 import fcntl
+import gc
 import os
 import resource
 import shutil
@@ -202,3 +203,14 @@ def test_planned_traffic_is_near_the_real(make, memory, monkeypatch):
     monkeypatch.setenv("BRI_DROP_CACHE", "1")
     command = "invert", save("in.npy", make(2600)), "out.npy", "--memory", memory, "--threads", 2
     assert report(*command, "--dry-run")["traffic_bytes"] == pytest.approx(report(*command)["traffic_bytes"], 0.25)
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "lu"}, {"method": "cg"}, {"method": "bri"}, {"pseudo": True}])
+def test_a_finished_call_has_closed_its_input(options):
+    gc.disable()
+    try:
+        bri_cli.invert(save("in.h5", spd(9)), "out.h5", **options)
+        h5py.File("in.h5", "w").close()  # refused while it is open
+    finally:
+        gc.enable()
+    assert os.path.getsize("in.h5") < 9 * 9 * 8 + 800

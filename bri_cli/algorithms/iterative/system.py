@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -71,14 +72,11 @@ class System:
         self.h.read(0, 0, border := np.empty((1, m), dtype))
         self.border = border[:first]
         diagonal, rank = np.ldexp(diagonal, 2 * self.scaling.rows), min(room.rank, (m - first) // 2)
-        sampler = Sampler(self.h, first, diagonal, survey.norm, self._cores)
+        busy = room.threads > 1 and (room.width + room.extra + room.rank) ** 2 * m > _WORTH_THREADS
+        cores: Callable[[], AbstractContextManager[None]] = partial(blas.threads, room.threads) if busy else nullcontext
+        sampler = Sampler(self.h, first, diagonal, survey.norm, cores)
         helper = sampler.nystrom(np.empty((rank, m), dtype)) if rank else None
-        self.gradients = Gradients(self.h, first, survey.norm, probes, tolerance, helper, self._cores)
-
-    def _cores(self) -> AbstractContextManager[None]:
-        room, rank = self.room, self.room.width + self.room.extra + self.room.rank
-        busy = room.threads > 1 and rank * rank * self.h.grid.m > _WORTH_THREADS
-        return blas.threads(room.threads) if busy else nullcontext()
+        self.gradients = Gradients(self.h, first, survey.norm, probes, tolerance, helper, cores)
 
     @property
     def rcond(self) -> float:

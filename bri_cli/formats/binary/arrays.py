@@ -7,7 +7,7 @@ import numpy as np
 
 from bri_cli.errors import InputError
 from bri_cli.formats.binary.sliceable import Sliced
-from bri_cli.formats.matrix import Labels, Matrix, require_numeric
+from bri_cli.formats.matrix import Labels, Matrix, as_labels, require_numeric
 
 
 def _index_labels(index: Any) -> Labels:
@@ -27,9 +27,18 @@ def _from_pandas(frame: Any) -> Matrix:
     return replace(from_array(values), labels=lambda: labels, unshown=numbered)
 
 
+def _ids_along(array: Any, axis: str) -> Labels | None:
+    """Its index, or else its only coordinate of distinct strings."""
+    if axis in array.indexes:
+        return _index_labels(array.indexes[axis])
+    lists = [as_labels(x.values) for x in array.coords.values() if x.dims == (axis,) and x.dtype.kind in "OSUT"]
+    lists = [ids for ids in lists if len(set(ids)) == len(ids)]
+    return lists[0] if len(lists) == 1 else None
+
+
 def _from_xarray(array: Any) -> Matrix:
-    sides = [_index_labels(array.indexes[name]) if name in array.indexes else None for name in array.dims]
-    return replace(from_array(array.variable), labels=lambda: (sides[0], sides[1] if len(sides) > 1 else None))
+    matrix, sides = from_array(array.variable), [*(_ids_along(array, axis) for axis in array.dims), None]
+    return replace(matrix, labels=lambda: (sides[0], sides[1]), unshown=not array.indexes)
 
 
 def from_array(array: Any) -> Matrix:

@@ -13,7 +13,7 @@ from bri_cli.formats import conventions
 from bri_cli.formats.binary.raw import RawFile
 from bri_cli.formats.binary.sliceable import decoded
 from bri_cli.formats.entry import Entry, Hints
-from bri_cli.formats.limits import MAX_HEADER
+from bri_cli.formats.limits import MAX_HEADER, MAX_LABEL
 from bri_cli.formats.matrix import Labels, Matrix, Storage, as_labels
 
 _TYPES = dict(enumerate(["i1", "S1", ">i2", ">i4", ">f4", ">f8", "u1", ">u2", ">u4", ">i8", ">u8"], 1))
@@ -95,13 +95,21 @@ def _stored(path: str, header: _Header, variable: _Variable) -> Storage:
     return RawFile(path, shape, variable.dtype, variable.begin)
 
 
+def _labels(path: str, header: _Header, variable: _Variable) -> Labels:
+    storage = _stored(path, header, variable)
+    storage.read(0, 0, values := np.empty(storage.shape, variable.dtype))
+    return as_labels(values)
+
+
+def _holds_words(variable: _Variable) -> bool:
+    return variable.dtype.kind == "S" and len(variable.shape) == 2 and variable.shape[1] <= MAX_LABEL
+
+
 def _coordinates(path: str, header: _Header, axis: str) -> Labels | None:
     variable = header.variables.get(axis)
     if not variable or variable.axes[:1] != [axis] or len(variable.axes) != 1 + (variable.dtype.kind == "S"):
         return None
-    storage = _stored(path, header, variable)
-    storage.read(0, 0, values := np.empty(storage.shape, variable.dtype))
-    return as_labels(values.view(f"S{values.shape[1]}") if variable.dtype.kind == "S" else values)
+    return _labels(path, header, variable)
 
 
 def _open(path: str, header: _Header, key: str, hints: Hints) -> Matrix:
@@ -130,6 +138,7 @@ def entries(path: str, hints: Hints) -> list[Entry]:
             partial(_open, path, header, key, hints),
             numeric=variable.dtype.kind != "S",
             auxiliary=variable.axes == [key],
+            words=partial(_labels, path, header, variable) if _holds_words(variable) else None,
         )
         for key, variable in header.variables.items()
     ]

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from collections.abc import Callable
 from functools import cache
 from itertools import islice
@@ -21,6 +22,7 @@ from bri_cli.units import MIB
 T = TypeVar("T")
 _KINDS = {"double": "f8", "float": "f4", "halffloat": "f2", "bool": "u1"}
 _KINDS |= {f"{sign}int{bits}": f"{sign or 'i'}{bits // 8}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
+_LEVEL = r"""(?:'[^']*'|"[^"]*"|[^'",() ]+)"""
 _MOST_COLUMNS = 64
 _PARSED = 10  # times its bytes: the memory that an index takes
 
@@ -117,6 +119,13 @@ class _Columns(Storage):
         return height
 
 
+def _levels(name: str) -> tuple[str, ...]:
+    """pandas writes a column of several levels as the text of a tuple."""
+    if not re.fullmatch(rf"\({_LEVEL}(, {_LEVEL})+\)", name):
+        return (name,)
+    return tuple(level[1:-1] if level[0] in "'\"" else level for level in re.findall(_LEVEL, name[1:-1]))
+
+
 def _schema(file: Any) -> tuple[int, list[tuple[str, str]], list[Any]]:
     """The number of rows, each column's name and type, and pandas' index."""
     schema = file.schema_arrow
@@ -151,7 +160,7 @@ def entries(path: str, hints: Hints) -> list[Entry]:
         counted = [x for x in index if isinstance(x, dict) and (x["start"], x["step"]) != (0, 1)]
         if not found and counted:
             found = [(str(counted[0]["start"] + i * counted[0]["step"]),) for i in range(rows)]
-        return found or None, [(name,) for name in names]
+        return found or None, [_levels(name) for name in names]
 
     def response() -> Array:
         return np.array(_cells(parts, [str(words)])[0], object)

@@ -12,7 +12,7 @@ from bri_cli.formats.binary.raw import RawFile
 from bri_cli.formats.binary.sliceable import Sliced, decoded
 from bri_cli.formats.entry import Entry, Hints
 from bri_cli.formats.hdf5 import dialects, sources
-from bri_cli.formats.hdf5.labels import find_labels, matlab_words
+from bri_cli.formats.hdf5.labels import find_labels, listed_attributes, matlab_words
 from bri_cli.formats.matrix import Matrix
 
 log = logging.getLogger("bri")
@@ -88,6 +88,7 @@ def _entry(path: str, name: str, dataset: Any, banner: bytes, hints: Hints) -> E
         numeric=dtype is not None,
         auxiliary=dialects.is_auxiliary(dataset),
         words=partial(matlab_words, dataset) if kind == "char" or (kind == "cell" and 1 in shape) else None,
+        notes=partial(listed_attributes, dataset),
     )
 
 

@@ -85,3 +85,13 @@ def matlab_words(dataset: Any) -> Labels | None:
         cells = [_characters(dataset.file[reference]) or [] for reference in dataset[...].ravel()]
         return [cell[0] for cell in cells] if all(len(cell) == 1 for cell in cells) else None
     return None
+
+
+def listed_attributes(dataset: Any) -> dict[str, Labels]:
+    found = {}
+    for key in dataset.attrs:
+        with suppress(OSError, KeyError, RuntimeError, TypeError, ValueError):
+            stored = dataset.attrs.get_id(key)
+            if h5py.check_string_dtype(stored.dtype) and len(stored.shape) == 1 and stored.shape[0] > dataset.ndim:
+                found[key] = as_labels(dataset.attrs[key])
+    return found

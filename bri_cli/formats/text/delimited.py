@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cache
+from itertools import accumulate
 
 import numpy as np
 
@@ -23,6 +24,13 @@ from bri_cli.formats.writers.text import from_text
 log = logging.getLogger("bri")
 _BATCH = SLAB_BYTES // 4  # characters
 _PHENOTYPES = re.compile(r".*\.(phen|pheno|phe|qcovar|fam)(\.gz)?", re.IGNORECASE)  # in which −9 is missing
+
+
+def _unmerged(labels: Labels) -> Labels:
+    """A spreadsheet's merged cells leave an outer level blank until it changes."""
+    if not labels or len(labels[0]) == 1 or not all(labels[0]) or not all(label[-1] for label in labels):
+        return labels
+    return list(accumulate(labels, lambda above, own: tuple(x or y for x, y in zip(own, above))))
 
 
 class Text(Storage):
@@ -164,7 +172,7 @@ class Text(Storage):
                 self.path, repaired(odd), self.hints.flag,
             )  # fmt: skip
         found = [[tuple(from_text(repaired(text)) for text in label) for label in zip(*side)] for side in sides]
-        return found[0] or None, found[1] or None
+        return _unmerged(found[0]) or None, _unmerged(found[1]) or None
 
     def matrix(self) -> Matrix:
         precision, quantum = cells.rounding(self.layout.some_numbers)

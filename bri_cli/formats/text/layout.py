@@ -46,12 +46,28 @@ class Layout:
     @property
     def headers(self) -> list[int]:
         """Which of the skipped lines label the columns. A title is narrower; index names have no labels."""
-        labels = next((j for j in range(self.width) if j not in self.labels), 0)
+        labels = self._leading
         count, found = self.width - labels, []
         for index, row in enumerate(self.sample.rows[: self.skip]):
             if count <= row.width <= self.width and not (labels and row.width <= labels < count):
                 found.append(index)
-        return found if count > 1 else found[-1:]
+        return sorted({*found, *self._merged(found[-1])}) if count > 1 and found else found[-1:]
+
+    @property
+    def _leading(self) -> int:
+        return next((j for j in range(self.width) if j not in self.labels), 0)
+
+    def _merged(self, last: int) -> list[int]:
+        """Header rows above the `last` whose cells span several columns, and so may end in blanks."""
+        first = self._leading
+        return [
+            index
+            for index, row in enumerate(
+                self.sample.rows[:last] if first and self.sample.delimiter != cells.SPACE else ()
+            )
+            if first + 1 < row.width <= self.width and any(row.cells[first : first + 1])
+            if not row.cells[0] or "" in row.cells[first : row.width]
+        ]
 
     @property
     def some_numbers(self) -> list[str]:
@@ -66,8 +82,11 @@ class Layout:
         """Each header row, as long as the rows of the body."""
         sample, wanted = self.sample, self.headers
         lines = enumerate(islice(content_lines(sample.path, sample.hints, sample.is_row), self.skip))
-        rows = [cells.split(text, sample.delimiter)[: sample.rows[i].width] for i, (_, text) in lines if i in wanted]
-        return [[""] * (self.width - len(row)) + row for row in rows]
+        rows = {i: cells.split(text, sample.delimiter)[: sample.rows[i].width] for i, (_, text) in lines if i in wanted}
+        merged, blanks = self._merged(wanted[-1]) if wanted else [], [""] * self.width
+        return [
+            (row + blanks)[: self.width] if i in merged else (blanks + row)[-self.width :] for i, row in rows.items()
+        ]
 
     def __str__(self) -> str:
         def named(columns: Sequence[int]) -> str:

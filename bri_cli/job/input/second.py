@@ -12,7 +12,7 @@ from bri_cli.errors import HeaderlessError, InputError
 from bri_cli.formats import views
 from bri_cli.formats.detect import open_matrix, rereadable
 from bri_cli.formats.entry import Hints
-from bri_cli.formats.labels import Match, are_row_numbers
+from bri_cli.formats.labels import Match, are_row_numbers, are_shuffled_row_numbers
 from bri_cli.formats.matrix import Labels, Matrix, widened
 from bri_cli.formats.table import announced, open_table
 from bri_cli.job.input.problem import Problem, hints_for
@@ -142,6 +142,11 @@ def open_rhs(
         rows = _by_labels(roster, roster.ids, labels, table.name)
     else:
         rows = _by_position(roster, table)
+        if how == "labels" and (labels := table.labels()[0]) and are_shuffled_row_numbers(labels):
+            log.warning(
+                "the labels of %s are row numbers in another order, and the matrix has none, so rows are matched by "
+                "position; sort it, or say that this is meant with --match position.", table.name,
+            )  # fmt: skip
     return problem, views.selected(table, rows, None), rows
 
 

@@ -59,8 +59,7 @@ class File(Named):
             self.disk += 2048 * len(result.edges or ())
         else:
             self.ready = self.partial
-        self._closing = threading.Event()
-        self._syncer = threading.Thread(target=self._keep_syncing, daemon=True)
+        self._closing, self._syncing = threading.Event(), False
 
     def traffic(self, *, read_back: bool) -> int:
         return super().traffic(read_back=read_back) + (self.disk if self.export else 0)
@@ -99,8 +98,9 @@ class File(Named):
             os.ftruncate(descriptor, self.end)
         write_at(descriptor, self.header, 0)  # also undoes a sealing that was cut short
         self.values = RawFile(self.partial, self.result.shape, self.result.dtype, len(self.header), descriptor)
-        if not self.export and self.end > 1 << 24 and not self._syncer.ident:
-            self._syncer.start()
+        if not self.export and self.end > 1 << 24 and not self._syncing:
+            self._syncing = True
+            threading.Thread(target=self._keep_syncing, daemon=True).start()
 
     def _keep_syncing(self) -> None:
         """So that the last sync has little left to wait for."""

@@ -172,3 +172,30 @@ def test_qualifiers_above_a_list():
     lines = (f"{i + 1} {j + 1} {a[i, j]}\n" for i, j in zip(*np.tril_indices(M)))
     Path("in.giv").write_text("!LDET -6.6 !GROUPSDF 0\n" + "".join(lines))
     assert_close(bri_cli.invert("in.giv").result, np.linalg.inv(a))
+
+
+SAVERS = {"csv": "to_csv", "parquet": "to_parquet", "xlsx": "to_excel"}
+
+
+@pytest.mark.parametrize("second", SAVERS)
+@pytest.mark.parametrize("first", SAVERS)
+@pytest.mark.parametrize(
+    "index",
+    [pandas.date_range("2020", periods=6), pandas.MultiIndex.from_product([["AT", "d'Ivoire"], ["a", "b, c", "d"]])],
+    ids=["dates", "levels"],
+)
+def test_each_format_spells_labels_its_own_way(index, first, second, caplog):
+    a, y, order = gaussian(6), gaussian(6)[0], [3, 5, 4, 1, 0, 2]
+    getattr(pandas.DataFrame(a, index, index).iloc[order], SAVERS[first])(f"m.{first}")
+    getattr(pandas.DataFrame({"y": y}, index).iloc[::-1], SAVERS[second])(f"y.{second}")
+    found = bri_cli.solve(f"m.{first}", f"y.{second}", shift=1).result
+    assert_close(found.ravel(), np.linalg.solve(a + np.eye(6), y))
+    assert "position" not in caplog.text
+
+
+def test_row_numbers_out_of_order_are_doubted(caplog):
+    y = pandas.Series(Y.to_numpy())
+    bri_cli.solve(a := spd(M), y), bri_cli.solve(a, y[ORDER], match="position")
+    assert not caplog.text
+    assert_close(bri_cli.solve(a, y[ORDER]).result, np.linalg.solve(a, y[ORDER]))
+    assert "row numbers in another order" in caplog.text
