@@ -130,8 +130,7 @@ class Decomposition:
             records = engine.state.make(shelf.part(f"pass{number}")) if (number := next(passes)) else shelf
             return Pass(self.matrix, self.grid, scaling, self.probes, shelf, diagonal).run(engine.run, records)
 
-        scaling = Scaling.of_diagonal(np.where(diagonal, np.abs(diagonal), np.abs(diagonal).max() or 1), engine.dtype)
-        scaling, survey = (scaling, survey_with(scaling)) if positive else equilibrate_symmetric(survey_with, scaling)
+        scaling, survey = equilibrate_symmetric(survey_with, diagonal, definite=definite)
         cholesky.factorize(engine.run, shelf, self.grid, engine.blocking, indefinite=not definite)
         factors, eps = self._checked(shelf, None, scaling, survey), residuals.epsilon(engine.dtype)
         if factors.method == "ldl" and not (factors.residual < _STABLE * eps and factors.rcond >= eps):

@@ -24,7 +24,7 @@ PROBES = 4
 ENTRY_FLOPS = 300  # what reading and storing one entry costs, in time, for progress
 _SEED = 0x6272_6920_7072_6F62  # fixed, so that a verdict can be repeated; no data will share it
 _BAND, _BANDS_AHEAD = 64, 16
-_RUIZ_PASSES = 4
+_RUIZ_PASSES, _BESIDE_DIAGONAL = 8, 4  # the latter: how far other entries may exceed a scaled diagonal
 _ROUNDING = 4  # mirrored entries may differ by this many ε·√(M_ii·M_jj)
 
 
@@ -221,9 +221,21 @@ def require_positive(matrix: Matrix, diagonal: Array) -> None:
         )
 
 
-def equilibrate_symmetric(survey_with: Callable[[Scaling], Survey], start: Scaling) -> tuple[Scaling, Survey]:
-    """Scale rows and columns alike until their largest entries are near 1 (Ruiz). Each pass halves what is left."""
-    scaling, survey = start, survey_with(start)
+def equilibrate_symmetric(
+    survey_with: Callable[[Scaling], Survey], diagonal: Array, *, definite: bool
+) -> tuple[Scaling, Survey]:
+    """Scale rows and columns alike until their largest entries are near 1.
+
+    The diagonal shows the units of a definite matrix. In another it may be tiny beside the rest of its row, and
+    scaling by it would then spoil a good condition. There each pass halves what is left (Ruiz).
+    """
+    sizes = np.where(diagonal, np.abs(diagonal), np.abs(diagonal).max() or 1)
+    survey = survey_with(scaling := Scaling.of_diagonal(sizes, diagonal.dtype))
+    misleads = not survey.row_max.max() <= _BESIDE_DIAGONAL * np.ldexp(sizes, 2 * scaling.rows).max()
+    if definite or (diagonal.min() > 0 and not misleads):
+        return scaling, survey
+    if misleads and scaling.rows.any():
+        survey = survey_with(scaling := Scaling.none(len(diagonal)))
     for _ in range(_RUIZ_PASSES):
         if is_even(powers := _powers(survey.row_max, "row"), survey.row_max.dtype):
             break
