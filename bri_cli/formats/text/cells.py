@@ -29,6 +29,18 @@ def split(text: str, delimiter: str) -> list[str]:
         return [cell.strip() for cell in text.split(delimiter)]
 
 
+def split_plain(text: str, delimiter: str, width: int) -> list[str] | None:
+    """All cells of many ended lines at once; None unless each has `width` simple cells and is no comment."""
+    mark = r"[ \t]++" if delimiter == SPACE else re.escape(delimiter)
+    letters = rf'[^\s"{re.escape(delimiter)}]++'
+    word = letters if delimiter == SPACE else f"{letters}(?: {letters})*+"
+    cell = f'(?:{word}|"{word}")'
+    if not re.fullmatch(rf"(?:(?![#%/]){cell}(?:{mark}{cell}){{{width - 1}}}\n)*+", text):
+        return None
+    text = text.replace('"', "")
+    return text.split() if delimiter == SPACE else text.replace("\n", delimiter).split(delimiter)[:-1]
+
+
 def width(text: str, delimiter: str) -> int:
     """The number of cells up to the last that is not empty, without building a huge list."""
     if delimiter != SPACE:

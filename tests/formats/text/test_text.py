@@ -13,6 +13,8 @@ from bri_cli import InputError
 from bri_cli.formats.detect import open_matrix
 from bri_cli.formats.entry import Hints
 from bri_cli.formats.limits import MAX_LINE
+from bri_cli.formats.text import cells
+from bri_cli.formats.text.lines import is_content
 
 A = [[1.5, -2.25, 0.5], [4.0, 5.5, 6.75], [7.5, 8.0, 100.25]]
 ROWS = ["1.5,-2.25,0.5", "4,5.5,6.75", "7.5,8,100.25"]
@@ -221,3 +223,16 @@ def test_whole_numbers_beyond_a_double(caplog):
     Path("t.csv").write_text("time\n1700000000000000001\n1700000000000000701\n1700000000000001501\n")
     bri_cli.diag("t.csv", kernel="rbf", sigma=1000)
     assert "more digits than a double" in caplog.text
+
+
+@pytest.mark.parametrize("delimiter", [",", " ", "\t", "|"])
+def test_cutting_many_lines_at_once_equals_cutting_each(delimiter):
+    rng, taken = np.random.default_rng(0), 0
+    words = ["a", "1.5", '"b"', "é", "c d", '"c d"', f'"e{delimiter}f"', "", " g", '"h', "#i", "j\xa0"]
+    for _ in range(400):
+        picked = rng.choice(words, (2, rng.choice([3, 3, 3, 2, 4])), p=[0.22] * 4 + [0.015] * 8)
+        lines = [delimiter.join(row) for row in picked]
+        if found := cells.split_plain("\n".join([*lines, ""]), delimiter, 3):
+            assert [found[:3], found[3:]] == [cells.split(line, delimiter) for line in lines if is_content(line)]
+            taken += 1
+    assert taken > 50

@@ -136,11 +136,17 @@ class _List(Storage):
 
     def _cells(self, first: int, text: str) -> tuple[list[str], Array]:
         """The keys of a batch, row and column in turn, and its values."""
+        step = self.index + self.width
+        if self.decimal != "," and (plain := cells.split_plain(text, self.head.delimiter, step)):
+            keys = [""] * (2 * len(plain) // step)
+            keys[::2], keys[1::2] = plain[self.index :: step], plain[self.index + 1 :: step]
+            if (values := parse_plain("\n".join([*plain[step - 1 :: step], ""]), None, 1)) is not None:
+                return keys, values[:, 0]
         lines = numbered(first, text)
         rows = [_split(self.head, line) for _, line in lines]
         for (number, _), row in zip(lines, rows):
-            if len(row) != self.index + self.width:
-                raise ragged(self.path, number, len(row), self.index + self.width)
+            if len(row) != step:
+                raise ragged(self.path, number, len(row), step)
         words = [row[-1].replace(",", ".") if self.decimal == "," else row[-1] for row in rows]
         if lenient := self.head.hints.lenient:
             words = ["nan" if cells.is_missing(word) else word for word in words]
@@ -164,7 +170,9 @@ class _List(Storage):
             if self.ids is None:
                 indices = [min(int(key), 2**40) - self.first if key.isdecimal() else -1 for key in keys]
             else:
-                indices = [self.ids.setdefault(key, len(self.ids)) for key in keys]
+                for key in dict.fromkeys(keys):
+                    self.ids.setdefault(key, len(self.ids))
+                indices = list(map(self.ids.__getitem__, keys))
                 check_order(len(self.ids), self.path)
             yield np.array(indices, np.int64).reshape(-1, 2), values
 
