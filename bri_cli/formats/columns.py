@@ -32,3 +32,10 @@ def chosen_columns(wanted: str, names: Names, first: int, path: str, flag: str) 
     if len(set(found)) < len(found):
         raise InputError(f"{flag} {wanted} names a column twice; name each once.")
     return found
+
+
+def unused_categories(column: object, path: str, flag: str) -> str:
+    return (
+        f"column {column} of {path} holds categories, and is not used; code them as numbers to use them, or name the "
+        f"columns to use with {flag}columns"
+    )

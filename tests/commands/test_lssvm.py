@@ -1,5 +1,8 @@
 """Cross-validation against retraining, fold by fold."""
 
+import re
+from pathlib import Path
+
 import numpy as np
 import pandas
 import pytest
@@ -119,3 +122,64 @@ def test_a_subset_whose_other_rows_have_missing_values(ending, method):
     assert np.abs(table.score - retrained(X[rows], y[rows], table.fold.to_numpy())).max() < 1e-8
     with pytest.raises(InputError, match="missing"):
         lssvm(f"in.{ending}", None, Design([5.0], [2.0], 4), {"drop": [ids[20]]})
+
+
+CLASSES = np.where(X[:, 0] > 0, "yes", "no").astype(object)
+SAMPLES = pandas.DataFrame(X, columns=list("abc"))
+ODD = np.arange(53) == 4
+
+
+def scores(table, ending, **design):
+    getattr(table, f"to_{ending}")(f"in.{ending}", index=False)
+    lssvm(f"in.{ending}", "out.csv", Design([5.0], [2.0], 4, **design), {"force": True, "threads": 1})
+    return pandas.read_csv("out.csv")
+
+
+@pytest.mark.parametrize("ending", ["csv", "parquet"])
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"y": CLASSES, "SampleID": [f"s{i}" for i in range(53)]},
+        {"y": CLASSES, "id": range(53)},
+        {"id": np.arange(53.0), "y": CLASSES},
+        {"label": (CLASSES == "yes") * 1},
+    ],
+)
+def test_ids_are_neither_feature_nor_response(columns, ending, caplog):
+    table = scores(SAMPLES.assign(**columns), ending)
+    assert np.abs(table.score - retrained(X, np.sign(X[:, 0]), table.fold.to_numpy())).max() < 1e-8
+    assert not caplog.text
+
+
+@pytest.mark.parametrize("ending", ["csv", "parquet"])
+@pytest.mark.parametrize(
+    ("columns", "message"),
+    [
+        ({"y": np.where(ODD, "Yes", CLASSES)}, "spell it one way"),
+        ({"y": np.where(ODD, "?", CLASSES)}, "missing value|no response"),
+        ({"y": np.where(ODD, -999, X[:, 0])}, "-999"),
+        ({"b": np.where(ODD, -999, X[:, 1]), "y": CLASSES}, "-999"),
+        ({"soil": CLASSES, "y": X[:, 0]}, "categories"),
+        ({"y": [f"note {i}" for i in range(53)]}, "same class"),
+    ],
+)
+def test_a_doubtful_table_is_not_taken_silently(columns, message, ending, caplog):
+    try:
+        scores(SAMPLES.assign(**columns), ending)
+        said = caplog.text
+    except InputError as error:
+        said = str(error)
+    assert re.search(message, said)
+
+
+def test_libsvms_format_is_named():
+    Path("in.txt").write_text("".join(f"+1 1:{a} 2:{b} 3:{c}\n" for a, b, c in X))
+    with pytest.raises(InputError, match="LIBSVM"):
+        lssvm("in.txt", None, Design([5.0], [2.0], 4), {})
+
+
+@pytest.mark.parametrize("ending", ["csv", "parquet"])
+def test_a_first_column_named_label_is_column_0(ending, caplog):
+    table = scores(SAMPLES.assign(label=(X[:, 0] > 0) * 1)[["label", *"abc"]], ending, target="0")
+    assert np.abs(table.score - retrained(X, np.sign(X[:, 0]), table.fold.to_numpy())).max() < 1e-8
+    assert not caplog.text

@@ -1,6 +1,7 @@
 """Parquet, a few columns of one row group at a time. Columns of text, and pandas' index, are the row labels."""
 
 import json
+import logging
 import os
 import re
 from collections.abc import Callable
@@ -14,16 +15,19 @@ from bri_cli import heap
 from bri_cli.blas import Array
 from bri_cli.errors import InputError, missing_extra
 from bri_cli.formats.binary.parquet_index import Index
+from bri_cli.formats.columns import unused_categories
+from bri_cli.formats.conventions import Codes
 from bri_cli.formats.entry import Entry, Hints
 from bri_cli.formats.labels import names_an_id
 from bri_cli.formats.matrix import SLAB_BYTES, Labels, Matrix, Sink, Storage, spans
 from bri_cli.units import MIB
 
+log = logging.getLogger("bri")
 T = TypeVar("T")
 _KINDS = {"double": "f8", "float": "f4", "halffloat": "f2", "bool": "u1"}
 _KINDS |= {f"{sign}int{bits}": f"{sign or 'i'}{bits // 8}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
 _LEVEL = r"""(?:'[^']*'|"[^"]*"|[^'",() ]+)"""
-_MOST_COLUMNS = 64
+_MOST_COLUMNS, _SAMPLED = 64, 1000
 _PARSED = 10  # times its bytes: the memory that an index takes
 
 
@@ -91,8 +95,11 @@ class _Columns(Storage):
 
     sequential, seconds_per_entry = True, 3e-8
 
-    def __init__(self, index: Index, names: list[str], rows: int, dtype: np.dtype[np.generic]) -> None:
+    def __init__(
+        self, index: Index, names: list[str], rows: int, dtype: np.dtype[np.generic], codes: Codes | None
+    ) -> None:
         self.index, self.names, self.shape, self.dtype = index, names, (len(names), rows), dtype
+        self.codes = codes
         self.memory = 12 * MIB + _PARSED * index.largest + 4 * max(8 * rows, SLAB_BYTES)
 
     def stream(self, sink: Sink) -> None:
@@ -106,6 +113,9 @@ class _Columns(Storage):
         _visit(self.index, send)
         if first != self.shape[1]:
             raise InputError(f"the row groups of {self.index.path} do not add up to its rows; it is damaged.")
+        if self.codes and first > 2:
+            self.codes.warn(lambda j: f"column {self.names[j]!r} of {self.index.path}")
+        self.codes = None
 
     def _send(self, file: Any, group: int, first: int, sink: Sink) -> int:
         height = int(file.metadata.row_group(group).num_rows)
@@ -114,7 +124,9 @@ class _Columns(Storage):
             for j, name in enumerate(self.names[part], part.start):
                 at = first
                 for chunk in table.column(name).chunks:
-                    sink.write(j, at, _numbers(chunk, self.dtype)[None])
+                    sink.write(j, at, (values := _numbers(chunk, self.dtype))[None])
+                    if self.codes:
+                        self.codes.see(values[:, None], j)
                     at += len(chunk)
         return height
 
@@ -133,6 +145,37 @@ def _schema(file: Any) -> tuple[int, list[tuple[str, str]], list[Any]]:
     return file.metadata.num_rows, fields, (schema.pandas_metadata or {}).get("index_columns", [])
 
 
+def _first_cells(index: Index, names: list[str]) -> dict[str, list[Any]]:
+    def take(file: Any) -> Any:
+        return file.read_row_group(0, names, use_threads=False).slice(0, _SAMPLED).to_pydict()
+
+    found: Any = _visit(index, lambda file: take(file) if file.num_row_groups else {}, parts=1)[0] if names else {}
+    return {name: found.get(name, []) for name in names}
+
+
+def _roles(
+    parts: Index, kinds: dict[str, str], index: list[Any], rows: int, hints: Hints
+) -> tuple[list[str], str | None]:
+    """The columns that are no numbers to compute with, and the one of them that is the response."""
+    own = [name for name in kinds if name not in index]
+    ids = [name for name in kinds if name in index or kinds[name] not in _KINDS]
+    named = [name for name in own if names_an_id(name) and name != hints.target]
+    some = _first_cells(parts, [name for name in own if name in ids or name in named][:_MOST_COLUMNS])
+    distinct = {name for name, cells in some.items() if len(set(cells)) == len(cells)}
+    named = [name for name in named if name in distinct or name.lower().endswith("id")]
+    counters = [name for name in named if name not in ids and all(x is None or x % 1 == 0 for x in some.get(name, ()))]
+    square = hints.square and len(kinds) - len(ids) == rows and (ids or len(counters) > 1)  # not just with its index
+    ids += counters if not hints.columns and not square else []
+    target = hints.target
+    if target in ("", "-1"):
+        target = next((name for name in reversed(own) if not (name in named and name in ids)), None)
+    if hints.square is False and hints.rows is None and not hints.columns:
+        for name in (x for x in some if x in ids and x != target and x not in distinct and not names_an_id(x)):
+            if len(set(some[name])) > 1:
+                log.warning("%s.", unused_categories(repr(name), parts.path, hints.flag))
+    return ids, target if target in ids and kinds[target] not in _KINDS else None
+
+
 def entries(path: str, hints: Hints) -> list[Entry]:
     [(rows, fields, index)] = _visit(parts := Index(path), _schema, parts=1)
     kinds = dict(fields)
@@ -145,13 +188,7 @@ def entries(path: str, hints: Hints) -> list[Entry]:
                 "made of nested, decimal or repeated columns; give each column of the matrix a float column",
             )
         ]
-    ids = [name for name, kind in kinds.items() if name in index or kind not in _KINDS]
-    named = [name for name, kind in kinds.items() if "int" in kind and name not in ids and names_an_id(name)]
-    square = hints.square and len(kinds) - len(ids) == rows and (ids or len(named) > 1)  # not just with its index
-    if not hints.columns and not square:
-        ids += named
-    target = (hints.target or [name for name in kinds if name not in index][-1]) if hints.target is not None else None
-    words = target if target in ids and kinds[target] not in _KINDS else None
+    ids, words = _roles(parts, kinds, index, rows, hints)
     names = [name for name in kinds if name not in ids]
     dtype = np.dtype("f4" if all(kinds[name] == "float" for name in names) else "f8")
 
@@ -169,7 +206,7 @@ def entries(path: str, hints: Hints) -> list[Entry]:
         reading = f"{rows:,}×{len(names):,} numbers" + f"; labels in {', '.join(ids[:8])}" * bool(ids)
         flat = len(names) == 1 and not hints.square
         return Matrix(
-            _Columns(parts, names, rows, dtype),
+            _Columns(parts, names, rows, dtype, None if hints.square else Codes(len(names))),
             path,
             transposed=True,
             vector=flat,

@@ -9,8 +9,8 @@ import re
 from itertools import islice
 
 from bri_cli.errors import InputError
-from bri_cli.formats.columns import chosen_columns, one_column
-from bri_cli.formats.labels import as_name, names_an_id
+from bri_cli.formats.columns import chosen_columns, one_column, unused_categories
+from bri_cli.formats.labels import as_name, as_number, names_an_id
 from bri_cli.formats.limits import MAX_PREAMBLE
 from bri_cli.formats.text import cells
 from bri_cli.formats.text.cells import is_number, is_text, is_whole
@@ -19,10 +19,12 @@ from bri_cli.formats.text.lines import content_lines, repaired
 from bri_cli.formats.text.sample import SAMPLE_LINES, Sample
 
 log = logging.getLogger("bri")
+_LIBSVM = re.compile(r"[-+\d.eE]+ \d+:[-+\d.eE]+( \d+:[-+\d.eE]+)+")
 _SAMPLED_CELLS = 60_000
 _QUANTITY = re.compile(
-    r"([a-z]|feature|var|pc|dim|col|trait|pheno)[ _.]?\d*|.*(age|year|day|month|week|hour|time|dose|depth|count|size"
-    r"|weight|height|length|width|temp|price|score|value|amount|yield|east|north|lat|lon|elev|pop|income|demand|total).*|\d+",
+    r"((?![ijkn]$)[a-z]|feature|var|pc|dim|col|trait|pheno)[ _.]?\d*|.*(age|year|day|month|week|hour|time|dose|depth"
+    r"|count|size|weight|height|length|width|temp|price|score|value|amount|yield|east|north|lat|lon|elev|pop|income"
+    r"|demand|total).*|\d+",
     re.IGNORECASE,
 )
 
@@ -168,6 +170,7 @@ class TableFinder:
         column = self._column(j, skip)
         like_ids = all(is_whole(x) or is_text(x) or x == "NA" for x in column)
         named = bool(names) and (any(name and names_an_id(name) for name in names) or not any(names))
+        like_ids |= named and any(names) and all(as_number(x).isdecimal() for x in column)  # as numpy.savetxt spells
         leading = labels == list(range(j))
         if not any(names) and not leading:
             named = False
@@ -205,10 +208,7 @@ class TableFinder:
                 and any(map(is_text, column))
                 and not (names[j] and names_an_id(name))
             ):
-                self.warnings.append(
-                    f"column {repr(name) if name else j + 1} of {self.path} holds categories, and is not used; "
-                    f"code them as numbers to use them, or name the columns to use with {hints.flag}columns"
-                )
+                self.warnings.append(unused_categories(repr(name) if name else j + 1, self.path, hints.flag))
         if len(layout.numbers) < 2 or hints.label_columns is not None or layout.shape[0] < 3:
             return
         for j in layout.numbers:
@@ -233,8 +233,8 @@ class TableFinder:
     def _response(self, target: str, skip: int, names: list[list[str]]) -> int:
         labels = self._label_columns(skip, names, None)
         leading = next((j for j in range(self.width) if j not in labels), 0)
-        if target == "0" and leading == 1 and not _distinct(self._column(0, skip)) and self._has_words(0, skip):
-            return 0  # words on the left are row labels, unless they are the response itself
+        if target == "0" and leading == 1 and not _distinct(self._column(0, skip)):
+            return 0  # a first column that repeats itself is no id, but the response
         if target:
             return one_column(target, names, leading, self.path, "--target")
         ids = [j for j in labels if names[j] and names_an_id(names[j][-1]) and _distinct(self._column(j, skip))]
@@ -243,6 +243,11 @@ class TableFinder:
     def find(self, target: str | None = None) -> Layout:
         """`target` names a column to set apart, and is "" for the last."""
         hints, sample = self.hints, self.sample
+        if all(_LIBSVM.fullmatch(" ".join(row).strip()) for row in self.rows[:8]):
+            raise InputError(
+                f"{self.path} is in LIBSVM's sparse format; load it with sklearn.datasets.load_svmlight_file, and "
+                "save the dense table with numpy.save."
+            )
         if (hints.label_columns or 0) >= self.width or (hints.header_rows or 0) >= len(self.rows):
             raise InputError(f"{flags(sample)} leave no numbers in {self.path}; give smaller ones.")
         skip = hints.header_rows

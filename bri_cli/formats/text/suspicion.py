@@ -5,12 +5,11 @@ import logging
 import numpy as np
 
 from bri_cli.blas import Array
+from bri_cli.formats.conventions import Codes
 from bri_cli.formats.text.cells import is_whole
 from bri_cli.formats.text.layout import Layout
 
 log = logging.getLogger("bri")
-_CODES = (-9, -99, -999, -9999, 9999, 99999)
-_NARROW = 256  # columns, among which codes are looked for
 
 
 class Suspicion:
@@ -19,8 +18,7 @@ class Suspicion:
         self.sums, self.last, self.count = np.zeros(layout.shape[1]), np.zeros(layout.shape[1]), 0
         self.row_totals = layout.shape[1] > 2  # the last column has been the sum of the others
         self.triangles = {"lower", "upper"} if self.square and layout.labels and layout.headers else set()
-        self.coded: dict[int, Array] = {}
-        self.largest = np.zeros(layout.shape[1])  # but for codes
+        self.codes = Codes(layout.shape[1])
 
     def see(self, values: Array) -> None:
         values = values.real
@@ -30,10 +28,8 @@ class Suspicion:
             if side in self.triangles and other(values, self.count + (1 if side == "lower" else -1)).any():
                 self.triangles.remove(side)
         self.last, self.count = values[-1], self.count + len(values)
-        if not self.square and values.shape[1] <= _NARROW:
-            for code in np.intersect1d(values[np.abs(values) >= 9], _CODES).astype(int).tolist():
-                self.coded[code] = self.coded.get(code, np.zeros(len(self.sums), bool)) | (values == code).any(axis=0)
-            self.largest = np.fmax(self.largest, np.where(np.isin(values, _CODES), 0, np.abs(values)).max(axis=0))
+        if not self.square:
+            self.codes.see(values)
 
     def warn(self) -> None:
         layout, few = self.layout, self.count * len(self.sums) < 12 and all(map(is_whole, self.layout.some_numbers))
@@ -54,12 +50,8 @@ class Suspicion:
                     "the table as 64-bit integers in .npy.", self.path, cell,
                 )  # fmt: skip
                 break
-        for code, columns in self.coded.items():
-            if (odd := columns & (self.largest * 2 < abs(code))).any() and self.count > 2:
-                log.warning(
-                    "column %d of %s holds %d, far from its other values; if that is a code for a missing value, "
-                    "write it as NA.", layout.numbers[int(odd.argmax())] + 1, self.path, code,
-                )  # fmt: skip
+        if self.count > 2:
+            self.codes.warn(lambda j: f"column {layout.numbers[j] + 1} of {self.path}")
 
 
 def _agree(sums: Array, totals: Array) -> bool:

@@ -70,6 +70,8 @@ def _response(column: Array, task: str | None, name: str) -> Response:
             f"the target of {name} has {len(distinct):,} distinct value(s), and classification needs 2 to "
             f"{_CLASS_LIMIT:,}; choose the column with --target."
         )
+    if len(distinct) == len(column) > 2:
+        raise InputError(f"no two rows of {name} have the same class; choose the column with --target.")
     return Response(codes, [str(int(value) if whole else value) for value in distinct.tolist()])
 
 
