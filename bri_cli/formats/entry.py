@@ -1,7 +1,7 @@
 """An array in a file before it is opened, and what the user says about the file."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from bri_cli.errors import InputError
 from bri_cli.formats.matrix import Labels, Matrix
@@ -20,7 +20,7 @@ class Entry:
     auxiliary: bool = False  # coordinates and labels: chosen only by name
     refusal: str = ""  # what it is and what to do, if bri cannot read it
     words: Callable[[], Labels | None] | None = None  # its strings, which may be the ids of another array
-    notes: Callable[[], dict[str, Labels]] = dict  # lists of strings among its attributes
+    notes: dict[str, Labels] = field(default_factory=dict)  # lists of strings among its attributes
 
     @classmethod
     def refused(cls, name: str, refusal: str) -> "Entry":

@@ -41,7 +41,7 @@ def _whole_numbers(entry: Entry) -> Labels | None:
 
 def with_ids_beside(matrix: Matrix, entry: Entry, entries: list[Entry]) -> Matrix:
     """For a matrix without labels of its own. A list with repeats holds classes, not ids."""
-    found: dict[str, Callable[[], Labels | None]] = {name: ids.copy for name, ids in entry.notes().items()}
+    found: dict[str, Callable[[], Labels | None]] = {name: ids.copy for name, ids in entry.notes.items()}
     for other in entries:
         folder, name = posixpath.split(other.name)
         count = next((size for size in other.shape if size != 1), 0)

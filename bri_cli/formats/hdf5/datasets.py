@@ -88,7 +88,7 @@ def _entry(path: str, name: str, dataset: Any, banner: bytes, hints: Hints) -> E
         numeric=dtype is not None,
         auxiliary=dialects.is_auxiliary(dataset),
         words=partial(matlab_words, dataset) if kind == "char" or (kind == "cell" and 1 in shape) else None,
-        notes=partial(listed_attributes, dataset),
+        notes=listed_attributes(dataset),
     )
 
 

@@ -88,10 +88,13 @@ def matlab_words(dataset: Any) -> Labels | None:
 
 
 def listed_attributes(dataset: Any) -> dict[str, Labels]:
+    """Those that have a string for each row or column."""
     found = {}
     for key in dataset.attrs:
         with suppress(OSError, KeyError, RuntimeError, TypeError, ValueError):
             stored = dataset.attrs.get_id(key)
-            if h5py.check_string_dtype(stored.dtype) and len(stored.shape) == 1 and stored.shape[0] > dataset.ndim:
+            if h5py.check_string_dtype(stored.dtype) and stored.shape in [
+                (n,) for n in dataset.shape if n > dataset.ndim
+            ]:
                 found[key] = as_labels(dataset.attrs[key])
     return found
