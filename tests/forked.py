@@ -1,6 +1,6 @@
 """Run Python code in a process of its own, forked from one that has bri's libraries loaded already.
 
-Importing them is most of the time of a small job, and some tests start dozens.
+Importing them is most of the time of a small job, and the tests start hundreds.
 """
 
 import json
@@ -33,6 +33,7 @@ def run(code, *args):
 if __name__ == "__main__":
     import h5py  # noqa: F401
 
+    import bri_cli.cli.main
     import bri_cli.commands.invert  # noqa: F401
 
     for line in sys.stdin:

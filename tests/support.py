@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import forked
 import h5py
 import numpy as np
 import pytest
@@ -88,7 +89,11 @@ def load(path, name="inverse"):
 
 
 def bri(*args, status=0, **options):
-    done = subprocess.run([BRI, *map(str, args)], capture_output=True, text=True, **options)
+    """The installed command where the start of the process matters, as it does to memory; else its `main`."""
+    if options or {"--dry-run", "--memory", "memcheck"} & set(args) or "BRI_DROP_CACHE" in os.environ:
+        done = subprocess.run([BRI, *map(str, args)], capture_output=True, text=True, **options)
+    else:
+        done = forked.run("from bri_cli.cli.main import main; main()", *args)
     assert "Traceback" not in done.stderr, done.stderr
     assert done.returncode == status, done.stderr
     return done

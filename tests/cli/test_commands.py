@@ -7,7 +7,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import forked
 import h5py
 import numpy as np
 import pytest
@@ -103,9 +102,9 @@ def bad_files():
 )
 def test_bad_input_gets_one_sentence_and_leaves_nothing(bad_files, command, message):
     before = listing()
-    done = forked.run("from bri_cli.cli.main import main; main()", *command.split())
+    done = bri(*command.split(), status=2)
     assert message in done.stderr.splitlines()[-1]
-    assert (done.returncode, done.stdout, listing()) == (2, "", before)
+    assert (done.stdout, listing()) == ("", before)
 
 
 def test_a_singular_matrix_leaves_the_old_output():

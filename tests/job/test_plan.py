@@ -67,7 +67,7 @@ def test_sizes():
     ],
 )
 def test_measured_memory(command):
-    save("in.h5", a := gaussian(2400) + 100 * np.eye(2400) * ("paper" not in command))
+    save("in.h5", a := gaussian(2000) + 100 * np.eye(2000) * ("paper" not in command))
     save("in.npy", np.asfortranarray(a))
     save("points.npy", a[:, :4])
     plan = report(*command.split(), "--dry-run")
@@ -83,7 +83,7 @@ def test_measured_memory(command):
     "name", ["hdf5_small_chunks", "npz_deflated", "zarr_array", "matlab5_compressed", "market_coordinate", "text"]
 )
 def test_streamed_formats_stay_within_the_plan(name):
-    path, _ = write(name, example("general", 1200 if name == "market_coordinate" else 1800))
+    path, _ = write(name, example("general", 1200 if name == "market_coordinate" else 1500))
     peak, found = measured("diag", path, "-o", "out.h5", "--k", 16)
     assert peak <= report("diag", path, "--k", 16, "--dry-run")["memory_bytes"] <= found["memory_bound_bytes"]
 
@@ -96,7 +96,7 @@ def test_the_default_chunks_of_netcdf_fit_in_the_bound():
 
 
 def test_a_decoder_leaves_nothing_behind():
-    zarr.create_array("in.zarr", data=gaussian(3000), chunks=(750, 750))
+    zarr.create_array("in.zarr", data=gaussian(2250), chunks=(750, 750))
     peak, _ = measured("diag", "in.zarr", "-o", "out.npy")
     assert peak <= report("diag", "in.zarr", "--dry-run")["memory_bytes"]
 

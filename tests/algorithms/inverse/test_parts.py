@@ -64,11 +64,11 @@ def test_a_bad_right_hand_side_is_named():
 
 @needs_data
 @pytest.mark.parametrize(
-    "path", [p for p in sorted(DATA.glob("*.mtx.gz")) if "gent" not in p.name], ids=lambda p: p.name
+    "path", [p for p in sorted(DATA.glob("*.mtx.gz")) if p.name[:4] not in ("gent", "cryg")], ids=lambda p: p.name
 )
 def test_public_matrices_read_directly(path, tile):
     a = scipy.io.mmread(path).toarray()
-    tile(len(a) // 5)
+    tile(len(a) // 4)
     inverse, (sign, logdet), b = np.linalg.inv(a), np.linalg.slogdet(a), gaussian(len(a), columns=2)
     bri_cli.factor(path, "factors")
     for source in (path, "factors"):

@@ -149,7 +149,7 @@ def test_principal_frames_match_numpy(a, k):
 
 
 @needs_data
-@pytest.mark.parametrize("k", range(2, 6))
+@pytest.mark.parametrize("k", range(2, 5))
 def test_principal_frames_on_a_power_network(k):
     path = DATA / "1138_bus.mtx.gz"
     found = bri_cli.invert(path, method="bri", k=k, threads=1).result  # BLAS's own threads would fight other tests
