@@ -15,8 +15,8 @@ import psutil
 from bri_cli import blas, heap
 from bri_cli.blas import DType
 from bri_cli.errors import ResourceError
+from bri_cli.runtime.pages import allocate
 from bri_cli.runtime.store import tiles
-from bri_cli.runtime.store.resident import allocate
 from bri_cli.units import MIB, size
 
 _CGROUPS, _MEMBERSHIP = "/sys/fs/cgroup", "/proc/self/cgroup"

@@ -12,7 +12,7 @@ from bri_cli.algorithms.scaling import Scaling
 from bri_cli.blas import Array, DType
 from bri_cli.errors import SingularError
 from bri_cli.formats.matrix import Matrix, bands
-from bri_cli.runtime.store.resident import allocate
+from bri_cli.runtime.pages import allocate
 
 Pivot = tuple[Array, Array]  # LU factors and their exchanges
 

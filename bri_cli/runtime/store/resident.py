@@ -1,37 +1,21 @@
 """The tiles that are in memory, shared by all threads, within a fixed number of bytes."""
 
-import mmap
 import threading
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
 
-from bri_cli.blas import Array, DType
+from bri_cli.blas import DType
+from bri_cli.runtime.pages import Pages, new_pages
 from bri_cli.runtime.store import tiles
 from bri_cli.runtime.store.names import Shelf, Tile
 
 T = TypeVar("T")
-Pages = mmap.mmap | bytearray
 LARGE = 1 << 18  # bytes; smaller tiles are not worth mapping or fetching early
 _BOOKKEEPING = 1024  # bytes charged for a small buffer, or for a tile of zeros
 _MOST_PARSED = 16
-
-
-def _pages(size: int) -> Pages:
-    """Memory that goes back to the system when it is dropped, which malloc does not promise."""
-    if size < 1 << 16:
-        return bytearray(size)
-    pages = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
-    with suppress(AttributeError, OSError):
-        pages.madvise(mmap.MADV_HUGEPAGE)
-    return pages
-
-
-def allocate(count: int, dtype: DType) -> Array:
-    return np.frombuffer(_pages(count * dtype.itemsize), dtype)
 
 
 @dataclass(eq=False, slots=True)
@@ -79,7 +63,7 @@ class Resident:
         size = self.slot if self.slot // 4 < size <= self.slot else size
         with self._changed:
             pages = self._make_room(charge := max(size, _BOOKKEEPING), reuse=size == self.slot)
-        return Buffer(charge, pages or _pages(size))
+        return Buffer(charge, pages or new_pages(size))
 
     def _make_room(self, charge: int, reuse: bool) -> Pages | None:
         while not (reuse and self._spare):
