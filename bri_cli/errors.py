@@ -1,7 +1,6 @@
 """Each failure, with its exit status."""
 
-# For a singular matrix.
-REMEDIES = "add a ridge with --ridge or --shift, or take --pseudo if it is positive semidefinite"
+from collections.abc import Sequence
 
 
 class BriError(Exception):
@@ -20,6 +19,15 @@ class SingularError(BriError):
     """The matrix, or a pivot that the chosen method needs, is singular at the working precision."""
 
     status = 3
+
+    def __init__(self, message: str, rows: Sequence[int] = (), *, advised: bool = False) -> None:
+        """`rows` are those that depend on each other, if that is known. An `advised` message has its remedy."""
+        super().__init__(message)
+        self.rows, self.advised = rows, advised
+
+
+class PivotError(SingularError):
+    """A method without pivoting met a singular block, in a matrix that may be regular."""
 
 
 class CheckError(BriError):
@@ -44,6 +52,10 @@ class UnstableError(CheckError):
 
 class ClusterError(InputError):
     """The Dask cluster cannot do the job as it is set up."""
+
+
+class DoubtError(InputError):
+    """Under --strict, the input could be read in two ways."""
 
 
 class NotSquareError(InputError):

@@ -22,12 +22,12 @@ import numpy as np
 from writers import WRITERS, example, write
 from bri_cli.formats.detect import open_matrix
 from bri_cli.formats.entry import Hints
-from bri_cli.formats.matrix import Window
+from bri_cli.formats.matrix import Held
 name, m = sys.argv[1], int(sys.argv[2])
 path, options = write(name, example(WRITERS[name][1][0], m))
 began = time.perf_counter()
 base = open_matrix(path, Hints(**options)).storage.base
-base.stream(Window(np.zeros(base.shape, base.dtype)))
+base.stream(Held(np.zeros(base.shape, base.dtype)))
 print(json.dumps([str(path), options, time.perf_counter() - began]))
 """
 NAMES = "fits_image parquet excel rds sparse_csr sparse_coo netcdf3 octave_sparse gcta_list list_by_id"

@@ -29,7 +29,7 @@ from bri_cli.job import layout as layouts
 from bri_cli.runtime.memory import Footprint
 from bri_cli.runtime.progress import Progress
 from bri_cli.runtime.runners.local import LocalRunner
-from bri_cli.runtime.schedule import Schedule, Window
+from bri_cli.runtime.schedule import Schedule, Lookahead
 from bri_cli.runtime.store.names import Shelf
 from bri_cli.runtime.tasks import Phase, Task
 from bri_cli.units import parse_size
@@ -91,7 +91,7 @@ def phases(m, layout):
 def replay(phase, layout, n, rates):
     """The phase's duration, and the time of its tasks."""
     checkpoints = SimpleNamespace(release=id, finished=lambda *_: None, take=int, due=lambda at_boundary: at_boundary)
-    schedule = Schedule(phase, checkpoints, Progress(visible=False), Window.of(layout.blocking, n))
+    schedule = Schedule(phase, checkpoints, Progress(visible=False), Lookahead.of(layout.blocking, n))
     now, work, running = 0.0, 0.0, []
     while not schedule.over:
         while entry := schedule.take(lambda _: len(running) < layout.threads):

@@ -35,7 +35,6 @@ def scale(values: Array, rows: Array | None, columns: Array | None) -> None:
 class Scaling:
     rows: Array  # the exponents of R
     columns: Array  # and of C
-    null: tuple[Array, Array] | None = None  # Y and W, where a pseudo-inverse is C·Ñ·R − Y·Wᴴ
 
     @classmethod
     def none(cls, m: int) -> "Scaling":
@@ -56,12 +55,11 @@ class Scaling:
 
     def with_rows(self, rows: Array) -> "Scaling":
         """Of M[rows, :]"""
-        return Scaling(self.rows[rows], self.columns, self.null and (self.null[0], self.null[1][rows]))
+        return Scaling(self.rows[rows], self.columns)
 
-    def _add_null(self, values: Array, row: int, column: int, sign: int) -> None:
-        if self.null:
-            y, w = self.null[0][row:][: len(values)], self.null[1][column:][: values.shape[1]]
-            blas.gemm(values, y, w, sign, ops="NC")
+    @property
+    def T(self) -> "Scaling":
+        return Scaling(self.columns, self.rows)
 
     def apply(self, values: Array, row: int, column: int) -> None:
         """A piece of M becomes that piece of M̃."""
@@ -70,16 +68,22 @@ class Scaling:
     def restore(self, values: Array, row: int, column: int) -> None:
         """A piece of Ñ becomes that piece of N."""
         scale(values, self.columns[row:][: len(values)], self.rows[column:][: values.shape[1]])
-        self._add_null(values, row, column, -1)
 
     def reapply(self, values: Array, row: int, column: int) -> None:
         """A piece of N becomes that piece of Ñ."""
-        self._add_null(values, row, column, +1)
         scale(values, -self.columns[row:][: len(values)], -self.rows[column:][: values.shape[1]])
 
-    def restore_diagonal(self, values: Array, first: int) -> None:
-        """A column of entries along Ñ's diagonal becomes those of N."""
-        span = slice(first, first + len(values))
-        scale(values, self.columns[span] + self.rows[span], None)
-        if self.null:
-            values[:, 0] -= np.vecdot(self.null[1][span], self.null[0][span])
+
+@dataclass(frozen=True)
+class LowRank:
+    """Y·Wᴴ, which a pseudo-inverse lacks of an inverse."""
+
+    y: Array
+    w: Array
+
+    def add(self, values: Array, row: int, column: int, sign: int) -> None:
+        """To a piece of a matrix, from (row, column) on."""
+        blas.gemm(values, self.y[row:][: len(values)], self.w[column:][: values.shape[1]], sign, ops="NC")
+
+    def part(self, rows: Array | None, columns: Array | None) -> "LowRank":
+        return LowRank(self.y if rows is None else self.y[rows], self.w if columns is None else self.w[columns])

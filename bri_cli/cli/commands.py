@@ -11,7 +11,7 @@ import bri_cli
 from bri_cli.cli import printing
 from bri_cli.cli.flags import MATRIX, OUTPUT, READING, RESOURCES, TEXT, GroupedCommand, flags, second_flags
 from bri_cli.errors import InputError, ResourceError
-from bri_cli.job.options import KERNELS, Options
+from bri_cli.options import KERNELS, Options
 
 source_argument = click.argument("source", metavar="IN")
 output_option = click.option("-o", "--output", metavar="OUT", help="Write to this file, not to stdout.")

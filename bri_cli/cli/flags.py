@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import click
 
-from bri_cli.job.options import DTYPES, KERNELS, MATCHES, METHODS, TRIANGLES
+from bri_cli.options import DTYPES, KERNELS, MATCHES, METHODS, TRIANGLES
 
 F = TypeVar("F", bound=Callable[..., Any])
 _COUNT, _INDEX = click.IntRange(min=1), click.IntRange(min=0)

@@ -12,7 +12,7 @@ from typing import NoReturn
 
 import click
 
-from bri_cli import process
+from bri_cli.system import process
 from bri_cli.cli.commands import bri
 from bri_cli.errors import BriError, Interrupted, ResourceError
 from bri_cli.units import MIB, size

@@ -15,7 +15,7 @@ from bri_cli.formats.writers.result import Result
 from bri_cli.job.engine import Engine
 from bri_cli.job.input.problem import open_problem
 from bri_cli.job.life import Outcome, plain_errors
-from bri_cli.job.options import RECURSIONS, Options, Path, validated
+from bri_cli.options import RECURSIONS, Options, Path, validated
 from bri_cli.job.output.file import destination
 from bri_cli.job.plan import Work
 from bri_cli.job.report import Report

@@ -10,7 +10,7 @@ from bri_cli.job import factor_folder
 from bri_cli.job.engine import Engine
 from bri_cli.job.input.problem import open_problem
 from bri_cli.job.life import Outcome, plain_errors
-from bri_cli.job.options import Options, Path, defining, require_factoring, validated
+from bri_cli.options import Options, Path, defining, require_factoring, validated
 from bri_cli.job.output.folder import Folder
 from bri_cli.job.plan import FactorUse, Work
 from bri_cli.job.report import Report

@@ -16,7 +16,7 @@ from bri_cli.blas import Array
 from bri_cli.commands.diag import diagonal_columns, diagonal_flops, write_diagonal
 from bri_cli.formats.binary.raw import RawFile
 from bri_cli.formats.computed.kernel import of_some_points
-from bri_cli.formats.matrix import Matrix, Window, spans
+from bri_cli.formats.matrix import Matrix, Held, spans
 from bri_cli.job.decomposition import Decomposition
 from bri_cli.job.engine import Engine
 from bri_cli.job.scratch_free.gradients import Columns, Iterative
@@ -27,9 +27,9 @@ from bri_cli.runtime.workspace import Workspace
 
 
 def _solve(engine: Engine, factors: Factors, shelf: Shelf, b: Array) -> tuple[Array, float]:
-    x = Window(np.zeros(b.shape, engine.dtype))
+    x = Held(np.zeros(b.shape, engine.dtype))
     engine.drop(shelf)  # the solution is in memory, so this short step starts afresh
-    solver = solve.Solve(factors, engine.state.make(shelf), Matrix(Window(b), "the response"), engine.blocking)
+    solver = solve.Solve(factors, engine.state.make(shelf), Matrix(Held(b), "the response"), engine.blocking)
     return x.values, solver.run(engine.run, x).residual
 
 
@@ -73,8 +73,8 @@ def by_factors(engine: Engine, shelf: Shelf, h: Matrix, y: Array, edges: Array, 
 
 
 def _train(job: Iterative, engine: Engine, system: System, y: Array) -> Trained:
-    n, b = len(y), Matrix(Window(np.column_stack([np.ones(len(y)), y])), "the response")
-    x = Window(np.zeros(b.shape, engine.dtype))
+    n, b = len(y), Matrix(Held(np.column_stack([np.ones(len(y)), y])), "the response")
+    x = Held(np.zeros(b.shape, engine.dtype))
     job.solve(
         engine,
         system,
@@ -84,7 +84,7 @@ def _train(job: Iterative, engine: Engine, system: System, y: Array) -> Trained:
 
 
 def _leave_one_out(job: Iterative, engine: Engine, system: System, trained: Trained) -> Array:
-    diagonal = Window(np.zeros((len(trained.p), 1), engine.dtype))
+    diagonal = Held(np.zeros((len(trained.p), 1), engine.dtype))
     job.solve(engine, system, diagonal_columns(len(trained.p), 1, lambda: diagonal))
     return trained.leave_one_out(diagonal.values[:, 0])
 

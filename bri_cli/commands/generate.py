@@ -11,7 +11,7 @@ from bri_cli.formats.writers.result import Result
 from bri_cli.job.disk import require_disk
 from bri_cli.job.input.problem import working_dtype
 from bri_cli.job.life import plain_errors
-from bri_cli.job.options import Options, validated
+from bri_cli.options import Options, validated
 from bri_cli.job.output.file import File
 from bri_cli.job.plan import base_memory
 from bri_cli.job.report import Report

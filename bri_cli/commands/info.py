@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from bri_cli import blas, heap
+from bri_cli import blas
+from bri_cli.system import heap
 from bri_cli.algorithms.checks.inspection import Inspection
 from bri_cli.blas import Array
 from bri_cli.errors import InputError, NotSquareError
@@ -18,9 +19,9 @@ from bri_cli.job import factor_folder
 from bri_cli.job.disk import require_disk, scratch_parent
 from bri_cli.job.input.problem import hints_for
 from bri_cli.job.input.roster import partners_of
-from bri_cli.job.input.spool import SMALL_SPOOL, spool_bytes, with_random_access
+from bri_cli.runtime.spool import SMALL_SPOOL, spool_bytes, with_random_access
 from bri_cli.job.life import plain_errors
-from bri_cli.job.options import Options, flag, validated
+from bri_cli.options import Options, flag, validated
 from bri_cli.job.output.plot import require_plottable
 from bri_cli.runtime.progress import Progress
 

@@ -15,16 +15,16 @@ from bri_cli.commands.folds import by_factors, by_gradients
 from bri_cli.errors import InputError
 from bri_cli.formats.binary.raw import RawFile
 from bri_cli.formats.computed.kernel import kernel_matrix
-from bri_cli.formats.matrix import Matrix, Storage, Window
+from bri_cli.formats.matrix import Matrix, Storage, Held
 from bri_cli.formats.writers.result import Result
 from bri_cli.formats.writers.text import as_text
 from bri_cli.job.engine import Engine
 from bri_cli.job.input.problem import Problem, require_k, working_dtype
 from bri_cli.job.input.response import Response, open_data, shuffled_points
 from bri_cli.job.input.roster import list_files
-from bri_cli.job.input.spool import temporary_file
+from bri_cli.runtime.spool import temporary_file
 from bri_cli.job.life import Outcome, plain_errors
-from bri_cli.job.options import Options, require_factoring, require_kernel_options, require_positive, validated
+from bri_cli.options import Options, require_factoring, require_kernel_options, require_positive, validated
 from bri_cli.job.output.file import File
 from bri_cli.job.output.staging import Output
 from bri_cli.job.plan import HELD, Work
@@ -145,7 +145,7 @@ def lssvm(data: str, out: str | None, design: Design, options: Options) -> Repor
     def without_scratch(engine: Engine) -> Outcome:
         held = 8 * n * features.shape[1] <= HELD
         copy = (
-            Window(np.zeros(features.shape)) if held else temporary_file(job.scratch, features.shape, np.dtype(float))
+            Held(np.zeros(features.shape)) if held else temporary_file(job.scratch, features.shape, np.dtype(float))
         )
         points = shuffled_points(job.readable(features, engine), position, copy, standardize=design.standardize)
         engine.progress.begin(job.work.repeats * job.count)

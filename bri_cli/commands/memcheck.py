@@ -18,13 +18,13 @@ from bri_cli.formats.writers.result import Result
 from bri_cli.job.disk import require_disk, scratch_parent
 from bri_cli.job.input.problem import Problem, require_k, working_dtype
 from bri_cli.job.life import plain_errors
-from bri_cli.job.options import RECURSIONS, Options, flag, validated
+from bri_cli.options import RECURSIONS, Options, flag, validated
 from bri_cli.job.output.plot import require_plottable
 from bri_cli.job.output.staging import Output
 from bri_cli.job.plan import Work, make_plan
 from bri_cli.job.report import Report
 from bri_cli.job.scratch_free.cost import estimate, plan_recursion, recursion_for
-from bri_cli.runtime import machine
+from bri_cli.system import machine
 from bri_cli.units import MIB, size
 
 log = logging.getLogger("bri")
@@ -36,7 +36,7 @@ began = time.monotonic()
 with h5py.File(sys.argv[1], "r") as file:
     numpy.linalg.inv(file["matrix"][...])
 seconds = time.monotonic() - began
-from bri_cli.runtime.machine import peak_rss
+from bri_cli.system.machine import peak_rss
 print(seconds, peak_rss())
 """
 

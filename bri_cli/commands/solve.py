@@ -13,7 +13,7 @@ from bri_cli.job.engine import Engine
 from bri_cli.job.input.problem import open_problem, require_k
 from bri_cli.job.input.second import open_rhs, require_finite
 from bri_cli.job.life import Outcome, plain_errors
-from bri_cli.job.options import Options, Path, require_factoring, validated
+from bri_cli.options import Options, Path, require_factoring, validated
 from bri_cli.job.output.file import destination
 from bri_cli.job.plan import Work
 from bri_cli.job.report import Report

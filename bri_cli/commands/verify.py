@@ -21,13 +21,13 @@ from bri_cli.job.disk import require_disk, scratch_parent
 from bri_cli.job.engine import Engine
 from bri_cli.job.input.problem import Problem, open_problem
 from bri_cli.job.input.second import open_inverse
-from bri_cli.job.input.spool import SMALL_SPOOL, spool_bytes, with_random_access
+from bri_cli.runtime.spool import SMALL_SPOOL, spool_bytes, with_random_access
 from bri_cli.job.layout import Choice
 from bri_cli.job.life import plain_errors
-from bri_cli.job.options import RECURSIONS, Options, Path, validated
+from bri_cli.options import RECURSIONS, Options, Path, validated
 from bri_cli.job.plan import base_memory, lay_out
 from bri_cli.job.report import Report
-from bri_cli.runtime import machine
+from bri_cli.system import machine
 from bri_cli.runtime.memory import Footprint, ceil_div
 from bri_cli.runtime.meter import Meter
 from bri_cli.runtime.progress import Progress

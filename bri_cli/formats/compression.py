@@ -1,5 +1,6 @@
 """A file's bytes, however it was compressed."""
 
+import os
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -7,14 +8,16 @@ from importlib import import_module
 from io import BufferedReader
 from typing import IO, Any
 
-from bri_cli.errors import InputError, missing_extra
+from bri_cli.errors import InputError, ResourceError, missing_extra
+from bri_cli.formats.limits import MAX_DEFLATE
 from bri_cli.formats.pace import watched
-from bri_cli.units import MIB
+from bri_cli.units import MIB, memory_flag, size
 
+_ZSTD, _SKIPPABLE = b"\x28\xb5\x2f\xfd", b"\x50\x2a\x4d\x18"  # pzstd starts with a frame to skip
 _SIGNATURES: dict[str, tuple[bytes, ...]] = {
     "gzip": (b"\x1f\x8b",),
     "xz": (b"\xfd7zXZ",),
-    "zstd": (b"\x28\xb5\x2f\xfd",),
+    "zstd": (_ZSTD, _SKIPPABLE),
     "zip": (b"PK\x03\x04",),
 }
 _SIGNATURES["bzip2"] = tuple(b"BZh%d%s" % (level, mark) for level in range(1, 10) for mark in (b"1AY", b"\x17rE"))
@@ -30,6 +33,24 @@ def compression_of(head: bytes) -> str | None:
     return next((name for name, signatures in _SIGNATURES.items() if head.startswith(signatures)), None)
 
 
+def _zstd_window(frame: bytes) -> int:
+    """The window that a frame's header states, or its content's size if that is stated and smaller."""
+    single, width = bool(frame[4] & 0x20), (0, 2, 4, 8)[frame[4] >> 6]
+    start = 5 + (not single) + (0, 1, 2, 4)[frame[4] & 3]
+    content = int.from_bytes(frame[start : start + (width or single)], "little") + 256 if width or single else 1 << 62
+    return content if single else min(content, (8 + (frame[5] & 7)) << 7 + (frame[5] >> 3))
+
+
+def require_room(path: str, room: int | None) -> None:
+    """Before the first pass, which comes before any plan."""
+    window = min(decoder_memory(path), MAX_DEFLATE * os.path.getsize(path))
+    if room is not None and window > room:
+        raise ResourceError(
+            f"{path} is compressed with a window of {size(window)}, more than the memory bound leaves; unpack it "
+            f"first, or give it {memory_flag(window + 100 * MIB)} or more."
+        )
+
+
 def decoder_memory(path: str) -> int:
     """What unpacking it holds. The header says how large a window xz or zstd needs, which fills only with data."""
     kind = compression(path)
@@ -38,8 +59,8 @@ def decoder_memory(path: str) -> int:
     window = 4 * MIB if kind in ("bzip2", "zip") else 0
     if kind == "xz" and 0 < (at := head.find(b"\x21\x01", 12)) < len(head) - 2:
         window = (2 | head[at + 2] & 1) << min(head[at + 2] // 2 + 11, 40)
-    elif kind == "zstd" and len(head) > 5:
-        window = 8 * MIB if head[4] & 0x20 else 1 << 10 + (head[5] >> 3)
+    elif kind == "zstd" and len(frame := head[max(0, head.find(_ZSTD)) :]) > 5:
+        window = _zstd_window(frame)
     if window > _LARGEST_WINDOW:
         raise InputError(f"{path} needs a window over the limit of {_LARGEST_WINDOW >> 20} MiB; unpack it first.")
     return window

@@ -22,9 +22,6 @@ _NETCDF_FILL = {
     "f4": 9.969209968386869e36,
     "f8": 9.969209968386869e36,
 }
-log = logging.getLogger("bri")
-_CODES = (-9, -99, -999, -9999, 9999, 99999)
-_NARROW = 256  # columns, among which codes are looked for
 R_INTEGER_NA = -(2**31)
 KEYS = (
     "_FillValue",
@@ -144,28 +141,3 @@ def decoder(
     )
     marks = np.concatenate(missing) if missing else np.empty(0, stored)
     return Decoder(name, dtype, precision, marks, unsigned, *ranges, packing, lenient=lenient, turned=turned)
-
-
-class Codes:
-    """Looks for the usual codes for missing data, in columns whose other values are far from them."""
-
-    def __init__(self, width: int) -> None:
-        self.coded = np.zeros((len(_CODES), width), bool)
-        self.largest = np.zeros(width)  # but for codes
-
-    def see(self, values: Array, first: int = 0) -> None:
-        """Some rows of the columns from `first` on."""
-        if len(self.largest) <= _NARROW and len(values):
-            columns, marked = slice(first, first + values.shape[1]), np.isin(values, _CODES)
-            for coded, code in zip(self.coded, _CODES if marked.any() else ()):
-                coded[columns] |= (values == code).any(axis=0)
-            sizes = np.where(marked, 0, np.abs(values, dtype=float))
-            self.largest[columns] = np.fmax(self.largest[columns], np.fmax.reduce(sizes, axis=0))
-
-    def warn(self, place: Callable[[int], str]) -> None:
-        for coded, code in zip(self.coded, _CODES):
-            if (odd := coded & (self.largest * 2 < abs(code))).any():
-                log.warning(
-                    "%s holds %d, far from its other values; if that is a code for a missing value, write it as NA.",
-                    place(int(odd.argmax())), code,
-                )  # fmt: skip

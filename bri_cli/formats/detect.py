@@ -1,5 +1,6 @@
-"""Recognise a file by its content, and choose the array in it."""
+"""Recognise a file by its content, and open the array in it."""
 
+from bri_cli.system import files
 import logging
 import math
 import os
@@ -7,23 +8,26 @@ import sys
 from dataclasses import replace
 from functools import partial
 from importlib import import_module
+from itertools import chain
 from pathlib import Path
 
 from bri_cli.errors import InputError, NotSquareError
 from bri_cli.formats import foreign, views
-from bri_cli.formats.compression import compression_of, member_names, unpacked
+from bri_cli.formats.binary.arrays import from_array
+from bri_cli.formats.choice import choose, packed_order, unfit
+from bri_cli.notices import doubt
+from bri_cli.formats.compression import compression, compression_of, require_room, member_names, unpacked
 from bri_cli.formats.entry import Entry, Hints
 from bri_cli.formats.id_lists import with_ids_beside
 from bri_cli.formats.limits import check_order
 from bri_cli.formats.matrix import SLAB_BYTES, Matrix
 from bri_cli.formats.nameless import Nameless
 
-log = logging.getLogger("bri")
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _TEXT = "text.entries:entries"
 _RDS = (b"X\n\0\0\0\x02", b"X\n\0\0\0\x03")
 _SIGNED = {
-    (b"\x93NUMPY",): "binary.npy:npy_entries",
+    (b"\x93NUMPY",): "binary.npy:entries",
     (b"CDF\x01", b"CDF\x02", b"CDF\x05"): "binary.netcdf3:entries",
     (b"SIMPLE  =",): "binary.fits:entries",
     (b"PAR1\x15",): "binary.parquet:entries",
@@ -35,7 +39,7 @@ def _is_hdf5(path: str) -> bool:
     """The signature is at 0, or after a user block of 512·2ⁿ bytes."""
     with open(path, "rb") as stream:
         offset = 0
-        while signature := os.pread(stream.fileno(), 8, offset):
+        while signature := files.bytes_at(stream.fileno(), 8, offset):
             if signature == _HDF5:
                 return True
             offset = max(512, 2 * offset)
@@ -53,7 +57,7 @@ def _archive_reader(path: str, hints: Hints) -> str:
     if "xl/workbook.xml" in names:
         return "text.spreadsheet:entries"
     if any(name.endswith(".npy") for name in names):
-        return "binary.npy:npz_entries"
+        return "binary.npz:entries"
     if "content.xml" in names:
         raise InputError(f"{path} is an OpenDocument spreadsheet; save it as .xlsx or CSV.")
     if any(name.endswith("data.pkl") for name in names):
@@ -87,25 +91,31 @@ def _reader(path: str, hints: Hints) -> str:
             head = inner.read(512)
         if head.startswith(_RDS):
             return _SIGNED[_RDS]
-        if compression_of(head) or head.startswith((_HDF5, b"MATLAB", *sum(_SIGNED, ()))) or head[257:262] == b"ustar":
-            raise InputError(f"{path} is a binary file or another archive inside {packing}; unpack it first.")
+        if compression_of(head) or head[257:262] == b"ustar":
+            raise InputError(f"{path} is another archive inside {packing}; unpack it first.")
     if what := foreign.by_signature(head) or (not packing and foreign.by_structure(path, head)):
         raise InputError(f"{path} is {what}.")
     return _TEXT
 
 
 def rereadable(source: str | os.PathLike[str], hints: Hints) -> str:
-    """The path; or for `-` and pipes, that of a copy."""
+    """The path; or for `-`, a pipe or a compressed binary file, that of a copy."""
     path = source if isinstance(source, str) else os.fspath(source)
     if path == "-":
         if sys.stdin is None or sys.stdin.isatty():
             raise InputError("- stands for standard input, and nothing is piped in; give a file.")
         return Nameless.of(iter(partial(sys.stdin.buffer.read, SLAB_BYTES), b""), "standard input", hints.scratch)
-    if Path(path).is_fifo():
+    if files.is_pipe(path):
         with open(path, "rb") as stream:
             return Nameless.of(iter(partial(stream.read, SLAB_BYTES), b""), path, hints.scratch)
     if os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path)):
         raise InputError(f"{path} is a device; give a file.")
+    if os.path.isfile(path) and os.access(path, os.R_OK) and not hints.raw_dtype and compression(path) not in (None, "zip"):
+        require_room(path, hints.room)
+        with unpacked(path) as inner:
+            if (head := inner.read(512)).startswith((_HDF5, b"MATLAB", *sum(_SIGNED, ()))) and not head.startswith(_RDS):
+                parts = chain([head], iter(partial(inner.read, SLAB_BYTES), b""))
+                return Nameless.of(parts, path, hints.scratch, sources=(path,))
     return path
 
 
@@ -120,75 +130,18 @@ def list_entries(path: str, hints: Hints) -> list[Entry]:
     return entries
 
 
-def _describe(entries: list[Entry]) -> str:
-    shown = [f"{e.name} ({'×'.join(map(str, e.shape)) or 'scalar'} {e.dtype})" for e in entries[:60]]
-    return ", ".join(shown) + (f" and {len(entries) - 60} more (see bri info)" if len(entries) > 60 else "")
+def _from_python(source: object, hints: Hints) -> Entry:
+    if hasattr(source, "iloc") and hasattr(source, "columns"):
+        from bri_cli.formats.tables.entry import table_entry
+        from bri_cli.formats.tables.frames import Frame
 
-
-def _packed_order(entry: Entry) -> int | None:
-    count = math.prod(entry.shape)
-    return views.packed_order(count) if count > 1 and len(entry.shape) <= 2 and count in entry.shape else None
-
-
-def _unfit(entry: Entry, hints: Hints) -> str | None:
-    """Why `entry` cannot be what is wanted."""
-    if not entry.numeric:
-        return f"is not numeric ({entry.dtype})"
-    if 0 in entry.shape:
-        return "is empty"
-    size = "×".join(map(str, entry.shape)) or "a scalar"
-    if hints.square and (len(entry.shape) != 2 or entry.shape[0] != entry.shape[1]):
-        return (
-            None
-            if _packed_order(entry) and hints.symmetric in ("lower", "upper")
-            else f"is {size}, not a square matrix"
-        )
-    return None if len(entry.shape) in (1, 2) else f"is {size}, not a vector or table"
-
-
-def _refusal(entries: list[Entry], path: str, hints: Hints) -> InputError:
-    packed = hints.square and any(entry.numeric and _packed_order(entry) for entry in entries)
-    remedy = "if it is one triangle by rows, give --symmetric lower or upper"
-    kind = NotSquareError if hints.square else InputError
-    if len(entries) == 1 and (why := _unfit(entries[0], hints)):
-        return kind(f"the array in {path} {why}; {remedy if packed else 'give a file that holds a numeric matrix'}.")
-    want = "square numeric matrix" if hints.square else "numeric table"
-    return kind(f"{path} holds no {want}; it has: {_describe(entries) or 'nothing'}{f'; {remedy}' * bool(packed)}.")
-
-
-def choose(entries: list[Entry], path: str, hints: Hints) -> Entry:
-    flag = f"{hints.flag}dataset"
-    if hints.dataset is not None:
-        wanted = hints.dataset.strip("/")
-        names = wanted, *(f"{wanted}/{part}" for part in ("block0_values", "values", "value"))  # a key may name a group
-        named = [entry for entry in entries if entry.name in names]
-        if not named:
-            raise InputError(f"{path} has no {wanted!r}; give {flag} one of: {_describe(entries)}.")
-        entries = named[:1]
-    usable = [entry for entry in entries if not _unfit(entry, hints)]
-    usable = [entry for entry in usable if not entry.auxiliary or hints.dataset]
-    usable = [entry for entry in usable if math.prod(entry.shape) > 1] or usable
-    if hints.square:
-        usable = [entry for entry in usable if not _packed_order(entry)] or usable
-    if hints.rows is not None:
-        axis = -1 if hints.transposed else 0
-        usable = [
-            entry
-            for entry in usable
-            if entry.shape[axis] in (hints.rows, hints.fewer_rows) or entry.shape == (1, hints.rows)
-        ] or usable
-    usable = [entry for entry in usable if entry.name != hints.taken] or usable
-    if len(usable) == 1 and usable[0].name == hints.taken and not hints.dataset and len(entries) > 1:
-        raise InputError(
-            f"{path} holds the matrix and no other array that fits; choose with {flag}: {_describe(entries)}."
-        )
-    if len(usable) == 1:
-        return usable[0]
-    if usable:
-        raise InputError(f"{path} holds several matrices; choose one with {flag}: {_describe(usable)}.")
-    if refused := next((entry for entry in entries if entry.refusal), None):
-        raise InputError(f"{refused.name} in {path} is {refused.refusal}.")
-    raise _refusal(entries, path, hints)
+        entry = table_entry(Frame(source, hints))
+    else:
+        given = from_array(source)
+        entry = Entry("", given.shape[:1] if given.vector else given.shape, "", "", lambda: given)
+    if why := unfit(entry, hints):
+        raise InputError(f"the array {why}; pass a numeric matrix.")
+    return entry
 
 
 def open_matrix(source: object, hints: Hints) -> Matrix:
@@ -197,26 +150,23 @@ def open_matrix(source: object, hints: Hints) -> Matrix:
         path = rereadable(source, hints)
         entry = choose(entries := list_entries(path, hints), path, hints)
     else:
-        from bri_cli.formats.binary.arrays import from_array
-
-        path, given = "", from_array(source)
-        entry = Entry("", given.shape[:1] if given.vector else given.shape, "", "", lambda: given)
-        entries = [entry]
-        if why := _unfit(entry, hints):
-            raise InputError(f"the array {why}; pass a numeric matrix.")
-    order = _packed_order(entry) if hints.square else None
+        path, entries = "", [entry := _from_python(source, hints)]
+    order = packed_order(entry) if hints.square else None
     if hints.square:
         check_order(order or entry.shape[0], path or "the array")
     matrix = entry.open()
     if order:
         matrix = views.unpacked(matrix, order, str(hints.symmetric))
-    matrix = with_ids_beside(matrix, entry, entries)
-    if isinstance(path, Nameless):
-        matrix = replace(matrix, name=path, files=(), contents=path.checksum)  # the name keeps the copy alive
+    matrix = with_ids_beside(matrix, entry, entries, labelled=hints.labelled)
+    if isinstance(path, Nameless):  # the name keeps the copy alive
+        matrix = replace(matrix, name=path, files=path.sources, contents=path.checksum, entry=entry.name)
     elif path:
         matrix = replace(matrix, files=tuple(dict.fromkeys((path, *matrix.files))), entry=entry.name)
+    else:
+        matrix = replace(matrix, watched=False)
+    if matrix.reading:
+        matrix.reading.options |= {"dataset": entry.name} if len(entries) > 1 else {}
+        matrix.reading.announce()
     if hints.transposed and "column-major" in entry.layout:
-        log.warning(
-            "%s states its own orientation, which bri honours; %stransposed transposes it once more.", path, hints.flag
-        )
+        doubt(f"{path} states its own orientation, which bri honours; {hints.flag}transposed transposes it once more.")
     return matrix.flipped() if hints.transposed else matrix

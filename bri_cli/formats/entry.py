@@ -20,14 +20,15 @@ class Entry:
     auxiliary: bool = False  # coordinates and labels: chosen only by name
     refusal: str = ""  # what it is and what to do, if bri cannot read it
     words: Callable[[], Labels | None] | None = None  # its strings, which may be the ids of another array
+    hidden: bool = False  # a hidden sheet, or a field of a struct: never preferred to what is in plain view
     notes: dict[str, Labels] = field(default_factory=dict)  # lists of strings among its attributes
 
     @classmethod
-    def refused(cls, name: str, refusal: str) -> "Entry":
+    def refused(cls, name: str, refusal: str, shape: tuple[int, ...] = ()) -> "Entry":
         def fail() -> Matrix:
             raise InputError(f"{name} is {refusal}.")
 
-        return cls(name, (), refusal.partition(";")[0], "", fail, numeric=False, refusal=refusal)
+        return cls(name, shape, refusal.partition(";")[0], "", fail, numeric=False, refusal=refusal)
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,11 @@ class Hints:
     header_rows: int | None = None
     label_columns: int | None = None
     columns: str | None = None  # of a table: those to use
-    target: str | None = None  # and one to set apart as the response; "" for the last
+    apart: tuple[tuple[str, str], ...] = ()  # options that set columns apart, with their values; "" for the last
+    entries: str | None = None  # how the keys of a list count, or "none"
+    repeats: bool = False  # the table holds records, whose ids may repeat
+    labelled: bool = False  # its ids come from elsewhere, or do not matter
+    room: int | None = None  # bytes of memory that a decoder may take
     symmetric: str | None = None  # only this triangle counts, or the "mean" of both
     lenient: bool = False  # missing entries are read as NaN, since they may lie outside what is used
     known: Labels | None = None  # the labels that its rows should have

@@ -1,5 +1,6 @@
 """Formats that bri recognises and does not read, each with a way to convert it."""
 
+from bri_cli.system import files
 import os
 import re
 import struct
@@ -38,11 +39,11 @@ def _has_records(path: str, size: int) -> bool:
         for form in ("<i", ">i", "<q"):
             width, position = struct.calcsize(form), 0
             for _ in range(4):
-                marker = os.pread(stream.fileno(), width, position)
+                marker = files.bytes_at(stream.fileno(), width, position)
                 length = abs(struct.unpack(form, marker.ljust(width))[0])
                 if not 0 < length <= size - position - 2 * width:
                     break
-                after = os.pread(stream.fileno(), width, position + width + length)
+                after = files.bytes_at(stream.fileno(), width, position + width + length)
                 if abs(struct.unpack(form, after)[0]) != length:
                     break
                 if (position := position + length + 2 * width) == size:

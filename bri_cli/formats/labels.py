@@ -14,26 +14,17 @@ import numpy as np
 from bri_cli.blas import Array
 from bri_cli.errors import InputError
 from bri_cli.formats.matrix import Labels
+from bri_cli.formats.tables.kinds import suggests_id
+from bri_cli.notices import doubt
 
-log = logging.getLogger("bri")
 Keys = list[tuple[str, ...]]
 _WHOLE = re.compile(r"\+?0*(\d+)(\.0*)?|(\d(\.\d+)?[eE]\+?\d\d?)")
 _MOMENT = re.compile(r"(\d{4}-\d\d-\d\d)[ T](\d\d:\d\d)(:\d\d)?(\.0+)?")
 _TOTAL = re.compile(
     r"((grand|row|col|column)[ _.]?)?(totals?|totale|sums?|summe|gesamt|insgesamt)|total[ _.(].*", re.IGNORECASE
 )
-_IDS = "sample|subject|patient|animal|individual|station|site|row|record|case|person|user|item|obs|plot|line|point|gene"
-_ID = re.compile(
-    rf"(?i:#?(|[fis]?ids?|index|idx|key|code|no|nr|number|name|label|fam|family|accession|taxa|unnamed: ?\d+)\.?"
-    rf"|({_IDS})s?[ _.-]?(id|no|nr|number|name|code)?s?"
-    r"|.*[ _.-](i?id|index|no|nr)|id[ _.-].*)|.*[a-z](ID|Id)|ID[A-Za-z].*|#"
-)
 _MOST_LEVELS = 4  # that are tried in every combination
 _SHOWN = 3
-
-
-def names_an_id(header: str) -> bool:
-    return bool(_ID.fullmatch(header))
 
 
 def _composed(text: str) -> str:
@@ -74,19 +65,19 @@ def _views(ours: Labels, theirs: Labels) -> Iterator[tuple[Keys, Keys]]:
 
 
 def _agreeing(ours: Labels, theirs: Labels) -> tuple[Keys, Keys]:
-    """The view in which most rows agree. It must keep different labels apart."""
-    best, most, distinct = (ours, theirs), -1, (len(set(ours)), len(set(theirs)))
+    """The view in which most rows agree. It must keep ours apart, and theirs too if it is as good."""
+    best, most, distinct = (ours, theirs), (-1, False), (len(set(ours)), len(set(theirs)))
     for a, b in _views(ours, theirs):
-        if len(set(a)) < distinct[0] or len(set(b)) < distinct[1]:
+        if len(set(a)) < distinct[0]:
             continue
-        if (count := len(set(a) & set(b))) > most:
+        if (count := (len(set(a) & set(b)), len(set(b)) == distinct[1])) > most:
             best, most = (a, b), count
-        if most == min(distinct):
+        if most == (min(distinct), True):
             break
     return best
 
 
-def _some(labels: Iterable[tuple[str, ...]]) -> str:
+def some(labels: Iterable[tuple[str, ...]]) -> str:
     names = [repr(" ".join(label)) for label in labels]
     return ", ".join(names[:_SHOWN]) + (f" and {len(names) - _SHOWN:,} more" if len(names) > _SHOWN else "")
 
@@ -96,8 +87,10 @@ def are_row_numbers(labels: Labels) -> bool:
     return first in ("0", "1") and all(x == (str(i),) for i, x in enumerate(labels, int(first)))
 
 
-def are_shuffled_row_numbers(labels: Labels) -> bool:
-    return not are_row_numbers(labels) and are_row_numbers(sorted(labels, key=lambda label: (len(label[0]), label)))
+def without_row_numbers(labels: Labels) -> Labels:
+    """Without a first level that only counts the rows, as the index beside a frame's ids does."""
+    counted = len(labels[0]) > 1 and are_row_numbers([label[:1] for label in labels])
+    return [label[1:] for label in labels] if counted and len(labels) > 2 else labels
 
 
 def row_numbers(count: int) -> Labels:
@@ -136,12 +129,18 @@ class Match:
     def keys(self) -> tuple[Keys, Keys]:
         return _agreeing(self.ours, self.theirs)
 
-    def _require_distinct(self, remedy: str) -> None:
+    def places(self) -> Array:
+        """Our row for each of theirs, which may repeat; −1 for a stranger."""
+        self._require_distinct("correct them", sides=1)
+        place = {key: i for i, key in enumerate(self.keys[0])}
+        return np.array([place.get(key, -1) for key in self.keys[1]])
+
+    def _require_distinct(self, remedy: str, sides: int = 2) -> None:
         shared = set(self.keys[0]) & set(self.keys[1])
-        for keys, labels, name in zip(self.keys, (self.ours, self.theirs), ("the matrix", self.name)):
+        for keys, labels, name in zip(self.keys[:sides], (self.ours, self.theirs), ("the matrix", self.name)):
             counts = Counter(keys)
             if twice := dict.fromkeys(x for key, x in zip(keys, labels) if counts[key] > 1 and key in shared):
-                raise InputError(f"{name} has duplicate labels ({_some(twice)}), so rows cannot be matched; {remedy}.")
+                raise InputError(f"{name} has duplicate labels ({some(twice)} repeated), so rows cannot be matched; {remedy}.")
 
     def whole(self) -> Array | None:
         """Their row for each of ours; None for the same position."""
@@ -149,23 +148,21 @@ class Match:
         if a == b:
             return None
         shared = set(a) & set(b)
-        if len(a) == len(b) and set(a) != set(b):
-            if are_row_numbers(self.theirs):
-                return None
+        if len(a) == len(b) and set(a) != set(b) and (not shared or len(set(b)) == len(b)):
             if all(x == y or not (x in shared or y in shared) for x, y in zip(a, b)):
                 first = next(i for i, (x, y) in enumerate(zip(a, b)) if x != y)
-                log.warning(
+                doubt(
                     "the labels of %s differ from the matrix's (%s for %s), so rows are matched by position; "
                     "--match position says that this is meant.",
-                    self.name, _some([self.theirs[first]]), _some([self.ours[first]]),
+                    self.name, some([self.theirs[first]]), some([self.ours[first]]),
                 )  # fmt: skip
                 return None
         self._require_distinct("correct them, or give --match position")
         strangers = [label for key, label in zip(b, self.theirs) if key not in shared]
         gaps = [label for key, label in zip(a, self.ours) if key not in shared]
         if strangers or gaps:
-            faults = [f"has rows that the matrix lacks ({_some(strangers)})"] * bool(strangers)
-            faults += [f"lacks rows that the matrix has ({_some(gaps)})"] * bool(gaps)
+            faults = [f"has rows that the matrix lacks ({some(strangers)})"] * bool(strangers)
+            faults += [f"lacks rows that the matrix has ({some(gaps)})"] * bool(gaps)
             raise InputError(
                 f"{self.name} {' and '.join(faults)}; correct it, or give --match common to use the rows that both "
                 "have, or --match position to ignore labels."
@@ -180,7 +177,7 @@ class Match:
         ours = [i for i, key in enumerate(self.keys[0]) if key in place]
         if not ours:
             raise InputError(
-                f"{self.name} ({_some(self.theirs)}) and the matrix ({_some(self.ours)}) have no label in common; "
+                f"{self.name} ({some(self.theirs)}) and the matrix ({some(self.ours)}) have no label in common; "
                 "check that they belong together."
             )
         return np.array(ours), np.array([place[self.keys[0][i]] for i in ours])
@@ -193,28 +190,25 @@ def members(labels: Labels, wanted: Labels, name: str, *, strict: bool) -> Array
         if len(wanted) == 1 or len(wanted[0]) > 2:  # several ids a line
             wanted = words
         else:
-            log.warning("both columns of %s hold ids; the second is used, as the first may name a family.", name)
+            doubt("both columns of %s hold ids; the second is used, as the first may name a family.", name)
     a, b = _agreeing(labels, wanted := list(dict.fromkeys(wanted)))
     if not set(a) & set(b):  # an id with spaces in it
         wanted = [(" ".join(label),) for label in wanted]
         a, b = _agreeing(labels, wanted)
-    if len(b) > 1 and b[0] not in set(a) and all(map(names_an_id, wanted[0])):  # a header
+    if len(b) > 1 and b[0] not in set(a) and all(map(suggests_id, wanted[0])):  # a header
         b, wanted = b[1:], wanted[1:]
     known, chosen = set(a), set(b)
     if strangers := [label for key, label in zip(b, wanted) if key not in known]:
-        said = f"{name} lists ids that the matrix lacks ({_some(strangers)}); its own are like {_some(labels[:2])}"
+        said = f"{name} lists ids that the matrix lacks ({some(strangers)}); its own are like {some(labels[:2])}"
         if strict or len(strangers) == len(wanted):
             raise InputError(f"{said}. Correct the list.")
-        log.warning("%s.", said)
+        doubt("%s.", said)
     return np.array([key in chosen for key in a])
 
 
-def warn_of_totals(labels: Labels | None, what: str, name: str) -> bool:
+def doubt_totals(labels: Labels | None, what: str, name: str) -> bool:
     total = next((label for label in labels or () if any(map(_TOTAL.fullmatch, label))), None)
     if total and labels and not all(any(map(_TOTAL.fullmatch, label)) for label in labels):
-        log.warning(
-            "%s has a %s named %s, which is used like any other; if it holds totals, leave it out.",
-            name, what, _some([total]),
-        )  # fmt: skip
+        doubt(f"{name} has a {what} named {some([total])}, which is used like any other; if it holds totals, leave it out.")
         return True
     return False

@@ -8,10 +8,19 @@ import numpy as np
 
 from bri_cli.blas import Array, DType
 from bri_cli.errors import InputError
+from bri_cli.formats.grounds import Reading
 
 SLAB_BYTES = 1 << 19  # the size of a temporary array
 _SLABS_AHEAD = 32
 Labels = list[tuple[str, ...]]  # one tuple a row or column, one string a level
+
+
+class Measured(Labels):
+    """Labels that are coordinates, and mean nothing without their `units`."""
+
+    def __init__(self, labels: Labels, units: object) -> None:
+        super().__init__(labels)
+        self.units = (units.decode(errors="replace") if isinstance(units, bytes) else str(units or "")).strip("\0 ")
 
 
 def spans(start: int, stop: int, step: int) -> Iterator[slice]:
@@ -60,7 +69,7 @@ class Storage:
     def read(self, row: int, column: int, out: Array) -> None:
         """Fill `out` with the entries from (row, column) on."""
         out[...] = 0
-        self.stream(Window(out, row, column))
+        self.stream(Held(out, row, column))
 
     def stream(self, sink: Sink) -> None:
         """Send every entry to `sink`, in the order that the file likes."""
@@ -86,7 +95,7 @@ class Storage:
         return base
 
 
-class Window(Storage):
+class Held(Storage):
     """An array in memory that holds the entries from (row, column) on, and ignores the others."""
 
     def __init__(self, values: Array, row: int = 0, column: int = 0) -> None:
@@ -134,11 +143,16 @@ class Matrix:
     scale: float = 1.0
     shift: float = 0.0
     ridge: float = 0.0  # times the mean of the diagonal, to be added by `resolved`
+    ridges: Array | None = None  # added to the diagonal, as the shift is
     quantum: float = 0.0  # absolute rounding, of numbers printed with a fixed count of decimals
-    unshown: bool = False  # its labels match rows, but are not its own: default row numbers, or a list beside it
-    reading: str = ""  # how a table was understood
+    printed: bool = False  # `precision` and `quantum` are hunches, from the digits of a text
+    unshown: bool = False  # its labels are the default row numbers of a frame, which no result carries
+    named_ids: bool = False  # its row labels are ids even if they count the rows
+    reading: Reading | None = None  # how its file was understood
+    tabular: bool = False  # it comes from a table, whose columns were chosen as it was laid out
     entry: str = ""  # which array of its file it is
-    response: Callable[[], Array] | None = None  # a column of words, or None where one is missing, set apart
+    apart: Callable[[], list[Any]] = list  # the `Column`s of a table that options have set apart
+    scrutiny: Callable[[Storage], None] | None = None  # raises doubts, given `storage.base` with random access
     contents: str = ""  # a checksum, for input that has no file to watch
 
     @property
@@ -156,7 +170,7 @@ class Matrix:
         return max(own, self.precision)
 
     def flipped(self) -> "Matrix":
-        return replace(self, transposed=not self.transposed, labels=lambda: self.labels()[::-1])
+        return replace(self, transposed=not self.transposed, labels=lambda: self.labels()[::-1], named_ids=False)
 
     def rebased(self, base: Storage) -> "Matrix":
         return replace(self, storage=self.storage.rebased(base))
@@ -177,12 +191,12 @@ class Matrix:
 
     def bare(self) -> "Matrix":
         """Without its labels, which cannot travel to another process."""
-        return replace(self, labels=_no_labels, response=None, name=str(self.name))
+        return replace(self, labels=_no_labels, apart=list, scrutiny=None, reading=None, name=str(self.name))
 
     def read(self, row: int, column: int, out: Array) -> None:
         """Fill `out` with the entries of scale·M + shift·I from (row, column) on."""
         wide = np.result_type(widened(self.dtype), out.dtype)
-        if (self.scale != 1 or self.shift) and wide != out.dtype:  # round last
+        if (self.scale != 1 or self.shift or self.ridges is not None) and wide != out.dtype:  # round last
             for part in bands(len(out), out.shape[1] * wide.itemsize):
                 self.read(row + part.start, column, exact := np.empty(out[part].shape, wide))
                 out[part] = exact
@@ -197,9 +211,9 @@ class Matrix:
             self._add_mirror(row, column, out)
         if self.scale != 1:
             out *= self.scale
-        if self.shift:
+        if self.shift or self.ridges is not None:
             on = np.arange(max(row, column), min(row + out.shape[0], column + out.shape[1]))
-            out[on - row, on - column] += self.shift
+            out[on - row, on - column] += self.shift + (0 if self.ridges is None else self.ridges[on])
 
     def slabs(self, dtype: DType) -> Iterator[tuple[slice, Array]]:
         """All of it, a few rows at a time."""
@@ -266,7 +280,7 @@ class Matrix:
             i, j = divmod(int(bad.argmax()), values.shape[1])
             i, j = i + row + part.start, j + column
             stored = np.empty((1, 1), widened(self.dtype))
-            replace(self, scale=1.0, shift=0.0).read(i, j, stored)
+            replace(self, scale=1.0, shift=0.0, ridges=None).read(i, j, stored)
             where = f"at row {i}, column {j} (counting from 0)"
             if not self.unshown and (names := ["/".join(side[at]) for side, at in zip(self.labels(), (i, j)) if side]):
                 where += f", labelled {' and '.join(map(repr, names))}"

@@ -1,5 +1,6 @@
 """Input that cannot be read twice, or only slowly, is copied to a file without a name."""
 
+from bri_cli.system import files
 import os
 import tempfile
 from collections.abc import Iterable
@@ -8,35 +9,31 @@ from typing import IO, Self
 import xxhash
 
 
-def nameless_file(folder: str) -> IO[bytes]:
-    while not os.path.isdir(folder):  # a scratch folder that is yet to be made
-        folder = os.path.dirname(os.path.abspath(folder))
-    return tempfile.TemporaryFile(dir=folder)
-
-
 class Nameless(str):
     """The path of such a copy, which vanishes with the process. In a message it shows as what the user gave."""
 
     shown: str
     checksum: str
-    file: IO[bytes]
+    sources: tuple[str, ...]  # the files that it was made from
+    file: files.Temporary
 
     @classmethod
-    def of(cls, parts: Iterable[bytes], shown: str, folder: str) -> Self:
-        file, digest = nameless_file(folder), xxhash.xxh3_128()
-        for part in parts:
-            file.write(part)
-            digest.update(part)
-        file.flush()
-        path = cls(f"/dev/fd/{file.fileno()}")
-        path.shown, path.checksum, path.file = shown, digest.hexdigest(), file
+    def of(cls, parts: Iterable[bytes], shown: str, folder: str, sources: tuple[str, ...] = ()) -> Self:
+        file, digest = files.Temporary(folder), xxhash.xxh3_128()
+        with open(file.descriptor, "wb", closefd=False) as stream:
+            for part in parts:
+                stream.write(part)
+                digest.update(part)
+        path = cls(file.path)
+        path.shown, path.checksum, path.file, path.sources = shown, digest.hexdigest(), file, sources
         return path
+
+    def read(self, count: int) -> bytes:
+        with open(self, "rb") as stream:
+            return stream.read(count)
 
     def __str__(self) -> str:
         return self.shown
 
     def __format__(self, form: str) -> str:
         return format(self.shown, form)
-
-    def __del__(self) -> None:
-        self.file.close()

@@ -1,15 +1,16 @@
 """Matrices that are read through another, with no copy of it."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import pairwise
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from bri_cli import blas
-from bri_cli.blas import Array
-from bri_cli.formats.matrix import SLAB_BYTES, Labels, Matrix, Storage, bands, spans, widened
+from bri_cli.blas import Array, DType
+from bri_cli.formats.matrix import SLAB_BYTES, Labels, Matrix, Storage, Held, bands, spans, widened
 
 _SKIPPED_BYTES = 1 << 14  # of unwanted rows, that are cheaper to read than to skip
 _FAR = 1024  # unwanted columns, likewise
@@ -40,6 +41,7 @@ class View(Storage):
             "scale": 1.0,
             "shift": 0.0,
             "ridge": 0.0,
+            "ridges": None,
         }
         return replace(matrix, storage=self, **plain | facts)  # type: ignore[arg-type]
 
@@ -57,6 +59,10 @@ def _runs(indices: Array, gap: int, longest: int) -> list[tuple[slice, Array]]:
     return [(slice(int(ordered[a]), int(ordered[b - 1]) + 1), order[a:b]) for a, b in pairwise(edges)]
 
 
+def _is_run(indices: Array) -> bool:
+    return len(indices) > 0 and bool((np.diff(indices) == 1).all())
+
+
 class _Selection(View):
     def __init__(self, inner: Matrix, rows: Array, columns: Array) -> None:
         super().__init__(inner)
@@ -69,6 +75,8 @@ class _Selection(View):
 
     def read(self, row: int, column: int, out: Array) -> None:
         rows, columns = self.rows[row : row + len(out)], self.columns[column : column + out.shape[1]]
+        if _is_run(rows) and _is_run(columns):
+            return self.inner.read(int(rows[0]), int(columns[0]), out)
         for across, to_columns in _runs(columns, _FAR, SLAB_BYTES // 16):
             row_bytes = (across.stop - across.start) * out.itemsize
             picked, whole = columns[to_columns] - across.start, len(to_columns) == len(columns)
@@ -88,7 +96,8 @@ def selected(matrix: Matrix, rows: Array | None, columns: Array | None) -> Matri
         return matrix
 
     def labels() -> tuple[Labels | None, Labels | None]:
-        picked = [names and [names[i] for i in side.tolist()] for names, side in zip(matrix.labels(), chosen)]
+        sides = zip(matrix.labels(), (rows, columns))
+        picked = [names if side is None else names and [names[i] for i in side.tolist()] for names, side in sides]
         return picked[0], picked[1]
 
     principal = np.array_equal(chosen[0], chosen[1])
@@ -132,9 +141,36 @@ class _Mean(View):
                 out[rows, columns] = a / 2 + b.conj().T / 2
 
 
-def _from_triangle(view: View, matrix: Matrix, side: str, **facts: object) -> Matrix:
-    """A complex diagonal need not be real, so only a real matrix is known to be Hermitian."""
-    return view.over(matrix, mirror="hermitian", side=side, hermitian=matrix.dtype.kind != "c", **facts)
+def from_triangle(matrix: Matrix, side: str, mirror: str, *, alone: bool = False) -> Matrix:
+    """The matrix that mirrors one triangle. `alone` says that the other already reads as zeros."""
+    side = side if not matrix.transposed else "lower" if side == "upper" else "upper"
+    if not alone:
+        matrix = _Triangle(_as_stored(matrix), side).over(matrix, transposed=matrix.transposed)
+    # A complex diagonal need not be real, so only a real matrix is known to be Hermitian.
+    return replace(matrix, mirror=mirror, side=side, hermitian=matrix.dtype.kind != "c")
+
+
+class _Picked:
+    """A sink that keeps the start of some columns, or of some rows if the storage is `turned`."""
+
+    def __init__(self, values: Array, columns: Array, *, turned: bool) -> None:
+        pairs = zip(values.T, columns.tolist())
+        self.sinks = [Held(x[None], j, 0) if turned else Held(x[:, None], 0, j) for x, j in pairs]
+
+    def write(self, row: int, column: int, values: Array) -> None:
+        for sink in self.sinks:
+            sink.write(row, column, values)
+
+    def add(self, rows: Array, columns: Array, values: Array) -> bool:
+        repeated = [sink.add(rows, columns, values) for sink in self.sinks]
+        return any(repeated)
+
+
+def columns_in_one_pass(matrix: Matrix, columns: Array, count: int, dtype: DType) -> Array:
+    """The first `count` entries of some columns, of a matrix that can only be read in order."""
+    values = np.zeros((count, len(columns)), dtype)
+    matrix.storage.stream(_Picked(values, columns, turned=matrix.transposed))
+    return values
 
 
 def symmetrized(matrix: Matrix, how: str) -> Matrix:
@@ -143,8 +179,7 @@ def symmetrized(matrix: Matrix, how: str) -> Matrix:
         return matrix
     if how == "mean":
         return _Mean(matrix).over(matrix, hermitian=True, precision=matrix.rounding)
-    side = how if not matrix.transposed else "lower" if how == "upper" else "upper"
-    return _from_triangle(_Triangle(_as_stored(matrix), side), matrix, side, transposed=matrix.transposed)
+    return from_triangle(matrix, how, "hermitian")
 
 
 def packed_order(count: int) -> int | None:
@@ -153,26 +188,40 @@ def packed_order(count: int) -> int | None:
     return order if order * (order + 1) == 2 * count else None
 
 
-class _Packed(View):
-    """A triangle by rows, from a single row of numbers."""
+class Packed(View):
+    """A triangle by rows, from a single row of numbers; zeros beyond it. With `padded`, each row is whole there."""
 
-    def __init__(self, inner: Matrix, order: int, side: str) -> None:
+    def __init__(self, inner: Matrix, order: int, side: str, *, padded: bool = False) -> None:
         super().__init__(inner)
-        self.shape, self.side, self.by_rows = (order, order), side, True
+        self.shape, self.lower, self.padded, self.by_rows = (order, order), side == "lower", padded, True
+
+    def _run(self, i: int, columns: slice) -> tuple[int, int, int]:
+        """Of row i: the first and the last of `columns` that it has, and where its column 0 is or would be."""
+        order, before = self.shape[0], i * (i + 1) // 2
+        origin = i * order if self.padded else before if self.lower else i * order - before
+        return max(columns.start, 0 if self.lower else i), min(columns.stop, i + 1 if self.lower else order), origin
+
+    def announce(self, rows: slice, columns: slice) -> None:
+        whole = columns.start == 0 and 2 * columns.stop > rows.start
+        for run in [rows] if whole else spans(rows.start, rows.stop, 1):
+            (first, _, start), (_, stop, end) = self._run(run.start, columns), self._run(run.stop - 1, columns)
+            if end + stop > start + first:
+                self.inner.storage.announce(slice(0, 1), slice(start + first, end + stop))
 
     def read(self, row: int, column: int, out: Array) -> None:
-        order, lower = self.shape[0], self.side == "lower"
+        inner, columns = self.inner, slice(column, column + out.shape[1])
+        line, read = np.empty((1, out.shape[1]), self.dtype), inner.read if inner.transposed else inner.storage.read
         out[...] = 0
         for i in range(row, row + len(out)):
-            origin = i * (i + 1) // 2 if lower else i * order - i * (i + 1) // 2  # where column 0 is, or would be
-            first, stop = max(column, 0 if lower else i), min(column + out.shape[1], i + 1 if lower else order)
+            first, stop, origin = self._run(i, columns)
             if stop > first:
-                self.inner.read(0, origin + first, out[i - row, None, first - column : stop - column])
+                read(0, origin + first, part := line[:, : stop - first])
+                out[i - row, first - column : stop - column] = part
 
 
-def unpacked(vector: Matrix, order: int, side: str) -> Matrix:
-    view = _Packed(vector if vector.shape[0] == 1 else vector.flipped(), order, side)
-    return _from_triangle(view, vector, side, vector=False, labels=lambda: (None, None))
+def unpacked(vector: Matrix, order: int, side: str, *, padded: bool = False) -> Matrix:
+    view = Packed(vector if vector.shape[0] == 1 else vector.flipped(), order, side, padded=padded)
+    return from_triangle(view.over(vector, vector=False, labels=lambda: (None, None)), side, "hermitian", alone=True)
 
 
 class _Updated(View):
@@ -197,3 +246,49 @@ def updated(matrix: Matrix, left: Array, right: Array) -> Matrix:
     return view.over(
         matrix, transposed=matrix.transposed, precision=matrix.rounding, cheaper=matrix.side or matrix.cheaper
     )
+
+
+class _Computed(Storage):
+    def __init__(self, shape: tuple[int, int], dtype: DType, fill: Callable[[int, int, Array], None]) -> None:
+        self.shape, self.dtype, self.fill = shape, dtype, fill
+
+    def read(self, row: int, column: int, out: Array) -> None:
+        self.fill(row, column, out)
+
+
+def of_values(values: Any, name: str) -> Matrix:
+    """From anything with a shape, a dtype and `read`."""
+    return Matrix(_Computed(values.shape, values.dtype, values.read), name)
+
+
+def units(m: int, columns: Array) -> Matrix:
+    """These columns of the identity."""
+
+    def fill(row: int, column: int, out: Array) -> None:
+        out[...] = np.arange(row, row + len(out))[:, None] == columns[column : column + out.shape[1]]
+
+    return Matrix(_Computed((m, len(columns)), np.dtype(float), fill), "the identity")
+
+
+def mapped(matrix: Matrix, change: Callable[[Array, slice], Array]) -> Matrix:
+    """A real matrix, from a `change` of some columns of another."""
+
+    def fill(row: int, column: int, out: Array) -> None:
+        matrix.read(row, column, values := np.empty(out.shape, widened(matrix.dtype)))
+        matrix.require_finite(row, column, values)
+        out[...] = change(values, slice(column, column + out.shape[1]))
+
+    return Matrix(_Computed(matrix.shape, np.dtype(float), fill), matrix.name)
+
+
+def beside(left: Matrix, right: Matrix) -> Matrix:
+    """[left, right]"""
+    edge = left.shape[1]
+
+    def fill(row: int, column: int, out: Array) -> None:
+        if (count := min(out.shape[1], max(0, edge - column))) > 0:
+            left.read(row, column, out[:, :count])
+        if count < out.shape[1]:
+            right.read(row, column + count - edge, out[:, count:])
+
+    return Matrix(_Computed((left.shape[0], edge + right.shape[1]), np.result_type(left.dtype, right.dtype), fill), left.name)

@@ -4,8 +4,8 @@ import os
 import shutil
 
 from bri_cli.errors import InputError, ResourceError
-from bri_cli.job.options import Options
-from bri_cli.runtime import machine
+from bri_cli.options import Options
+from bri_cli.system import machine
 from bri_cli.units import size
 
 _WITHOUT_SCRATCH = ". For a positive definite matrix, --method cg needs no scratch."

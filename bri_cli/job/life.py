@@ -21,12 +21,12 @@ from bri_cli.job.caveats import warn_if_indefinite, warn_of_lost_digits
 from bri_cli.job.disk import require_disk, scratch_parent
 from bri_cli.job.engine import Engine
 from bri_cli.job.input.problem import Problem, fingerprint, identity
-from bri_cli.job.options import Options, defining
+from bri_cli.options import Options, defining
 from bri_cli.job.output.staging import Named, Output
 from bri_cli.job.plan import Plan, Work
 from bri_cli.job.report import Report
 from bri_cli.job.stage import Stage
-from bri_cli.runtime import machine
+from bri_cli.system import machine
 from bri_cli.runtime.memory import ceil_div
 from bri_cli.runtime.meter import Meter
 from bri_cli.runtime.progress import Progress

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from bri_cli import process
+from bri_cli.system import process
 from bri_cli.algorithms.checks.survey import ENTRY_FLOPS, hermitian_diagonal
 from bri_cli.algorithms.factorization import cholesky, lu
 from bri_cli.algorithms.grid import Grid
@@ -18,11 +18,11 @@ from bri_cli.algorithms.traffic import Traffic
 from bri_cli.errors import NotSymmetricError, ResourceError
 from bri_cli.formats.matrix import Matrix
 from bri_cli.job.input.problem import Problem
-from bri_cli.job.input.spool import SMALL_SPOOL, spool_bytes
+from bri_cli.runtime.spool import SMALL_SPOOL, spool_bytes
 from bri_cli.job.layout import MOST_TILES, Choice, Layout, paying_memory
-from bri_cli.job.options import Options, on_cluster
+from bri_cli.options import Options, on_cluster
 from bri_cli.job.output.staging import Output
-from bri_cli.runtime import machine
+from bri_cli.system import machine
 from bri_cli.runtime.blocking import Blocking
 from bri_cli.runtime.memory import (
     BASE,
@@ -34,7 +34,7 @@ from bri_cli.runtime.memory import (
     ceil_div,
     tile_for_any_k,
 )
-from bri_cli.runtime.schedule import Window
+from bri_cli.runtime.schedule import Lookahead
 from bri_cli.runtime.store import checkpoints, tiles
 from bri_cli.units import MIB
 
@@ -175,7 +175,7 @@ def _expected_method(problem: Problem, options: Options) -> str:
 def _scratch_numbers(grid: Grid, layout: Layout, *, hermitian: bool, holds_factors: bool) -> int:
     """An upper bound: the factors, the tile rows in progress, the tasks that run ahead, and the last checkpoint."""
     n, blocking = len(grid), layout.blocking
-    window, group = Window.of(blocking, n), max(map(len, blocking.groups(n)))
+    window, group = Lookahead.of(blocking, n), max(map(len, blocking.groups(n)))
     factors = n * (n + 1) // 2 if hermitian else n * n
     working = max(3, group + 1) * n + window.tiles + 2
     if not hermitian:

@@ -1,20 +1,30 @@
-"""What one job has used: time, traffic and peak memory."""
+"""What one job has used: time, traffic and peak memory. And how fast the machine multiplies."""
 
 import threading
 import time
 import weakref
+from concurrent.futures import ThreadPoolExecutor
+from bri_cli import blas
+from bri_cli.blas import DType
+from bri_cli.system.pages import allocate
+from bri_cli.runtime.store import tiles
 
-from bri_cli import process
-from bri_cli.runtime import machine
+from bri_cli.system import process
+from bri_cli.system import machine
 
 _SAMPLE_SECONDS = 0.02
+
+
+def traffic() -> int | None:
+    """The bytes that this process has read, written and mapped so far, if the system counts them."""
+    return None if (counted := machine.traffic()) is None else counted + tiles.mapped_bytes
 
 
 class Meter:
     """The kernel's high-water mark is the process's. If an earlier peak hides this job's, RSS is sampled instead."""
 
     def __init__(self) -> None:
-        self.began, self.traffic = time.monotonic(), machine.traffic()
+        self.began, self._traffic = time.monotonic(), traffic()
         self._earlier, self._sampled, self.running = 0, 0, True
         if not process.is_the_command:
             self._earlier, self._sampled = machine.peak_rss(), machine.rss()
@@ -22,6 +32,9 @@ class Meter:
 
     def seconds(self) -> float:
         return time.monotonic() - self.began
+
+    def traffic(self, elsewhere: int = 0) -> int | None:
+        return None if self._traffic is None else (traffic() or 0) - self._traffic + elsewhere
 
     def peak_rss(self) -> int:
         self.running, peak = False, machine.peak_rss()
@@ -37,3 +50,20 @@ def _sample(reference: weakref.ref[Meter]) -> None:
         meter.sample()
         del meter
         time.sleep(_SAMPLE_SECONDS)
+
+
+def multiply_rate(order: int, dtype: DType, threads: int, seconds: float) -> float:
+    """Multiply-adds of `dtype`, counted as two operations, that `threads` threads do in a second."""
+
+    def thread(_: int) -> float:
+        a, b, c = allocate(3 * order * order, dtype).reshape(3, order, order)
+        a[...] = b[...] = 0.5
+        blas.gemm(c, a, b, beta=0)
+        count, start = 0, time.perf_counter()
+        while (elapsed := time.perf_counter() - start) < seconds:
+            blas.gemm(c, a, b, beta=0)
+            count += 1
+        return 2 * order**3 * count / elapsed
+
+    with blas.threads(1), ThreadPoolExecutor(threads) as pool:
+        return sum(pool.map(thread, range(threads)))

@@ -17,20 +17,22 @@ class Progress:
         self._began = self._paced_since = time.monotonic()
         self._next_line = next_line(self._began, self._began)
         self._bar: Any = None
+        self._paused = False
 
     def begin(self, total: float) -> None:
         """Start from nothing, with `total` operations to do."""
-        self._total, self._done, self._paced = max(total, 1.0), 0.0, 0.0
-        self._began = self._paced_since = time.monotonic()
+        if not self._paused:
+            self._total, self._done, self._paced = max(total, 1.0), 0.0, 0.0
+            self._began = self._paced_since = time.monotonic()
 
     @contextmanager
     def paused(self) -> Iterator[None]:
         """For work that is not counted."""
-        visible, done, self.visible = self.visible, self._done, False
+        before, self._paused = self._paused, True
         try:
             yield
         finally:
-            self.visible, self._done = visible, done
+            self._paused = before
 
     def expect(self, more: float) -> None:
         """There is more to do than was thought, or less."""
@@ -48,6 +50,8 @@ class Progress:
 
     def advance(self, flops: float, earlier: bool = False) -> None:
         """Count work. Neither an `earlier` run nor reading the input says anything about the pace of what is left."""
+        if self._paused:
+            return
         now, reading = time.monotonic(), self.label == "read"
         self._done += flops
         if reading:

@@ -11,7 +11,7 @@ from typing import Protocol
 from bri_cli.runtime.blocking import Blocking
 from bri_cli.runtime.progress import Progress
 from bri_cli.runtime.store.checkpoints import Checkpoints
-from bri_cli.runtime.store.journal import Journal, marked
+from bri_cli.runtime.store.journal import Journal
 from bri_cli.runtime.store.names import Tile
 from bri_cli.runtime.tasks import Boundary, Free, Phase, Task
 
@@ -33,7 +33,7 @@ class Runner(Protocol):
 
 
 @dataclass(frozen=True)
-class Window:
+class Lookahead:
     """How far the scheduler looks past the oldest unfinished task. It bounds memory and scratch space."""
 
     tasks: int
@@ -42,7 +42,7 @@ class Window:
     fetched: int = 0  # tiles that are fetched before their tasks start
 
     @classmethod
-    def of(cls, blocking: Blocking, n: int) -> "Window":
+    def of(cls, blocking: Blocking, n: int) -> "Lookahead":
         """For n tiles a side. A shared patch must be in view, or its tiles would seem unwanted."""
         threads = blocking.threads
         if not blocking.shared:
@@ -69,13 +69,13 @@ class Schedule:
     phase: Phase
     checkpoints: Checkpoints
     progress: Progress
-    window: Window
+    window: Lookahead
     running: int = 0
     users: dict[Tile, list[int]] = field(default_factory=dict)  # unfinished tasks in view
 
     def __post_init__(self) -> None:
         self._path = self.phase.shelf("journal", self.phase.name) if self.phase.shelf else None
-        self._journal = marked(self._path) if self._path else Journal(None)
+        self._journal = Journal(self._path)
         self._steps, self._index = iter(self.phase.steps), -1
         self._next: _Entry | None = None  # the first task beyond the window
         self._span: deque[_Entry] = deque()
@@ -206,7 +206,7 @@ class _Relay:
                 self.ended.set()
 
 
-def run_phase(phase: Phase, runner: Runner, checkpoints: Checkpoints, progress: Progress, window: Window) -> None:
+def run_phase(phase: Phase, runner: Runner, checkpoints: Checkpoints, progress: Progress, window: Lookahead) -> None:
     progress.label = phase.name
     relay = _Relay(Schedule(phase, checkpoints, progress, window), runner)
     checkpoints.resident.wanted = relay.schedule.users

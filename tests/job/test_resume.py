@@ -19,7 +19,7 @@ from support import BRI, assert_close, bri, gaussian, listing, load, report, sav
 import bri_cli
 from bri_cli import InputError, ResourceError
 from bri_cli.runtime.store import tiles
-from bri_cli.runtime.store.locks import Busy, Lock
+from bri_cli.system.locks import Busy, Lock
 
 # The real command, which sends itself a signal just before its nth change to the file system.
 STRIKE = """

@@ -19,8 +19,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import bri_cli
 from bri_cli import InputError, ResourceError
 from bri_cli.job.engine import Engine
-from bri_cli.runtime import machine
-from bri_cli.runtime.store.locks import Busy, Lock
+from bri_cli.system import machine
+from bri_cli.system.locks import Busy, Lock
 
 FORMATS = "h5", "npy", "csv", "mat", "mtx", "giv"
 # The real command, on a disk that seemed to have room.

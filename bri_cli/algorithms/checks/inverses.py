@@ -13,7 +13,7 @@ from bri_cli.algorithms.checks import residuals
 from bri_cli.algorithms.checks.residuals import Probed, Verdict
 from bri_cli.algorithms.checks.survey import ENTRY_FLOPS, Readable
 from bri_cli.algorithms.grid import Grid
-from bri_cli.algorithms.scaling import Scaling
+from bri_cli.algorithms.scaling import LowRank, Scaling
 from bri_cli.blas import Array
 from bri_cli.errors import CheckError
 from bri_cli.formats.matrix import spans
@@ -37,8 +37,9 @@ class Applied:
 
 
 def apply_inverse(
-    run: Run, inverse: Readable, scaling: Scaling, grid: Grid, v: Array, w: Array | None = None
+    run: Run, inverse: Readable, scaling: Scaling, grid: Grid, v: Array, w: Array | None = None, less: LowRank | None = None
 ) -> Applied:
+    """`inverse` holds N − `less`."""
     m, lock, sums = grid.m, Lock(), np.zeros(grid.m)
     found = Applied(np.zeros_like(v), None if w is None else np.zeros_like(w), 0.0, np.zeros(m), np.zeros(m))
 
@@ -49,6 +50,8 @@ def apply_inverse(
             if w is not None and found.single:
                 parts = slab.view(blas.real_type(slab.dtype))
                 found.single = found.single and np.array_equal(parts, parts.astype(np.float32))
+            if less:
+                less.add(slab, rows.start, 0, +1)
             scaling.reapply(slab, rows.start, 0)
             blas.gemm(found.product[rows], slab, v)
             size = np.abs(slab, out=workspace.temporary(len(slab), m, blas.real_type(slab.dtype)))
@@ -85,10 +88,10 @@ def explained(rows: Array, probed: Array, stored: float, computed: float) -> Arr
     return np.asarray((_STORED * stored * rows + growth * computed * np.sqrt(rows * rows.max())) * by_row(probed).max())
 
 
-def check_inverse(run: Run, inverse: Readable, scaling: Scaling, grid: Grid, probed: Probed) -> Verdict:
+def check_inverse(run: Run, inverse: Readable, scaling: Scaling, grid: Grid, probed: Probed, less: LowRank | None = None) -> Verdict:
     """Hold Ñ·(M̃·X) against X."""
     dtype = probed.probes.dtype
-    applied = apply_inverse(run, inverse, scaling, grid, probed.right)
+    applied = apply_inverse(run, inverse, scaling, grid, probed.right, less=less)
     error = residuals.probe_error(gap := applied.product - probed.probes)
     residual = error / applied.norm / probed.norm if applied.norm else math.inf
     residuals.require_small(residual, grid.m, dtype, "the inverse")

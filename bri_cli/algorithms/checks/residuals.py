@@ -8,7 +8,7 @@ import numpy as np
 from bri_cli import blas
 from bri_cli.algorithms.scaling import Scaling
 from bri_cli.blas import Array, DType
-from bri_cli.errors import REMEDIES, CheckError, SingularError
+from bri_cli.errors import CheckError, SingularError
 
 LAPACK_RATIO = 30
 NO_DIGITS = 0.5  # a probe that comes back this wrong shows that no digit is right, whatever the norms say
@@ -32,6 +32,11 @@ class Probed:
     def with_rows(self, rows: Array) -> "Probed":
         """Of M̃[rows, :]"""
         return replace(self, right=self.right[rows], rows=rows if self.rows is None else self.rows[rows])
+
+    @property
+    def H(self) -> "Probed":
+        """Of M̃ᴴ, for `residual` alone."""
+        return Probed(self.probes, self.left, self.right, self.norm)
 
     def gap(self, x: Array, b: Array) -> Array:
         """Xᴴ·(M̃·x − b)"""
@@ -72,9 +77,9 @@ def epsilon(dtype: DType) -> float:
 
 def require_regular(value: float, dtype: DType) -> None:
     if not value >= epsilon(dtype):
-        wider = "use --dtype float64 or complex128, or " if epsilon(dtype) > 1e-10 else ""
+        wider = "; --dtype float64 or complex128 may do" * (epsilon(dtype) > 1e-10)
         raise SingularError(
-            f"the matrix is singular to {dtype} precision (rcond {value:.1e} after scaling); {wider}{REMEDIES}."
+            f"the matrix is singular to {dtype} precision (rcond {value:.1e} after scaling){wider}."
         )
 
 
@@ -92,8 +97,7 @@ def require_digits(error: float, what: str, most: float = NO_DIGITS) -> None:
     if not error < most:
         raise CheckError(
             f"{what} failed its check against the input: a probe came back with relative error {error:.1e}, "
-            "as when pivots grow or the matrix is nearly singular; use a wider --dtype, "
-            "or add a ridge with --ridge or --shift."
+            "as when pivots grow or the matrix is nearly singular; use a wider --dtype, or a larger ridge."
         )
 
 

@@ -12,7 +12,7 @@ from bri_cli import blas
 from bri_cli.algorithms.grid import Grid, adjoint
 from bri_cli.algorithms.scaling import Scaling, exponents, is_even
 from bri_cli.blas import Array, DType
-from bri_cli.errors import REMEDIES, InputError, NotPositiveDefiniteError, NotSymmetricError, SingularError
+from bri_cli.errors import InputError, NotPositiveDefiniteError, NotSymmetricError, SingularError
 from bri_cli.formats.matrix import Matrix, bands, spans
 from bri_cli.runtime.blocking import cut
 from bri_cli.runtime.store.names import Shelf, Tile
@@ -216,8 +216,7 @@ def require_positive(matrix: Matrix, diagonal: Array) -> None:
     if diagonal.min() <= 0:
         i = int((diagonal <= 0).argmax())
         raise NotPositiveDefiniteError(
-            f"{matrix.name} is not positive definite: diagonal entry {i} is {diagonal[i]:g}; "
-            "use --method lu, or add a ridge with --shift."
+            f"{matrix.name} is not positive definite: diagonal entry {i} is {diagonal[i]:g}."
         )
 
 
@@ -273,8 +272,8 @@ def _powers(largest: Array, what: str) -> Array:
     if not largest.all():
         narrow = f" in {largest.dtype}" * (largest.itemsize < 8)
         raise SingularError(
-            f"the matrix is singular: {what} {int(largest.argmin())} (counting from 0) is all zeros{narrow}; "
-            f"leave it out with --drop, {REMEDIES}."
+            f"the matrix is singular: {what} {int(largest.argmin())} (counting from 0) is all zeros{narrow}.",
+            rows=np.flatnonzero(largest == 0).tolist(),
         )
     _require_normal(largest)
     return exponents(largest)

@@ -84,7 +84,7 @@ def _root(s: Array, first: int) -> dict[str, Array]:
     if failed or not np.isfinite(s.diagonal()).all():
         raise NotPositiveDefiniteError(
             f"the matrix is not positive definite: pivot {first + max(failed, 1) - 1} (counting "
-            "from 0) is not positive; use --method lu, or add a ridge with --shift."
+            "from 0) is not positive."
         )
     return {"diagonal": s.diagonal()}
 

@@ -45,11 +45,7 @@ class Factors:
     @property
     def positive_definite(self) -> bool | None:
         """None if the matrix is not known to be Hermitian."""
-        return not (self.negative or self.nullity) if self.hermitian else False if self.diagonal_sign else None
-
-    @property
-    def nullity(self) -> int:
-        return self.scaling.null[0].shape[1] if self.scaling.null else 0
+        return not self.negative if self.hermitian else False if self.diagonal_sign else None
 
     @cached_property
     def permutes(self) -> bool:
@@ -79,7 +75,7 @@ class Factors:
 
     @property
     def rcond(self) -> float:
-        return residuals.rcond(self.probed.norm, self.inverse_norm)
+        return residuals.rcond(self.probed.norm, self.inverse_norm) if self.diagonal.all() else 0.0
 
     def tiles(self) -> list[Tile]:
         n = len(self.grid)
@@ -87,12 +83,10 @@ class Factors:
         return pivots + [self.upper(i, j) for i in range(n) for j in range(i if self.hermitian else 0, n)]
 
     def determinant(self) -> tuple[float, complex | float]:
-        """log |det M|, and det M / |det M|. With a null space, these are of the nonzero eigenvalues."""
+        """log |det M|, and det M / |det M|."""
         diagonal = self.diagonal.astype(np.result_type(self.dtype, np.float64))
         powers = int(self.scaling.rows.sum(dtype=np.int64) + self.scaling.columns.sum(dtype=np.int64))
         logdet = (2 if self.hermitian else 1) * math.fsum(np.log(np.abs(diagonal))) - powers * math.log(2)
-        if self.scaling.null:  # each added an eigenvalue s = 1/‖y‖²
-            logdet += 2 * math.fsum(np.log(np.linalg.norm(self.scaling.null[0], axis=0)))
         sign = np.prod(diagonal / np.abs(diagonal)) * _parity(self.order) * (-1) ** self.negative
         return logdet, (sign / abs(sign)).item()
 
@@ -105,17 +99,23 @@ class Factors:
 
     def solve_adjoint(self, run: Run, b: Array) -> Array:
         """Ñᴴ·B"""
-        if self.hermitian:
+        if self.hermitian and not self.permutes:
             return self.solve(run, b)
         x = b.copy()
         sweep(run, self.upper.H, x)
         sweep(run, self.lower.H, x)
         return x[self.position]
 
-    def solve_checked(self, run: Run, b: Array) -> tuple[Array, float]:
-        """Ñ·B, and its residual against the original matrix."""
-        x = self.solve(run, b)
-        return x, self.probed.residual(x, b)
+    def solve_checked(self, run: Run, b: Array, *, adjoint: bool = False) -> tuple[Array, float]:
+        """Ñ·B or Ñᴴ·B, and its residual against the original matrix."""
+        x = self.solve_adjoint(run, b) if adjoint else self.solve(run, b)
+        return x, (self.probed.H if adjoint else self.probed).residual(x, b)
+
+    def solve_held(self, run: Run, b: Array, *, transposed: bool) -> tuple[Array, residuals.Verdict]:
+        """Ñ·B or Ñᵀ·B. Raises unless it passes its check."""
+        x, residual = self.solve_checked(run, b.conj() if transposed else b, adjoint=transposed)
+        residuals.require_small(residual, self.grid.m, self.dtype, "the solution")
+        return x.conj() if transposed else x, residuals.Verdict(residual, self.rcond)
 
     def estimated(self, run: Run, *, rough: bool) -> "Factors":
         """With Hager's estimate of ‖Ñ‖₁, started from the probes: three solves with a few columns each.
@@ -149,7 +149,6 @@ class Factors:
             "error": self.error,
             "rows": self.scaling.rows,
             "columns": self.scaling.columns,
-            **({"null": self.scaling.null[0]} if self.scaling.null else {}),
             **numbers,
             **{name: getattr(self.probed, name) for name in ("probes", "right", "left", "norm")},
         }
@@ -163,7 +162,7 @@ class Factors:
             Grid(len(record["order"]), int(record["tile"])),
             record["order"],
             record["diagonal"],
-            Scaling(record["rows"], record["columns"], (record["null"],) * 2 if "null" in record else None),
+            Scaling(record["rows"], record["columns"]),
             residuals.Probed(record["probes"], record["right"], record["left"], float(record["norm"])),
             float(record["inverse_norm"]),
             float(record["residual"]),

@@ -15,7 +15,6 @@ from bri_cli import blas
 from bri_cli.algorithms.factorization.gathering import gather
 from bri_cli.algorithms.grid import Grid, copy_rows, copy_transposed, shifted
 from bri_cli.blas import Array
-from bri_cli.errors import REMEDIES, SingularError
 from bri_cli.formats.matrix import bands
 from bri_cli.runtime.store.names import Shelf, Tile
 from bri_cli.runtime.store.records import load_record, save_record
@@ -71,25 +70,21 @@ def pivoted_column(shelf: Shelf, grid: Grid, j: int, *, tournament: bool) -> Ite
     yield Free([shelf("S", j, j, j)])
 
 
-def _eliminate(stack: Array) -> tuple[Array, int]:
+def _eliminate(stack: Array) -> Array:
     """Partial pivoting on rows that are held transposed, as LAPACK wants them. Returns their new order."""
-    swaps, zero_pivot = blas.getrf(stack)
+    swaps, _ = blas.getrf(stack)
     seats = np.arange(stack.shape[1])
     for i, other in enumerate((swaps - 1).tolist()):
         seats[i], seats[other] = seats[other], seats[i]
-    return seats, zero_pivot
+    return seats
 
 
-def _save_diagonal(
-    workspace: Workspace, shelf: Shelf, grid: Grid, j: int, stack: Array, winners: Array, zero: int
-) -> None:
-    if zero:
-        raise SingularError(
-            f"the matrix is singular: column {grid.start(j) + zero - 1} (counting from 0) depends on those "
-            f"before it; remove the redundancy, {REMEDIES}."
-        )
+def _save_diagonal(workspace: Workspace, shelf: Shelf, j: int, stack: Array, winners: Array) -> None:
     copy_transposed(factors := workspace.temporary(len(stack), len(stack)), stack[:, : len(stack)])
     save_record(shelf("P", j), {"winners": winners, "diagonal": factors.diagonal()})
+    # The record keeps a zero pivot, and the tile gets a tiny one, so that a solve shows which rows are dependent.
+    zeros = np.flatnonzero(factors.diagonal() == 0)
+    factors[zeros, zeros] = np.finfo(factors.dtype).eps
     workspace.save(shelf("F", j, j), factors)
 
 
@@ -104,8 +99,8 @@ def _whole_column(shelf: Shelf, grid: Grid, j: int, results: Sequence[Tile], wor
         copy_transposed(stack[:, shifted(grid.span(i), first)], tile)
         height = height if is_zero(tile) else grid.span(i).stop - first
         del tile
-    seats, zero = _eliminate(stack[:, :height])
-    _save_diagonal(workspace, shelf, grid, j, stack, first + seats[:width], zero)
+    seats = _eliminate(stack[:, :height])
+    _save_diagonal(workspace, shelf, j, stack, first + seats[:width])
     # LAPACK has filled the holes with the displaced rows in an order of its own.
     exchange = Exchange(grid, j, first + seats[:width])
     holes, displaced = exchange.holes - first, np.argsort(seats)[exchange.displaced]
@@ -165,10 +160,10 @@ def _match(shelf: Shelf, grid: Grid, j: int, pair: list[_Player], winner: _Playe
         stack = workspace.temporary(width, len(positions))
         for seat, player in enumerate(pair):
             copy_transposed(stack[:, seat * width : (seat + 1) * width], workspace.read(player.values))
-        seats, zero = _eliminate(stack)
+        seats = _eliminate(stack)
         best = seats[:width]
         if final:
-            return _save_diagonal(workspace, shelf, grid, j, stack, positions[best], zero)
+            return _save_diagonal(workspace, shelf, j, stack, positions[best])
         del stack
     sources = {seat: player.values for seat, player in enumerate(pair)}
     save_record(winner.positions, {"winners": positions[best]})

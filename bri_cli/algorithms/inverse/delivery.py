@@ -13,6 +13,7 @@ from bri_cli.algorithms.checks import residuals
 from bri_cli.algorithms.checks.survey import random_probes
 from bri_cli.algorithms.grid import adjoint, overlap, shifted
 from bri_cli.algorithms.inverse.parts import Block, Diagonal
+from bri_cli.algorithms.scaling import LowRank, Scaling, scale
 from bri_cli.blas import Array
 from bri_cli.errors import CheckError
 from bri_cli.runtime.store.records import Record, load_record
@@ -24,9 +25,9 @@ Deliver = Callable[[int, int, Array], None]  # entries of N from (row, column) o
 
 def _probes(selection: Block | Diagonal) -> Array:
     random = random_probes(selection.factors.grid.m, selection.factors.dtype, stream=1)
-    v = np.zeros_like(random)
+    v, random = np.zeros_like(random), random[selection.columns]
     for probe, (_, columns) in enumerate(selection.samples):
-        v[columns, probe] = random[columns, probe]
+        v[selection.columns[columns], probe] = random[columns, probe]
     return v
 
 
@@ -38,12 +39,13 @@ def reference(selection: Block | Diagonal, run: Run) -> Record:
 
 
 def compute(
-    selection: Block | Diagonal, run: Run, workspace: Workspace, known: Record, deliver: Deliver
+    selection: Block | Diagonal, run: Run, workspace: Workspace, known: Record, deliver: Deliver, less: LowRank | None
 ) -> residuals.Verdict:
     factors, grid, dtype = selection.factors, selection.factors.grid, selection.factors.dtype
     run(Phase("select", selection.steps(), selection.shelf))
-    v = _probes(selection)
-    found = np.zeros_like(v)
+    v, expected = _probes(selection)[selection.columns], known["expected"][selection.rows]
+    found, less = np.zeros_like(expected), less and less.part(selection.rows, selection.columns)
+    scaling = Scaling(factors.scaling.rows[selection.columns], factors.scaling.columns[selection.rows])
 
     def hand_over(row: int, column: int, values: Array) -> None:
         for probe, (wanted, _) in enumerate(selection.samples):
@@ -51,7 +53,9 @@ def compute(
             if rows.stop > rows.start:
                 weights = v[column : column + values.shape[1], probe : probe + 1]
                 found[rows, probe] += blas.product(values[shifted(rows, row)], weights)[:, 0]
-        factors.scaling.restore(values, row, column)
+        scaling.restore(values, row, column)
+        if less:
+            less.add(values, row, column, -1)
         _require_finite(values)
         deliver(row, column, values)
 
@@ -60,7 +64,8 @@ def compute(
         if piece.diagonal:
             rows, values = slice(piece.row, piece.row + values.size), values.reshape(-1, 1)
             found[rows] += values * v[rows]
-            factors.scaling.restore_diagonal(values, piece.row)
+            scale(values, scaling.columns[rows] + scaling.rows[rows], None)
+            values[:, 0] -= np.vecdot(less.w[rows], less.y[rows]) if less else 0
             _require_finite(values)
             deliver(piece.row, 0, values)
             continue
@@ -69,7 +74,7 @@ def compute(
         hand_over(piece.row, piece.column, values)
 
     errors = [
-        np.abs(found[rows, probe] - known["expected"][rows, probe]).sum() / np.abs(v[:, probe]).sum()
+        np.abs(found[rows, probe] - expected[rows, probe]).sum() / np.abs(v[:, probe]).sum()
         for probe, (rows, _) in enumerate(selection.samples)
     ]
     error = float(np.max(errors)) / factors.inverse_norm

@@ -47,31 +47,36 @@ def _diagonal(signs: Triangle, v: Strip, g: Strip, out: Tile, workspace: Workspa
 
 
 class Block:
-    """Ñ[rows, columns], from those rows of V and of G."""
+    """Ñ[rows, columns], from those rows of V and of G. Its pieces are placed from its own corner."""
 
-    def __init__(self, factors: Factors, shelf: Shelf, rows: slice, columns: slice, blocking: Blocking) -> None:
-        self.factors, self.shelf, self.blocking = factors, shelf, blocking
-        self.samples = [(rows, columns)] * PROBES
-        self.same = factors.hermitian and rows == columns and not factors.permutes
-        self.v = self._strips("V", rows, np.arange(factors.grid.m))
-        self.g = self.v if self.same else self._strips("G", columns, factors.position)
+    def __init__(
+        self, factors: Factors, shelf: Shelf, rows: Array, columns: Array, blocking: Blocking, origin: tuple[int, int]
+    ) -> None:
+        """`origin` only goes into the names of tiles."""
+        self.factors, self.shelf, self.blocking, self.origin = factors, shelf, blocking, origin
+        self.rows, self.columns = rows, columns
+        self.samples = [(slice(0, len(rows)), slice(0, len(columns)))] * PROBES
+        self.same = factors.hermitian and np.array_equal(rows, columns) and not factors.permutes
+        self.v = self._strips("V", rows, origin[0])
+        self.g = self.v if self.same else self._strips("G", factors.position[columns], origin[1])
         self.checked: list[Tile] = []
 
-    def _strips(self, letter: str, span: slice, position: Array) -> list[tuple[Strip, int, Array]]:
+    def _strips(self, letter: str, places: Array, first: int) -> list[tuple[Strip, int, Array]]:
         """Cut into enough strips to occupy every thread, but not so thin that BLAS slows."""
-        tile, count = self.factors.grid.tile, span.stop - span.start
+        tile, count = self.factors.grid.tile, len(places)
         parts = max(-(-count // tile), min(self.blocking.threads, count // 256))
         return [
-            (Strip(self.shelf, f"{letter}{part.start}", len(rows), int(rows.min()) // tile), part.start, rows)
-            for part in spans(span.start, span.stop, -(-count // parts))
-            for rows in [position[part]]
+            (Strip(self.shelf, f"{letter}{first + part.start}", len(rows), int(rows.min()) // tile), part.start, rows)
+            for part in spans(0, count, -(-count // parts))
+            for rows in [places[part]]
         ]
 
     def _pairs(self) -> Iterator[tuple[Strip, Strip, Piece]]:
         for band in self.blocking.bands(len(self.v)):
             for (g, column, _), (v, row, _) in product(self.g, self.v[band.start : band.stop]):
                 if not self.same or column >= row:
-                    yield v, g, Piece(self.shelf("N", row, column), row, column, mirrored=self.same and column > row)
+                    tile = self.shelf("N", self.origin[0] + row, self.origin[1] + column)
+                    yield v, g, Piece(tile, row, column, mirrored=self.same and column > row)
 
     def pieces(self) -> Iterator[Piece]:
         return (piece for _, _, piece in self._pairs())
@@ -96,6 +101,7 @@ class Diagonal:
         self, factors: Factors, shelf: Shelf, edges: Array | None, blocking: Blocking, *, consume: bool
     ) -> None:
         self.factors, self.shelf, self.edges, self.blocking, self.consume = factors, shelf, edges, blocking, consume
+        self.rows = self.columns = np.arange(factors.grid.m)
         self.same = factors.hermitian and not factors.permutes  # G = V·J
         cuts = np.arange(factors.grid.m + 1) if edges is None else edges
         chosen = np.linspace(0, len(cuts) - 2, PROBES).round().astype(int)

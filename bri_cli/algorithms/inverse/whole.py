@@ -1,6 +1,6 @@
 """The whole inverse from its factors, written a tile row at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
@@ -10,12 +10,14 @@ from bri_cli.algorithms.factorization.factors import Factors
 from bri_cli.algorithms.factorization.substitution import System, substitute
 from bri_cli.algorithms.grid import Grid
 from bri_cli.algorithms.inverse.strips import Product, Strip, multiply, whole_inverse, whole_strips
-from bri_cli.formats.matrix import Sink, spans
+from bri_cli.formats.matrix import spans
+from bri_cli.formats import views
 from bri_cli.runtime.blocking import Blocking
 from bri_cli.runtime.store import tiles
 from bri_cli.runtime.store.names import Shelf, Tile
-from bri_cli.runtime.store.receipts import Receipt
-from bri_cli.runtime.tasks import Boundary, Free, Phase, Step, Task
+from bri_cli.runtime.store.receipts import Receipt, Staged
+from bri_cli.algorithms.scaling import LowRank
+from bri_cli.runtime.tasks import Boundary, Free, Phase, Step, Steps, Task
 from bri_cli.runtime.workspace import Workspace
 
 _SLAB = 1 << 19  # numbers that are assembled and written at once, if a tile has room for them
@@ -25,11 +27,12 @@ def flops(m: int, hermitian: bool) -> float:
     return (2 if hermitian else 4) / 3 * m**3 + ENTRY_FLOPS * m**2
 
 
-def inversion(factors: Factors, shelf: Shelf, blocking: Blocking, out: Sink, *, consume: bool) -> Phase:
-    """With `consume`, the factors may be used up."""
+def inversion(factors: Factors, shelf: Shelf, blocking: Blocking, out: Staged, less: LowRank | None, *, consume: bool) -> Phase:
+    """Write N − `less`. With `consume`, the factors may be used up."""
+    writing = partial(_writing, factors, shelf, out, less)
     if factors.hermitian:
-        return Phase("invert", _by_product(factors, shelf, blocking, out, consume), shelf)
-    return Phase("invert", _by_rows(factors, shelf, blocking, out), shelf)
+        return Phase("invert", _by_product(factors, shelf, blocking, writing, consume), shelf)
+    return Phase("invert", _by_rows(factors, shelf, blocking, writing), shelf)
 
 
 def receipts(grid: Grid, shelf: Shelf) -> list[Tile]:
@@ -40,7 +43,7 @@ def _stored(strip: Strip, j: int) -> Tile | None:
     return strip(j) if j >= strip.first else None
 
 
-def _by_rows(factors: Factors, shelf: Shelf, blocking: Blocking, out: Sink) -> Iterator[Step]:
+def _by_rows(factors: Factors, shelf: Shelf, blocking: Blocking, writing: Callable[[int], Steps]) -> Iterator[Step]:
     """V·U = E_i, then X·L = V, and Ñ's rows are X·P. Solving from the right keeps I − N·M small."""
     grid, upper, lower = factors.grid, factors.upper, factors.lower
     v = whole_strips(shelf, "V", upper)
@@ -49,11 +52,11 @@ def _by_rows(factors: Factors, shelf: Shelf, blocking: Blocking, out: Sink) -> I
         rows = [System(lower, "R", grid.size(i), partial(shelf, "X", i), partial(_stored, v[i])) for i in group]
         yield from substitute(rows, blocking)
         for i in group:
-            yield from _writing(factors, shelf, i, out)
+            yield from writing(i)
         yield Boundary()
 
 
-def _by_product(factors: Factors, shelf: Shelf, blocking: Blocking, out: Sink, consume: bool) -> Iterator[Step]:
+def _by_product(factors: Factors, shelf: Shelf, blocking: Blocking, writing: Callable[[int], Steps], consume: bool) -> Iterator[Step]:
     """Ñ = V·J·Vᴴ with V = U⁻¹. A tile above the diagonal is computed once and serves below it too."""
     grid, n = factors.grid, len(factors.grid)
     v = whole_strips(shelf, "V", factors.upper)
@@ -68,11 +71,11 @@ def _by_product(factors: Factors, shelf: Shelf, blocking: Blocking, out: Sink, c
         yield from multiply(products, factors.lower, blocking)
         for i in band:
             yield Free(v[i].tiles(grid))
-            yield from _writing(factors, shelf, i, out)
+            yield from writing(i)
         yield Boundary()
 
 
-def _writing(factors: Factors, shelf: Shelf, i: int, out: Sink) -> Iterator[Step]:
+def _writing(factors: Factors, shelf: Shelf, out: Staged, less: LowRank | None, i: int) -> Iterator[Step]:
     grid = factors.grid
     row = [shelf("X", i, j) for j in range(len(grid))]
 
@@ -88,9 +91,26 @@ def _writing(factors: Factors, shelf: Shelf, i: int, out: Sink) -> Iterator[Step
             if factors.permutes:
                 slab = np.take(slab, factors.position, axis=1, out=permuted[: len(slab)], mode="wrap")
             factors.scaling.restore(slab, grid.start(i) + rows.start, 0)
+            if less:
+                less.add(slab, grid.start(i) + rows.start, 0, -1)
             tiles.drop_spare(row[0])  # the output grows as scratch shrinks
             receipt.write(grid.start(i) + rows.start, 0, slab)
         receipt.save(shelf("receipt", i))
 
     yield Task(write, row, flops=ENTRY_FLOPS / 2 * grid.m * grid.size(i), here=True)
     yield Free(row)
+
+
+def symmetrize(out: Staged, order: Array | None, height: int) -> None:
+    """Make a written inverse exactly Hermitian, `height` rows at a time. Its columns stand in `order`."""
+    m = out.shape[0]
+    places = None if order is None else np.argsort(order)
+    working = views.selected(views.of_values(out, "the inverse"), None, places)
+    for rows in spans(0, m, height):
+        band, mirror = np.empty((2, rows.stop - rows.start, m), out.dtype)
+        working.read(rows.start, 0, band)
+        working.read(0, rows.start, mirror.T)
+        np.conjugate(mirror, out=mirror)
+        band[:, : rows.start] = mirror[:, : rows.start]  # those rows are finished
+        band[:, rows.start :] = band[:, rows.start :] / 2 + mirror[:, rows.start :] / 2
+        out.write(rows.start, 0, band if order is None else band[:, order])

@@ -9,12 +9,12 @@ import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from bri_cli import blas
 from bri_cli.algorithms.iterative.bases import column_bands, eigenpairs, lengths, orthonormalize, whiten
-from bri_cli.algorithms.iterative.nystrom import Nystrom
 from bri_cli.algorithms.iterative.operator import Operator
 from bri_cli.blas import Array
 from bri_cli.errors import CheckError, NotPositiveDefiniteError
@@ -25,29 +25,32 @@ _FORWARD = 10  # times the tolerance: the relative error that is aimed at
 
 
 def not_definite(why: str) -> NotPositiveDefiniteError:
-    return NotPositiveDefiniteError(
-        f"--method cg needs a positive definite matrix, and {why}; use --method auto, "
-        "or add a ridge with --ridge or --shift."
-    )
+    return NotPositiveDefiniteError(f"--method cg needs a positive definite matrix, and {why}; --method auto takes any.")
+
+
+class Preconditioner(Protocol):
+    @property
+    def name(self) -> str: ...
+
+    def applied(self, r: Array) -> Callable[[slice], Array]:
+        """A function that gives some columns of R·H⁻¹, roughly and up to a factor."""
 
 
 @dataclass
 class Gradients:
     h: Operator
-    first: int  # H = M̃[first:, first:]; vectors are zero before that
     norm: float  # ‖M̃‖₁
     probes: Array
     tolerance: float  # of a residual, relative to its right-hand side
-    preconditioner: Nystrom | None
+    preconditioner: Preconditioner | None
     all_cores: Callable[[], AbstractContextManager[None]]  # for the steps between passes
     least: float = math.inf  # the smallest curvature that was met, which tends to H's least eigenvalue
 
     def _direct(self, r: Array, p: Array, q: Array, rank: int, inverse: Array) -> int:
         """P ← a basis of Z − Z·Qᴴ·G⁻¹·P, where Z is the preconditioned residual. Z takes the place of Q."""
-        nystrom, coupling = self.preconditioner, np.zeros((len(r), rank), r.dtype)
-        coefficients = nystrom.coefficients(r) if nystrom else r
+        applied, coupling = self.preconditioner and self.preconditioner.applied(r), np.zeros((len(r), rank), r.dtype)
         for part in column_bands(r):
-            z = nystrom.applied(r, coefficients, part) if nystrom else r[:, part]
+            z = applied(part) if applied else r[:, part]
             if rank:
                 blas.gemm(coupling, z, q[:rank, part], ops="NC")
             q[:, part] = z
@@ -78,7 +81,6 @@ class Gradients:
             with self.all_cores():
                 rank = self._direct(r, p, q, rank, inverse)
             self.h.multiply(p[:rank], q[:rank])
-            q[:, : self.first] = 0
             with self.all_cores():
                 inverse = self._inverse(blas.product(q[:rank], p[:rank], "NC"))
                 alpha = blas.product(blas.product(r, p[:rank], "NC"), inverse)
@@ -100,6 +102,6 @@ class Gradients:
             if waited >= patience or not math.isfinite(excess):
                 raise CheckError(
                     f"--method cg does not converge: {self.h.passes} passes leave a relative residual of "
-                    f"{np.max(lengths(s) / np.where(given > 0, given, 1)):.0e}; add a ridge with --ridge or --shift, "
-                    "give more --memory, or use --method auto."
+                    f"{np.max(lengths(s) / np.where(given > 0, given, 1)):.0e}; give a larger ridge or more --memory, "
+                    "or use --method auto."
                 )

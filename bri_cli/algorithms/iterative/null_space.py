@@ -51,7 +51,8 @@ class Zero:
 def negative_eigenvalue() -> NotPositiveDefiniteError:
     return NotPositiveDefiniteError(
         "--pseudo needs a positive semidefinite matrix, and this one has a negative eigenvalue that the precision of "
-        "its entries does not explain; leave out --pseudo, or add a ridge with --ridge."
+        "its entries does not explain; leave out --pseudo.",
+        advised=True,
     )
 
 
@@ -90,7 +91,7 @@ def null_space(solve: Callable[[Array], Array], m: int, dtype: DType, zero: Zero
         raise SingularError(
             "the matrix is all zeros but for rounding; check the file." if doubtful == m else
             f"the eigenvalues of the matrix run down to zero with no gap, at the precision of its entries "
-            f"({zero.worst:.0e}), so its rank is not defined; add a ridge with --ridge."
+            f"({zero.worst:.0e}), so its rank is not defined."
         )  # fmt: skip
     gram_schmidt(found := basis[:count].copy())
     return found

@@ -31,16 +31,17 @@ class Nystrom:
 
     rows: Array  # L
     core: Array  # the Cholesky factor of d·I + L·Lᴴ
+    name = "nystrom"
 
-    def coefficients(self, r: Array) -> Array:
+    def applied(self, r: Array) -> Callable[[slice], Array]:
         blas.trsm(t := blas.product(r, self.rows, "NC"), self.core, "R")
         blas.trsm(t, self.core, "R", op="C")
-        return t
 
-    def applied(self, r: Array, coefficients: Array, columns: slice) -> Array:
-        """Those columns of it."""
-        blas.gemm(z := r[:, columns].copy(), coefficients, self.rows[:, columns], -1)
-        return z
+        def part(columns: slice) -> Array:
+            blas.gemm(z := r[:, columns].copy(), t, self.rows[:, columns], -1)
+            return z
+
+        return part
 
 
 def _least_eigenvalue(corner: Array) -> float:
@@ -58,16 +59,15 @@ def _least_eigenvalue(corner: Array) -> float:
 
 @dataclass(frozen=True)
 class Sampler:
-    """Of H = M̃[first:, first:]."""
+    """Draws rows of H."""
 
     h: Operator
-    first: int
     diagonal: Array  # of M̃
     norm: float
     all_cores: Callable[[], AbstractContextManager[None]]
 
     def _fetch(self, chosen: Array, out: Array) -> None:
-        matrix, scaling = replace(self.h.matrix, shift=0.0), self.h.scaling
+        matrix, scaling = replace(self.h.matrix, shift=0.0, ridges=None), self.h.scaling
         if isinstance(matrix.storage, Kernel):
             source = replace(matrix, storage=matrix.storage.rows(chosen))
         else:
@@ -78,15 +78,14 @@ class Sampler:
             scale(out[:, columns], scaling.rows[chosen], scaling.columns[columns])
 
         self.h.run(Phase("cg", (Task(partial(fetch, part), here=True) for part in spans(0, out.shape[1], _BAND))))
-        out[np.arange(len(chosen)), chosen], out[:, : self.first] = self.diagonal[chosen], 0
+        out[np.arange(len(chosen)), chosen] = self.diagonal[chosen]
 
     def _ridge(self, rows: Array, random: np.random.Generator) -> Array:
         """The one that was asked for. Else a sample's least eigenvalue, which a smooth kernel owes to its ridge."""
         matrix, m = self.h.matrix, self.h.grid.m
-        gamma = matrix.storage.gamma if isinstance(matrix.storage, Kernel) else None
-        if (given := matrix.shift + (matrix.scale / gamma if gamma else 0)) > 0:
+        if np.min(given := matrix.shift + (0 if matrix.ridges is None else matrix.ridges)) > 0:
             return np.asarray(np.ldexp(given, 2 * self.h.scaling.rows))
-        chosen = self.first + np.sort(random.choice(m - self.first, min(len(rows), _SAMPLE), replace=False))
+        chosen = np.sort(random.choice(m, min(len(rows), _SAMPLE), replace=False))
         self._fetch(chosen, rows[: len(chosen)])
         return np.full(m, 0.99 * _least_eigenvalue(rows[: len(chosen)].take(chosen, axis=1)))
 
@@ -95,7 +94,6 @@ class Sampler:
         random, rank, floor = np.random.default_rng(0), 0, 100 * float(np.finfo(rows.dtype).eps) * self.norm
         ridge = self._ridge(rows, random)
         left = self.diagonal - ridge
-        left[: self.first] = 0
         for part in spans(0, len(rows), -(-len(rows) // _ROUNDS)):
             weights = np.where(left > 1e-3 * ridge + floor / len(left), left, 0)
             if not (count := min(part.stop - rank, part.stop - part.start, int(np.count_nonzero(weights)))):
@@ -109,14 +107,14 @@ class Sampler:
                 values, vectors = eigenpairs(new.take(chosen, axis=1))
                 clear = values > max(floor / 100, -10 * values[0], 1e-4 * float(ridge[chosen].min()))
                 whitening = vectors[clear] / np.sqrt(values[clear, None])
-                for columns in column_bands(new):
+                for columns in column_bands(new) if len(whitening) else ():
                     new[: len(whitening), columns] = band = blas.product(whitening, new[:, columns])
                     left[columns] -= (np.abs(band) ** 2).sum(axis=0)
             left[chosen], rank = 0, rank + len(whitening)
         if not rank:
             return None
         core = np.eye(rank, dtype=rows.dtype)
-        core *= max(floor, float((np.maximum(left, 0) + ridge)[self.first :].mean()))
+        core *= max(floor, float((np.maximum(left, 0) + ridge).mean()))
         with self.all_cores():
             for columns in spans(0, len(left), _BAND):
                 blas.herk(core, rows[:rank, columns], 1, "N")

@@ -10,9 +10,9 @@ from bri_cli import blas
 from bri_cli.algorithms.grid import Grid
 from bri_cli.algorithms.scaling import Scaling
 from bri_cli.blas import Array, DType
-from bri_cli.errors import SingularError
+from bri_cli.errors import PivotError
 from bri_cli.formats.matrix import Matrix, bands
-from bri_cli.runtime.pages import allocate
+from bri_cli.system.pages import allocate
 
 Pivot = tuple[Array, Array]  # LU factors and their exchanges
 
@@ -74,7 +74,7 @@ class Blocks:
             swaps, zero_pivot = blas.getrf(block)
             rcond = 0.0 if zero_pivot else blas.gecon(block, float(norm))
         if not rcond >= np.finfo(self.dtype).eps:
-            raise SingularError(
+            raise PivotError(
                 f"the pivot of frame {frame} is singular (rcond {rcond:.1e}), which this method cannot avoid; "
                 "the default method (--method auto) pivots across blocks and inverts any nonsingular matrix."
             )

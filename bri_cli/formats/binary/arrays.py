@@ -7,30 +7,26 @@ import numpy as np
 
 from bri_cli.errors import InputError
 from bri_cli.formats.binary.sliceable import Sliced
-from bri_cli.formats.matrix import Labels, Matrix, as_labels, require_numeric
+from bri_cli.formats.matrix import Labels, Matrix, Measured, as_labels, require_numeric
 
 
-def _index_labels(index: Any) -> Labels:
+def index_labels(index: Any) -> Labels:
     return [tuple(map(str, label if isinstance(label, tuple) else (label,))) for label in index]
 
 
-def _from_pandas(frame: Any) -> Matrix:
-    kinds = dict(zip(frame.columns, frame.dtypes)) if frame.ndim == 2 else {frame.name: frame.dtype}
-    for name, kind in kinds.items():
-        if kind.kind not in "biufc":
-            raise InputError(f"the column {name!r} holds {kind} values, not numbers; drop it, or make it the index.")
-    plain = all(isinstance(kind, np.dtype) for kind in kinds.values())
-    if not plain or (values := frame.to_numpy()).dtype.kind == "O":  # nullable columns, or booleans among numbers
-        values = frame.to_numpy(complex if any(kind.kind == "c" for kind in kinds.values()) else float, na_value=np.nan)
-    labels = _index_labels(frame.index), _index_labels(frame.columns) if frame.ndim == 2 else None
-    numbered = all(list(axis) == list(range(len(axis))) for axis in frame.axes)
-    return replace(from_array(values), labels=lambda: labels, unshown=numbered)
+def _from_series(series: Any) -> Matrix:
+    if series.dtype.kind not in "biufc":
+        raise InputError(f"the Series holds {series.dtype} values, not numbers; convert it with astype(float).")
+    values = series.to_numpy() if isinstance(series.dtype, np.dtype) else series.to_numpy(float, na_value=np.nan)
+    labels, named = index_labels(series.index), any(series.index.names)
+    numbered = not named and list(series.index) == list(range(len(series)))
+    return replace(from_array(values), labels=lambda: (labels, None), unshown=numbered, named_ids=named)
 
 
 def _ids_along(array: Any, axis: str) -> Labels | None:
     """Its index, or else its only coordinate of distinct strings."""
     if axis in array.indexes:
-        return _index_labels(array.indexes[axis])
+        return Measured(index_labels(array.indexes[axis]), array[axis].attrs.get("units"))
     lists = [as_labels(x.values) for x in array.coords.values() if x.dims == (axis,) and x.dtype.kind in "OSUT"]
     lists = [ids for ids in lists if len(set(ids)) == len(ids)]
     return lists[0] if len(lists) == 1 else None
@@ -38,12 +34,13 @@ def _ids_along(array: Any, axis: str) -> Labels | None:
 
 def _from_xarray(array: Any) -> Matrix:
     matrix, sides = from_array(array.variable), [*(_ids_along(array, axis) for axis in array.dims), None]
-    return replace(matrix, labels=lambda: (sides[0], sides[1]), unshown=not array.indexes)
+    return replace(matrix, labels=lambda: (sides[0], sides[1]), named_ids=True)
 
 
 def from_array(array: Any) -> Matrix:
+    """Any array but a DataFrame, which is a table."""
     if hasattr(array, "iloc"):
-        return _from_pandas(array)
+        return _from_series(array)
     if hasattr(array, "indexes") and hasattr(array, "variable"):
         return _from_xarray(array)
     if hasattr(array, "tocsr"):

@@ -1,5 +1,6 @@
 """FITS images, read in place. Only their headers need parsing, and astropy alone would take a third of the bound."""
 
+from bri_cli.system import files
 import math
 import os
 import re
@@ -11,7 +12,7 @@ import numpy as np
 from bri_cli.errors import InputError
 from bri_cli.formats import conventions
 from bri_cli.formats.binary.raw import RawFile
-from bri_cli.formats.binary.sliceable import decoded
+from bri_cli.formats.binary.sliceable import Decoded, decoded
 from bri_cli.formats.entry import Entry, Hints
 from bri_cli.formats.limits import MAX_HEADER
 from bri_cli.formats.matrix import Matrix
@@ -25,7 +26,7 @@ def _cards(descriptor: int, start: int) -> tuple[dict[str, str], int]:
     """A header's values, and where its data start."""
     cards: dict[str, str] = {}
     for at in range(start, start + MAX_HEADER, _BLOCK):
-        if len(block := os.pread(descriptor, _BLOCK, at).decode("latin-1")) < _BLOCK:
+        if len(block := files.bytes_at(descriptor, _BLOCK, at).decode("latin-1")) < _BLOCK:
             raise ValueError("a header is cut short")
         for card in (block[i : i + _CARD] for i in range(0, _BLOCK, _CARD)):
             if card.rstrip() == "END":
@@ -40,6 +41,9 @@ def _open(path: str, name: str, cards: dict[str, str], shape: tuple[int, ...], o
     scale, zero = (
         float(cards.get(key, default).upper().replace("D", "E")) for key, default in (("BSCALE", "1"), ("BZERO", "0"))
     )
+    if (cards["BITPIX"], scale, zero) == ("64", 1, 2.0**63) and "BLANK" not in cards:  # beyond a double's digits
+        stored = Matrix(RawFile(path, (shape[0], 1 if flat else shape[1]), np.dtype(">u8"), offset), name, vector=flat)
+        return Decoded(stored, lambda values, *_: values ^ np.uint64(1 << 63), np.dtype("u8")).over(stored)
     packing = {"scale_factor": scale, "add_offset": zero} if (scale, zero) != (1, 0) else {}
     blank = [int(cards["BLANK"])] if "BLANK" in cards and dtype.kind != "f" else []
     decode = conventions.decoder(name, dtype, packing, blank, lenient=hints.lenient, turned=False)
@@ -55,7 +59,7 @@ def entries(path: str, hints: Hints) -> list[Entry]:
     start, end = 0, os.path.getsize(path)
     try:
         with open(path, "rb") as stream:
-            while start == 0 or (start < end and os.pread(stream.fileno(), 8, start) == b"XTENSION"):
+            while start == 0 or (start < end and files.bytes_at(stream.fileno(), 8, start) == b"XTENSION"):
                 cards, offset = _cards(stream.fileno(), start)
                 shape = tuple(int(cards[f"NAXIS{axis}"]) for axis in range(min(999, int(cards["NAXIS"])), 0, -1))
                 dtype, extra = np.dtype(_TYPES[int(cards["BITPIX"])]), int(cards.get("PCOUNT", 0))
@@ -70,7 +74,8 @@ def entries(path: str, hints: Hints) -> list[Entry]:
                         if "ZIMAGE" in cards
                         else "a table; write the matrix as an image"
                     )
-                    found.append(Entry.refused(name, what))
+                    image = tuple(int(cards.get(f"ZNAXIS{axis}", 0)) for axis in (2, 1) if "ZIMAGE" in cards)
+                    found.append(Entry.refused(name, what, image))
                     continue
                 shape = shape[-2:] if math.prod(shape[:-2]) == 1 else shape
                 opener = partial(_open, path, f"{path}:{name}", cards, shape, offset, hints)

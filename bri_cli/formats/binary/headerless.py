@@ -8,38 +8,10 @@ import numpy as np
 
 from bri_cli.blas import Array, DType
 from bri_cli.errors import InputError
-from bri_cli.formats import foreign
+from bri_cli.formats import foreign, id_files, views
 from bri_cli.formats.binary.raw import RawFile
 from bri_cli.formats.entry import Entry, Hints
 from bri_cli.formats.matrix import Matrix, Storage, require_numeric, spans
-from bri_cli.formats.text import plink_ids
-
-
-class _Lower(Storage):
-    """The lower triangle by rows, packed or within full rows; zeros above it."""
-
-    by_rows = True
-
-    def __init__(self, path: str, order: int, dtype: DType, packed: bool) -> None:
-        self.shape, self.dtype, self.packed = (order, order), dtype, packed
-        self.flat = RawFile(path, (1, _count(order, packed)), dtype)
-
-    def _start(self, row: int) -> int:
-        return row * (row + 1) // 2 if self.packed else row * self.shape[0]
-
-    def announce(self, rows: slice, columns: slice) -> None:
-        whole = columns.start == 0 and 2 * columns.stop > rows.start
-        for run in [rows] if whole else spans(rows.start, rows.stop, 1):
-            end = self._start(run.stop - 1) + min(columns.stop, run.stop)
-            if end > (first := self._start(run.start) + columns.start):
-                self.flat.announce(slice(0, 1), slice(first, end))
-
-    def read(self, row: int, column: int, out: Array) -> None:
-        slab = np.zeros(out.shape[1], self.dtype)
-        out[: max(0, column - row)] = 0
-        for i in range(max(row, column), row + len(out)):
-            self.flat.read(0, self._start(i) + column, slab[None, : i + 1 - column])
-            out[i - row] = slab
 
 
 def _count(order: int, packed: bool) -> int:
@@ -62,8 +34,8 @@ def _given_dtype(text: str) -> DType:
 
 
 def _relationships(path: str, size: int, hints: Hints) -> Entry:
-    ids = plink_ids.find(path)
-    samples = len(plink_ids.read(ids)) if ids else None
+    ids = id_files.beside(path)
+    samples = len(id_files.read(ids)) if ids else None
     gcta = path.lower().endswith(".grm.bin")
     dtypes = [_given_dtype(text) for text in ([hints.raw_dtype] if hints.raw_dtype else ["<f4", "<f8"][: 2 - gcta])]
     fits = {
@@ -87,11 +59,9 @@ def _relationships(path: str, size: int, hints: Hints) -> Entry:
                 square.read(0, 0, down := np.empty((order, 1), dtype))
                 if not np.array_equal(first, down.T, equal_nan=True):
                     raise InputError(f"{path} is not symmetric when read as {dtype}; it may be truncated.")
-                return plink_ids.with_ids(Matrix(square, path), ids)
-        lower = Matrix(
-            _Lower(path, order, dtype, packed), path, mirror="symmetric", side="lower", hermitian=dtype.kind != "c"
-        )
-        return plink_ids.with_ids(lower, ids)
+                return id_files.with_ids(Matrix(square, path), ids)
+        flat = Matrix(RawFile(path, (1, _count(order, packed)), dtype), path)
+        return id_files.with_ids(views.unpacked(flat, order, "lower", padded=not packed), ids)
 
     layout = ("GCTA" if gcta else "PLINK") + (", lower triangle" if packed else ", square")
     return Entry(os.path.basename(path), (order, order), dtype.name, layout, open_matrix)

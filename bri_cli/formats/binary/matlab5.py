@@ -1,9 +1,11 @@
 """MATLAB's v5 format (save -v6 and -v7), streamed. scipy.io.loadmat would hold a whole variable."""
 
+from bri_cli.system import files
 import os
 import struct
 import zlib
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -11,13 +13,13 @@ import numpy as np
 from bri_cli.blas import Array, DType
 from bri_cli.errors import InputError
 from bri_cli.formats.entry import Entry, Hints
-from bri_cli.formats.limits import MAX_DEFLATE, MAX_HEADER, MAX_LABEL
+from bri_cli.formats.limits import MAX_DEFLATE, MAX_HEADER, MAX_LABEL, MAX_NESTING
 from bri_cli.formats.matrix import SLAB_BYTES, Labels, Matrix, Sink, Storage, bands, spans
 
 _MATRIX, _COMPRESSED = 14, 15
 _TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
 _TYPES |= {17: "u2", 18: "u4"}  # UTF-16 and UTF-32
-_CELL, _CHAR, _SPARSE, _OPAQUE = 1, 4, 5, 17
+_CELL, _STRUCT, _CHAR, _SPARSE, _OPAQUE = 1, 2, 4, 5, 17
 _NUMERIC = {
     _SPARSE: "f8",
     6: "f8",
@@ -31,7 +33,7 @@ _NUMERIC = {
     14: "i8",
     15: "u8",
 }
-_OTHER = {_CELL: "cell", 2: "struct", _CHAR: "char"}
+_OTHER = {_CELL: "cell", _STRUCT: "struct", _CHAR: "char"}
 _IS_COMPLEX, _IS_LOGICAL = 0x800, 0x200
 
 
@@ -46,6 +48,7 @@ class _Variable:
     start: int
     size: int
     compressed: bool
+    inner: int = 0  # bytes of its contents before a field's own elements
 
 
 class _Cursor:
@@ -56,15 +59,16 @@ class _Cursor:
         self.inflater = zlib.decompressobj() if variable.compressed else None
         self.left = self.padding = 0  # bytes of the current element, and after it
         self.dtype: DType = np.dtype("u1")
-        if variable.compressed:
-            self._read(8)
+        self.done = 0  # bytes of its contents
+        for part in spans(0, variable.inner or 8 * variable.compressed, SLAB_BYTES):
+            self._read(part.stop - part.start)
         for _ in range(skip):
             self.next_element()
 
     def _raw(self, count: int) -> bytes:
         with open(self.variable.path, "rb", buffering=0) as stream:
             count = min(count, self.variable.start + self.variable.size - self.position)
-            data = os.pread(stream.fileno(), count, self.position)
+            data = files.bytes_at(stream.fileno(), count, self.position)
         self.position += len(data)
         return data
 
@@ -90,6 +94,7 @@ class _Cursor:
             if not (more := self._some(count - len(data))):
                 raise _damaged(self.variable.path)
             data += more
+        self.done += count
         return data
 
     def next_element(self) -> "_Cursor":
@@ -199,19 +204,36 @@ def _strings(cursor: _Cursor, *, nested: bool = False) -> Labels | None:
     return [(text[i :: shape[0]].rstrip(" \0"),) for i in range(shape[0])]
 
 
-def _entry(variable: _Variable) -> Entry:
-    flags, shape, name = _heading(_Cursor(variable))
-    kind = flags & 0xFF
+def _fields(cursor: _Cursor, name: str) -> Iterator[Entry]:
+    """Those of a single struct, whose heading has been read."""
+    length, names = max(1, int(cursor.small_element().sum())), cursor.small_element().tobytes()
+    for start in range(0, len(names), length):
+        if cursor.next_element().left:
+            field = names[start : start + length].partition(b"\0")[0].decode("latin-1")
+            yield from _entries(replace(cursor.variable, inner=cursor.done), f"{name}/{field}")
+
+
+def _entries(variable: _Variable, field: str = "") -> Iterator[Entry]:
+    flags, shape, name = _heading(cursor := _Cursor(variable))
+    kind, name = flags & 0xFF, field or name
+    if kind == _STRUCT and shape == (1, 1) and name.count("/") < MAX_NESTING:
+        yield from _fields(cursor, name)
+        return
+    if name and (kind in (_STRUCT, _OPAQUE) or (kind == _CELL and _strings(_Cursor(variable)) is None)):
+        what = _OTHER.get(kind, "object") + " array"
+        yield Entry.refused(name, f"a MATLAB {what}; save the matrix as a variable of its own")
+        return
     dtype = np.result_type(_NUMERIC.get(kind, "u1"), *[np.complex64] * bool(flags & _IS_COMPLEX))
     described = dtype.name if kind in _NUMERIC else _OTHER.get(kind, "object")
     layout = "MATLAB v5" + ", sparse" * (kind == _SPARSE) + ", compressed" * variable.compressed + ", column-major"
     opener = partial(_open, variable, name, shape, dtype, flags)
     words = (lambda: _strings(_Cursor(variable))) if kind in (_CELL, _CHAR) else None
-    return Entry(name, shape, described, layout, opener, numeric=kind in _NUMERIC, auxiliary=not name, words=words)
+    numeric = kind in _NUMERIC
+    yield Entry(name, shape, described, layout, opener, numeric, auxiliary=not name, words=words, hidden=bool(field))
 
 
 def entries(path: str, hints: Hints) -> list[Entry]:
-    found, end = [], os.path.getsize(path)
+    found, end = list[Entry](), os.path.getsize(path)
     with open(path, "rb") as stream:
         order = "<" if stream.read(128)[126:] == b"IM" else ">"
         while tag := stream.read(8):
@@ -219,7 +241,7 @@ def entries(path: str, hints: Hints) -> list[Entry]:
             if stream.tell() + size > end:
                 raise _damaged(path)
             if kind in (_MATRIX, _COMPRESSED) and size:
-                found.append(_entry(_Variable(path, order, stream.tell(), size, kind == _COMPRESSED)))
+                found += _entries(_Variable(path, order, stream.tell(), size, kind == _COMPRESSED))
             elif not size:
                 raise _damaged(path, "a variable is empty")
             stream.seek(size, os.SEEK_CUR)

@@ -14,7 +14,7 @@ from bri_cli.formats.binary.raw import RawFile
 from bri_cli.formats.binary.sliceable import decoded
 from bri_cli.formats.entry import Entry, Hints
 from bri_cli.formats.limits import MAX_HEADER, MAX_LABEL
-from bri_cli.formats.matrix import Labels, Matrix, Storage, as_labels
+from bri_cli.formats.matrix import Labels, Matrix, Measured, Storage, as_labels
 
 _TYPES = dict(enumerate(["i1", "S1", ">i2", ">i4", ">f4", ">f8", "u1", ">u2", ">u4", ">i8", ">u8"], 1))
 
@@ -109,7 +109,7 @@ def _coordinates(path: str, header: _Header, axis: str) -> Labels | None:
     variable = header.variables.get(axis)
     if not variable or variable.axes[:1] != [axis] or len(variable.axes) != 1 + (variable.dtype.kind == "S"):
         return None
-    return _labels(path, header, variable)
+    return Measured(_labels(path, header, variable), variable.attributes.get("units"))
 
 
 def _open(path: str, header: _Header, key: str, hints: Hints) -> Matrix:
@@ -120,7 +120,7 @@ def _open(path: str, header: _Header, key: str, hints: Hints) -> Matrix:
     )
     matrix = decoded(Matrix(_stored(path, header, variable), name, vector=len(variable.shape) == 1), decode)
     sides = [None if axis == key else _coordinates(path, header, axis) for axis in variable.axes] + [None]
-    return replace(matrix, labels=lambda: (sides[0], sides[1]))
+    return replace(matrix, labels=lambda: (sides[0], sides[1]), named_ids=True)
 
 
 def entries(path: str, hints: Hints) -> list[Entry]:

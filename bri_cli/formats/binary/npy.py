@@ -1,4 +1,4 @@
-"""NumPy's .npy and .npz. Only the header is interpreted, so nothing is ever unpickled."""
+"""NumPy's .npy. Only the header is interpreted, so nothing is ever unpickled."""
 
 import math
 import os
@@ -17,7 +17,7 @@ from bri_cli.errors import InputError
 from bri_cli.formats.binary.raw import RawFile
 from bri_cli.formats.entry import Entry, Hints
 from bri_cli.formats.limits import MAX_HEADER, MAX_LABEL
-from bri_cli.formats.matrix import SLAB_BYTES, Labels, Matrix, Sink, Storage, Window, as_labels, bands
+from bri_cli.formats.matrix import SLAB_BYTES, Labels, Matrix, Sink, Storage, Held, as_labels, bands
 
 ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError)
 
@@ -39,32 +39,7 @@ def read_header(stream: IO[bytes], name: str) -> tuple[tuple[int, ...], bool, DT
     return shape, fortran, dtype
 
 
-class _Member(Storage):
-    """An array in a zip archive. Even a stored one is streamed, which checks its CRC."""
-
-    sequential = True
-    seconds_per_entry = 5e-8
-
-    def __init__(self, path: str, member: str, shape: tuple[int, int], dtype: DType) -> None:
-        self.path, self.member, self.shape, self.dtype = path, member, shape, dtype
-
-    def stream(self, sink: Sink) -> None:
-        rows, columns = self.shape
-        try:
-            with zipfile.ZipFile(self.path) as archive, archive.open(self.member) as stream:
-                read_header(stream, self.path)
-                for part in bands(rows, columns * self.dtype.itemsize):
-                    values = np.empty((part.stop - part.start, columns), self.dtype)
-                    if len(data := stream.read(values.nbytes)) < values.nbytes:
-                        raise EOFError("it holds less than its header promises")
-                    sink.write(part.start, 0, np.frombuffer(data, self.dtype).reshape(values.shape))
-                while stream.read(SLAB_BYTES):
-                    pass
-        except ZIP_ERRORS as error:
-            raise InputError(f"{self.path} is damaged ({error}); copy or save it again.") from error
-
-
-def _entry(path: str, name: str, stream: IO[bytes], size: int, layout: str, storage: Any) -> Entry:
+def array_entry(path: str, name: str, stream: IO[bytes], size: int, layout: str, storage: Any) -> Entry:
     shape, fortran, dtype = read_header(stream, path)
     offset = stream.tell()
     needed = offset + math.prod(shape) * dtype.itemsize
@@ -80,7 +55,7 @@ def _entry(path: str, name: str, stream: IO[bytes], size: int, layout: str, stor
         return Matrix(storage(stored, dtype, offset), path, transposed=turned, vector=len(shape) == 1)
 
     def words() -> Labels:
-        sink = Window(np.empty((shape[0], 1), dtype))
+        sink = Held(np.empty((shape[0], 1), dtype))
         storage(sink.shape, dtype, offset).stream(sink)
         return as_labels(sink.values)
 
@@ -90,36 +65,7 @@ def _entry(path: str, name: str, stream: IO[bytes], size: int, layout: str, stor
     return replace(entry, words=words) if listed else entry
 
 
-def npy_entries(path: str, hints: Hints) -> list[Entry]:
+def entries(path: str, hints: Hints) -> list[Entry]:
     with open(path, "rb") as stream:
         name, size = os.path.basename(path), os.path.getsize(path)
-        return [_entry(path, name, stream, size, ".npy", partial(RawFile, path))]
-
-
-def npz_entries(path: str, hints: Hints) -> list[Entry]:
-    def storage(member: str, shape: tuple[int, int], dtype: DType, offset: int) -> Storage:
-        return _Member(path, member, shape, dtype)
-
-    entries = []
-    try:
-        with zipfile.ZipFile(path) as archive:
-            names = set(archive.namelist())
-            if {"format.npy", "data.npy", "shape.npy"} <= names:
-                from bri_cli.formats.binary.sparse_npz import entry
-
-                return [entry(path, archive)]
-            for info in archive.infolist():
-                if info.filename.endswith(".npy"):
-                    layout = ".npz, " + ("deflated" if info.compress_type else "stored")
-                    with archive.open(info) as stream:
-                        member = partial(storage, info.filename)
-                        entries.append(_entry(path, info.filename[:-4], stream, info.file_size, layout, member))
-    except ZIP_ERRORS as error:
-        raise InputError(f"{path} is truncated or damaged ({error}); copy or save it again.") from error
-    return entries
-
-
-def header_bytes(shape: tuple[int, ...], dtype: DType) -> bytes:
-    stream = BytesIO()
-    npy.write_array_header_1_0(stream, {"descr": np.dtype(dtype).str, "fortran_order": False, "shape": shape})
-    return stream.getvalue()
+        return [array_entry(path, name, stream, size, ".npy", partial(RawFile, path))]

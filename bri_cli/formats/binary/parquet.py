@@ -1,33 +1,34 @@
-"""Parquet, a few columns of one row group at a time. Columns of text, and pandas' index, are the row labels."""
+"""Parquet, a few columns of one row group at a time."""
 
 import json
 import logging
 import os
 import re
-from collections.abc import Callable
-from functools import cache
-from itertools import islice
+from collections.abc import Callable, Iterator, Sequence
+from datetime import UTC, datetime
+from zoneinfo import ZoneInfo
+from functools import cached_property
+from itertools import takewhile
 from typing import Any, TypeVar
 
 import numpy as np
 
-from bri_cli import heap
+from bri_cli.system import heap
 from bri_cli.blas import Array
 from bri_cli.errors import InputError, missing_extra
 from bri_cli.formats.binary.parquet_index import Index
-from bri_cli.formats.columns import unused_categories
-from bri_cli.formats.conventions import Codes
+from bri_cli.formats.tables.entry import table_entry
+from bri_cli.formats.tables.frames import Typed, spelled
+from bri_cli.formats.tables.model import Layout
 from bri_cli.formats.entry import Entry, Hints
-from bri_cli.formats.labels import names_an_id
+from bri_cli.formats.labels import are_row_numbers
 from bri_cli.formats.matrix import SLAB_BYTES, Labels, Matrix, Sink, Storage, spans
 from bri_cli.units import MIB
 
-log = logging.getLogger("bri")
-T = TypeVar("T")
 _KINDS = {"double": "f8", "float": "f4", "halffloat": "f2", "bool": "u1"}
 _KINDS |= {f"{sign}int{bits}": f"{sign or 'i'}{bits // 8}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
 _LEVEL = r"""(?:'[^']*'|"[^"]*"|[^'",() ]+)"""
-_MOST_COLUMNS, _SAMPLED = 64, 1000
+_MOST_COLUMNS = 64
 _PARSED = 10  # times its bytes: the memory that an index takes
 
 
@@ -41,19 +42,20 @@ def _arrow(path: str) -> Any:
     return pyarrow
 
 
-def _visit(index: Index, use: Callable[[Any], T], parts: int | None = None) -> list[T]:
-    """Use the file as each part of its index shows it. No two parts are in memory at once."""
+def _visit(index: Index, use: Callable[[Any], None], done: Callable[[], bool] = bool) -> None:
+    """Use the file as each part of its index shows it, until `done`. No two parts are in memory at once."""
     arrow = _arrow(index.path)
 
-    def visit(part: bytes) -> T:
+    def visit(part: bytes) -> None:
         metadata = arrow.parquet.read_metadata(arrow.BufferReader(part))
         with arrow.parquet.ParquetFile(index.path, metadata=metadata, pre_buffer=False) as file:
-            return use(file)
+            use(file)
 
     # Arrow's code takes 30 MiB once loaded, of which reading needs a part and the job none.
     heap.drop_code(code := os.path.realpath(os.path.dirname(arrow.__file__)))
     try:
-        return [visit(part) for part in islice(index.parts(), parts)]
+        for part in takewhile(lambda _: not done(), index.parts()):
+            visit(part)
     except (arrow.ArrowException, OSError, UnicodeError, json.JSONDecodeError) as error:
         if isinstance(error, MemoryError) or getattr(error, "errno", None):
             raise
@@ -65,29 +67,35 @@ def _visit(index: Index, use: Callable[[Any], T], parts: int | None = None) -> l
 
 def _numbers(array: Any, dtype: np.dtype[np.generic]) -> Array:
     """Straight from its buffers, since Arrow's own conversion imports pandas. A null is NaN."""
+    if "decimal" in (kind := str(array.type)):
+        return np.array([np.nan if x is None else float(x) for x in array.to_pylist()])
     valid, data = array.buffers()
 
     def bits(buffer: Any) -> Array:
         return np.unpackbits(np.frombuffer(buffer, "u1"), bitorder="little")[array.offset :][: len(array)]
 
-    kind = str(array.type)
     values = bits(data) if kind == "bool" else np.frombuffer(data, _KINDS[kind])[array.offset :][: len(array)]
     return np.where(bits(valid), values, np.nan).astype(dtype) if array.null_count else values
 
 
-def _cells(index: Index, names: list[str]) -> list[list[Any]]:
-    """Some whole columns."""
-    columns: list[list[Any]] = [[] for _ in names]
+def _texts(array: Any) -> list[str]:
+    """Its cells as a CSV file would have them."""
+    kind = str(array.type)
+    if not kind.startswith(("timestamp", "duration")):
+        return spelled(array.to_pylist())
+    unit = array.type.unit  # Arrow's own conversion of these imports pandas
+    ticks = np.frombuffer(array.buffers()[1], "i8")[array.offset :][: len(array)]
+    moments = ticks.view(f"M8[{unit}]").astype("M8[us]") if kind[0] == "t" else ticks.view(f"m8[{unit}]").astype("m8[us]")
+    zone = getattr(array.type, "tz", None)
+    if not zone:
+        return spelled(moments.tolist())
+    place = ZoneInfo(zone) if zone[0] not in "+-" else datetime.strptime(zone, "%z").tzinfo
+    return spelled([x and x.replace(tzinfo=UTC).astimezone(place) for x in moments.tolist()])
 
-    def take(file: Any) -> None:
-        for group in range(file.num_row_groups):
-            table = file.read_row_group(group, names, use_threads=False)
-            for name, column in zip(names, columns):
-                column += table.column(name).to_pylist()
 
-    if names:
-        _visit(index, take)
-    return columns
+def _groups(count: int, height: int) -> Iterator[slice]:
+    """Runs of columns that are read together."""
+    return spans(0, count, max(1, min(_MOST_COLUMNS, SLAB_BYTES // 8 // max(1, height))))
 
 
 class _Columns(Storage):
@@ -95,11 +103,8 @@ class _Columns(Storage):
 
     sequential, seconds_per_entry = True, 3e-8
 
-    def __init__(
-        self, index: Index, names: list[str], rows: int, dtype: np.dtype[np.generic], codes: Codes | None
-    ) -> None:
+    def __init__(self, index: Index, names: list[str], rows: int, dtype: np.dtype[np.generic]) -> None:
         self.index, self.names, self.shape, self.dtype = index, names, (len(names), rows), dtype
-        self.codes = codes
         self.memory = 12 * MIB + _PARSED * index.largest + 4 * max(8 * rows, SLAB_BYTES)
 
     def stream(self, sink: Sink) -> None:
@@ -113,20 +118,15 @@ class _Columns(Storage):
         _visit(self.index, send)
         if first != self.shape[1]:
             raise InputError(f"the row groups of {self.index.path} do not add up to its rows; it is damaged.")
-        if self.codes and first > 2:
-            self.codes.warn(lambda j: f"column {self.names[j]!r} of {self.index.path}")
-        self.codes = None
 
     def _send(self, file: Any, group: int, first: int, sink: Sink) -> int:
         height = int(file.metadata.row_group(group).num_rows)
-        for part in spans(0, len(self.names), max(1, min(_MOST_COLUMNS, SLAB_BYTES // 8 // max(1, height)))):
+        for part in _groups(len(self.names), height):
             table = file.read_row_group(group, self.names[part], use_threads=False)
             for j, name in enumerate(self.names[part], part.start):
                 at = first
                 for chunk in table.column(name).chunks:
-                    sink.write(j, at, (values := _numbers(chunk, self.dtype))[None])
-                    if self.codes:
-                        self.codes.see(values[:, None], j)
+                    sink.write(j, at, _numbers(chunk, self.dtype)[None])
                     at += len(chunk)
         return height
 
@@ -145,74 +145,70 @@ def _schema(file: Any) -> tuple[int, list[tuple[str, str]], list[Any]]:
     return file.metadata.num_rows, fields, (schema.pandas_metadata or {}).get("index_columns", [])
 
 
-def _first_cells(index: Index, names: list[str]) -> dict[str, list[Any]]:
-    def take(file: Any) -> Any:
-        return file.read_row_group(0, names, use_threads=False).slice(0, _SAMPLED).to_pydict()
+class Parquet(Typed):
+    described = "Parquet"
 
-    found: Any = _visit(index, lambda file: take(file) if file.num_row_groups else {}, parts=1)[0] if names else {}
-    return {name: found.get(name, []) for name in names}
+    def __init__(self, parts: Index, hints: Hints, rows: int, kinds: dict[str, str], index: list[Any]) -> None:
+        super().__init__(parts.path, hints)
+        self.parts, self.rows, self.kinds, self.indexes = parts, rows, kinds, index
+        self.fields = [name for name in kinds if name not in index]
+        self.width, self.names = len(self.fields), [_levels(name) for name in self.fields]
+        self.words = frozenset(j for j, x in enumerate(self.fields) if kinds[x] not in _KINDS and "decimal" not in kinds[x])
+        self.read_head()
 
+    @property
+    def count(self) -> int:
+        return self.rows
 
-def _roles(
-    parts: Index, kinds: dict[str, str], index: list[Any], rows: int, hints: Hints
-) -> tuple[list[str], str | None]:
-    """The columns that are no numbers to compute with, and the one of them that is the response."""
-    own = [name for name in kinds if name not in index]
-    ids = [name for name in kinds if name in index or kinds[name] not in _KINDS]
-    named = [name for name in own if names_an_id(name) and name != hints.target]
-    some = _first_cells(parts, [name for name in own if name in ids or name in named][:_MOST_COLUMNS])
-    distinct = {name for name, cells in some.items() if len(set(cells)) == len(cells)}
-    named = [name for name in named if name in distinct or name.lower().endswith("id")]
-    counters = [name for name in named if name not in ids and all(x is None or x % 1 == 0 for x in some.get(name, ()))]
-    square = hints.square and len(kinds) - len(ids) == rows and (ids or len(counters) > 1)  # not just with its index
-    ids += counters if not hints.columns and not square else []
-    target = hints.target
-    if target in ("", "-1"):
-        target = next((name for name in reversed(own) if not (name in named and name in ids)), None)
-    if hints.square is False and hints.rows is None and not hints.columns:
-        for name in (x for x in some if x in ids and x != target and x not in distinct and not names_an_id(x)):
-            if len(set(some[name])) > 1:
-                log.warning("%s.", unused_categories(repr(name), parts.path, hints.flag))
-    return ids, target if target in ids and kinds[target] not in _KINDS else None
+    def _read(self, fields: list[str], count: int) -> list[list[str]]:
+        found: dict[str, list[str]] = {name: [] for name in fields}
+
+        def take(file: Any) -> None:
+            for group in takewhile(lambda _: len(found[fields[0]]) < count, range(file.num_row_groups)):
+                for part in _groups(len(found), file.metadata.row_group(group).num_rows):
+                    table = file.read_row_group(group, names := list(found)[part], use_threads=False)
+                    for name in names:
+                        for chunk in table.column(name).slice(0, count - len(found[name])).chunks:
+                            found[name] += _texts(chunk)
+
+        _visit(self.parts, take, lambda: not fields or len(found[fields[0]]) >= count)
+        if any(len(column) < count for column in found.values()):
+            raise InputError(f"the row groups of {self.name} do not add up to its rows; it is damaged.")
+        return [found[name] for name in fields]
+
+    def texts(self, columns: Sequence[int], count: int) -> list[list[str]]:
+        return self._read([self.fields[j] for j in columns], count)
+
+    @cached_property
+    def _index(self) -> tuple[Labels | None, bool]:
+        """That of pandas: columns of its own, or a range."""
+        if stored := [name for name in self.indexes if isinstance(name, str) and name in self.kinds]:
+            labels = list(zip(*self._read(stored, self.rows)))
+            return labels, not (stored[0].startswith("__index_level_") and labels and are_row_numbers(labels))
+        for span in (x for x in self.indexes if isinstance(x, dict)):
+            numbers = range(span["start"], span["stop"], span["step"])
+            if len(numbers) == self.rows and (span["name"] or numbers != range(self.rows)):
+                return [(str(i),) for i in numbers], bool(span["name"]) or numbers != range(1, self.rows + 1)
+        return None, False
+
+    def index(self) -> tuple[Labels | None, bool]:
+        return self._index
+
+    def numbers(self, layout: Layout) -> Matrix:
+        fields = [self.fields[j] for j in layout.numbers]
+        if wordy := [self.fields[j] for j in layout.numbers if j in self.words]:
+            raise InputError(f"column {wordy[0]!r} of {self.name} holds {self.kinds[wordy[0]]}, not numbers; leave it out.")
+        dtype = np.dtype("f4" if all(self.kinds[name] == "float" for name in fields) else "f8")
+        flat = len(fields) == 1 and not self.hints.square
+        return Matrix(_Columns(self.parts, fields, self.rows, dtype), self.name, transposed=True, vector=flat)
 
 
 def entries(path: str, hints: Hints) -> list[Entry]:
-    [(rows, fields, index)] = _visit(parts := Index(path), _schema, parts=1)
-    kinds = dict(fields)
-    if len(kinds) < len(fields) or any(
-        kind.startswith(("list", "large_list", "fixed_size_list", "struct", "decimal")) for kind in kinds.values()
-    ):
-        return [
-            Entry.refused(
-                "the table",
-                "made of nested, decimal or repeated columns; give each column of the matrix a float column",
-            )
-        ]
-    ids, words = _roles(parts, kinds, index, rows, hints)
-    names = [name for name in kinds if name not in ids]
-    dtype = np.dtype("f4" if all(kinds[name] == "float" for name in names) else "f8")
-
-    def labels() -> tuple[Labels | None, Labels | None]:
-        found = list(zip(*(map(str, cells) for cells in _cells(parts, [name for name in ids if name != words]))))
-        counted = [x for x in index if isinstance(x, dict) and (x["start"], x["step"]) != (0, 1)]
-        if not found and counted:
-            found = [(str(counted[0]["start"] + i * counted[0]["step"]),) for i in range(rows)]
-        return found or None, [_levels(name) for name in names]
-
-    def response() -> Array:
-        return np.array(_cells(parts, [str(words)])[0], object)
-
-    def open_matrix() -> Matrix:
-        reading = f"{rows:,}×{len(names):,} numbers" + f"; labels in {', '.join(ids[:8])}" * bool(ids)
-        flat = len(names) == 1 and not hints.square
-        return Matrix(
-            _Columns(parts, names, rows, dtype, None if hints.square else Codes(len(names))),
-            path,
-            transposed=True,
-            vector=flat,
-            labels=cache(labels),
-            reading=reading,
-            response=response if words else None,
-        )
-
-    return [Entry(os.path.basename(path), (rows, len(names)), dtype.name, "Parquet", open_matrix)]
+    schemas: list[Any] = []
+    _visit(parts := Index(path), lambda file: schemas.append(_schema(file)), lambda: bool(schemas))
+    rows, fields, index = schemas[0]
+    nested = [name for name, kind in fields if "<" in kind and not kind.startswith("dictionary")]
+    if nested or len(dict(fields)) < len(fields):
+        what = f"made with the nested column {nested[0]!r}" if nested else "made of columns whose names repeat"
+        return [Entry.refused("the table", f"{what}; give each column of the matrix a float column of its own")]
+    return [table_entry(Parquet(parts, hints, rows, dict(fields), index))]

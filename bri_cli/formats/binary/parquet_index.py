@@ -4,6 +4,7 @@ Arrow parses an index whole, at about 1 KiB for each column of each row group, a
 those. The index is a structure in Thrift's compact encoding. Only the lengths of its values are worked out here.
 """
 
+from bri_cli.system import files
 import os
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -80,13 +81,13 @@ class Index:
         """Each is a file that has an index and no data. There is at least one."""
         with open(self.path, "rb") as stream:
             for start, size, count in self._parts or [(0, 0, 0)]:
-                groups = bytes([count << 4 | _STRUCT]) + os.pread(stream.fileno(), size, start)
+                groups = bytes([count << 4 | _STRUCT]) + files.bytes_at(stream.fileno(), size, start)
                 index = self._before + groups + self._after
                 yield _MARK + index + len(index).to_bytes(4, "little") + _MARK
 
     def _find(self, stream: IO[bytes]) -> None:
         end = os.fstat(stream.fileno()).st_size - 8
-        last = os.pread(stream.fileno(), 8, max(0, end))
+        last = files.bytes_at(stream.fileno(), 8, max(0, end))
         at = end - int.from_bytes(last[:4], "little")
         if last[4:] != _MARK or at < len(_MARK):
             raise ValueError("it does not end in an index")
@@ -95,7 +96,7 @@ class Index:
             """The next value, through a window that grows until it holds it."""
             nonlocal at
             while True:
-                data = os.pread(stream.fileno(), min(self._window, end - at), at)
+                data = files.bytes_at(stream.fileno(), min(self._window, end - at), at)
                 try:
                     if (size := length(data)) <= len(data):
                         at, self._window = at + size, max(1 << 12, size * 5 // 4)

@@ -4,6 +4,7 @@ Rows are read and written by position. A memory map would count every touched pa
 full disk or a truncated file into SIGBUS.
 """
 
+from bri_cli.system import files
 import os
 import threading
 import weakref
@@ -18,29 +19,12 @@ from bri_cli.formats.matrix import SLAB_BYTES, Storage, bands, spans
 
 # Two threads that both make a system call per row spend their time handing over the GIL.
 _ROW_BY_ROW = threading.Lock()
-READ_AHEAD_STEP = 1 << 20  # Linux shortens a longer request
 _GAP = 1 << 14  # bytes between scattered entries that are cheaper to rewrite than to skip
 
 
 def as_bytes(values: Array) -> memoryview:
     """The memory of a contiguous array."""
     return values.reshape(-1).view(np.uint8).data
-
-
-def write_at(descriptor: int, data: bytes | memoryview, offset: int) -> None:
-    while data:
-        done = os.pwrite(descriptor, data, offset)
-        data, offset = data[done:], offset + done
-
-
-def read_at(descriptor: int, into: memoryview, offset: int) -> bool:
-    """Fill `into`; False if the file ends first."""
-    while into:
-        done = os.preadv(descriptor, [into], offset)
-        if not done:
-            return False
-        into, offset = into[done:], offset + done
-    return True
 
 
 class RawFile(Storage):
@@ -51,7 +35,7 @@ class RawFile(Storage):
     ) -> None:
         """Read `path`; or read and write a duplicate of `descriptor`."""
         self.path, self.shape, self.dtype, self.offset = path, shape, dtype, offset
-        self.descriptor = os.open(path, os.O_RDONLY) if descriptor is None else os.dup(descriptor)
+        self.descriptor = files.open_file(path, files.READ) if descriptor is None else os.dup(descriptor)
         self.close = weakref.finalize(self, os.close, self.descriptor)
         self.end = offset + shape[0] * shape[1] * dtype.itemsize
         size = os.fstat(self.descriptor).st_size
@@ -64,9 +48,10 @@ class RawFile(Storage):
     @classmethod
     def create(cls, path: str, shape: tuple[int, int], dtype: DType) -> "RawFile":
         """A private file of zeros."""
-        descriptor = os.open(path, os.O_RDWR | os.O_CREAT | os.O_TRUNC, 0o600)
+        descriptor = files.open_file(path, files.CREATE)
         try:
-            os.ftruncate(descriptor, shape[0] * shape[1] * dtype.itemsize)
+            files.truncate(descriptor, 0)
+            files.truncate(descriptor, shape[0] * shape[1] * dtype.itemsize)
             return cls(path, shape, dtype, 0, descriptor)
         finally:
             os.close(descriptor)
@@ -78,17 +63,10 @@ class RawFile(Storage):
         return self.offset + (row * self.shape[1] + column) * self.dtype.itemsize
 
     def announce(self, rows: slice, columns: slice) -> None:
-        if not hasattr(os, "posix_fadvise"):
-            return
         size, stride = ((count * self.dtype.itemsize) for count in (columns.stop - columns.start, self.shape[1]))
         first, end = self._position(rows.start, columns.start), self._position(rows.stop - 1, columns.stop)
-        with suppress(OSError, AttributeError):  # the end is not cached, or there is no way to ask
-            os.preadv(self.descriptor, [bytearray(1)], end - 1, os.RWF_NOWAIT)
-            return
-        runs = [(first, end)] if stride - size <= _GAP else [(at, at + size) for at in range(first, end, stride)]
-        for start, stop in runs:
-            for part in spans(start, stop, READ_AHEAD_STEP):
-                os.posix_fadvise(self.descriptor, part.start, part.stop - part.start, os.POSIX_FADV_WILLNEED)
+        apart = stride - size > _GAP
+        files.read_ahead(self.descriptor, [(at, at + size) for at in range(first, end, stride)] if apart else [(first, end)])
 
     def read(self, row: int, column: int, out: Array) -> None:
         if out.dtype != self.dtype or not out.flags.c_contiguous:
@@ -99,14 +77,14 @@ class RawFile(Storage):
             return
         data, position = as_bytes(out), self._position(row, column)
         if out.shape[1] == self.shape[1]:
-            whole = read_at(self.descriptor, data, position)
+            whole = files.read_at(self.descriptor, data, position)
         else:
             width, stride, whole = out[0].nbytes, self.shape[1] * out.itemsize, True
             with _ROW_BY_ROW if width < _GAP else nullcontext():
                 for start in range(0, len(data), width):
                     into = data[start : start + width]
-                    if os.preadv(self.descriptor, (into,), position) != width:
-                        whole &= read_at(self.descriptor, into, position)
+                    if files.read_into(self.descriptor, into, position) != width:
+                        whole &= files.read_at(self.descriptor, into, position)
                     position += stride
         if not whole:
             raise InputError(f"{self.path} was cut short while bri was reading it; run again when it is whole.")
@@ -116,11 +94,11 @@ class RawFile(Storage):
             for part in bands(len(values), values.shape[1] * self.dtype.itemsize):
                 self.write(row + part.start, column, np.ascontiguousarray(values[part], self.dtype))
         elif values.shape[1] == self.shape[1]:
-            write_at(self.descriptor, as_bytes(values), self._position(row, 0))
+            files.write_at(self.descriptor, as_bytes(values), self._position(row, 0))
         else:
             with _ROW_BY_ROW:
                 for i, line in enumerate(values, row):
-                    write_at(self.descriptor, as_bytes(line), self._position(i, column))
+                    files.write_at(self.descriptor, as_bytes(line), self._position(i, column))
 
     def add(self, rows: Array, columns: Array, values: Array) -> bool:
         if not len(values):
@@ -136,8 +114,8 @@ class RawFile(Storage):
         for start, stop in zip(edges, edges[1:]):  # noqa: RUF007
             first = int(flat[start])
             run = np.empty(flat[stop - 1] - first + 1, self.dtype)
-            read_at(self.descriptor, as_bytes(run), self.offset + first * size)
+            files.read_at(self.descriptor, as_bytes(run), self.offset + first * size)
             repeated = repeated or bool(run[flat[start:stop] - first].any())
             np.add.at(run, flat[start:stop] - first, values[start:stop])
-            write_at(self.descriptor, as_bytes(run), self.offset + first * size)
+            files.write_at(self.descriptor, as_bytes(run), self.offset + first * size)
         return repeated

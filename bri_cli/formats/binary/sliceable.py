@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from bri_cli import heap
+from bri_cli.system import heap
 from bri_cli.blas import Array, DType
+from bri_cli.notices import doubt
 from bri_cli.errors import BriError, InputError
 from bri_cli.formats import conventions
 from bri_cli.formats.matrix import SLAB_BYTES, Matrix, Sink, Storage, spans
 from bri_cli.formats.views import View
 
-log = logging.getLogger("bri")
 Decoder = Callable[[Array, int, int], Array]  # stored values at (row, column) → numbers
 _CHUNKS_PER_READ = 256  # HDF5 keeps kilobytes of bookkeeping for each chunk in a selection
 _PIECE_BYTES = 4 * SLAB_BYTES  # small chunks are read together up to this, and a large one is decoded in such parts
@@ -100,9 +100,9 @@ class Sliced(Storage):
 class Decoded(View):
     """Numbers in a file that can be read in place, but are not stored as themselves."""
 
-    def __init__(self, stored: Matrix, decode: conventions.Decoder) -> None:
+    def __init__(self, stored: Matrix, decode: Decoder, dtype: DType) -> None:
         super().__init__(stored)
-        self.decode, self.dtype = decode, decode.dtype
+        self.decode, self.dtype = decode, dtype
 
     def announce(self, rows: slice, columns: slice) -> None:
         self.inner.storage.announce(rows, columns)
@@ -114,13 +114,13 @@ class Decoded(View):
 
 
 def decoded(stored: Matrix, decode: conventions.Decoder | None) -> Matrix:
-    return Decoded(stored, decode).over(stored, precision=decode.precision) if decode else stored
+    return Decoded(stored, decode, decode.dtype).over(stored, precision=decode.precision) if decode else stored
 
 
 def warn_of_unwritten(name: str, written: int, expected: int, fill: Any) -> None:
     """The library gives the fill value for them, and no error."""
     if written < expected and not (isinstance(fill, float | np.floating) and np.isnan(fill)):
-        log.warning(
+        doubt(
             "%s of the %s chunks of %s were never written, and are read as its fill value %s; unless that is meant, "
             "the file is unfinished.", f"{expected - written:,}", f"{expected:,}", name, fill,
         )  # fmt: skip

@@ -23,9 +23,9 @@ class _Array:
 
     def __init__(self, stack: ExitStack, archive: zipfile.ZipFile, name: str) -> None:
         self.stream = stack.enter_context(archive.open(name + ".npy"))
-        self.shape, fortran, self.dtype = read_header(self.stream, str(archive.filename))
+        self.shape, self.fortran, self.dtype = read_header(self.stream, str(archive.filename))
         self.size = math.prod(self.shape)
-        if self.dtype.kind not in "biufcSU" or (fortran and len(self.shape) > 1):
+        if self.dtype.kind not in "biufcSU" or (self.fortran and len(self.shape) > 2):
             raise EOFError(f"{name} is not a plain array")
 
     def take(self, count: int) -> Array:
@@ -55,10 +55,12 @@ class _Sparse(Storage):
             for count in (run.stop - run.start for run in spans(0, data.size, _RUN)):
                 yield rows.take(count), columns.take(count), data.take(count)
         elif self.form == "dia":
-            for offset in _Array(stack, archive, "offsets").whole().tolist():
-                at, values = np.arange(data.shape[1]), data.take(data.shape[1])
-                inside = (at < self.shape[1]) & (at - offset >= 0) & (at - offset < self.shape[0])
-                yield at[inside] - offset, at[inside], values[inside]
+            offsets = _Array(stack, archive, "offsets").whole()
+            for run in spans(0, data.size, _RUN):
+                diagonal, at = np.unravel_index(np.arange(run.start, run.stop), data.shape, "F" if data.fortran else "C")
+                rows, values = at - offsets[diagonal], data.take(len(at))
+                inside = (at < self.shape[1]) & (rows >= 0) & (rows < self.shape[0])
+                yield rows[inside], at[inside], values[inside]
         else:
             starts, indices = _Array(stack, archive, "indptr").whole(), _Array(stack, archive, "indices")
             height, width = data.shape[1:] if self.form == "bsr" else (1, 1)

@@ -14,7 +14,7 @@ from bri_cli.errors import InputError, missing_extra
 from bri_cli.formats import conventions
 from bri_cli.formats.binary.sliceable import Sliced, warn_of_unwritten
 from bri_cli.formats.entry import Entry, Hints
-from bri_cli.formats.matrix import Labels, Matrix, as_labels
+from bri_cli.formats.matrix import Labels, Matrix, Measured, as_labels
 
 _MARKERS = ("zarr.json", ".zarray", ".zgroup")
 _COPIES = 6  # of a chunk, in Zarr's pipeline of codecs
@@ -49,7 +49,7 @@ def _open(nodes: dict[str, Any], key: str, path: str, hints: Hints) -> Matrix:
     def labels() -> tuple[Labels | None, Labels | None]:
         axes = [nodes.get(posixpath.join(posixpath.dirname(key), str(axis))) for axis in _dimensions(array)]
         sides = [
-            as_labels(x[...]) if x is not None and x is not array and x.shape == (n,) else None
+            Measured(as_labels(x[...]), x.attrs.get("units")) if x is not None and x is not array and x.shape == (n,) else None
             for x, n in zip(axes, array.shape)
         ]
         sides += [None, None]

@@ -4,7 +4,7 @@ import numpy as np
 
 from bri_cli.blas import Array
 from bri_cli.formats.computed.kernel import kernel_matrix
-from bri_cli.formats.matrix import Matrix, Storage, Window
+from bri_cli.formats.matrix import Matrix, Storage, Held
 
 SIDE = 256  # each square of this order has a random stream of its own
 FEATURES, SIGMA, GAMMA = 8, 3.0, 10.0
@@ -26,7 +26,7 @@ class _Random(Storage):
         return square
 
     def read(self, row: int, column: int, out: Array) -> None:
-        window = Window(out, row, column)
+        window = Held(out, row, column)
         for i in range(row // SIDE, -(-(row + out.shape[0]) // SIDE)):
             for j in range(column // SIDE, -(-(column + out.shape[1]) // SIDE)):
                 window.write(i * SIDE, j * SIDE, self._square(i, j))
@@ -39,4 +39,4 @@ def generated_matrix(kind: str, m: int, seed: int) -> Matrix:
         # The spectrum of a symmetric Gaussian matrix ends near ±2√m.
         return Matrix(_Random((m, m), seed, symmetric=True), kind, shift=2.5 * m**0.5 + 8)
     points = np.random.default_rng(seed).standard_normal((m - 1, FEATURES))
-    return kernel_matrix(Matrix(Window(points), kind), SIGMA, GAMMA)
+    return kernel_matrix(Matrix(Held(points), kind), SIGMA, GAMMA)

@@ -8,12 +8,12 @@ import numpy as np
 
 from bri_cli import blas
 from bri_cli.blas import Array
+from bri_cli.notices import warn
 from bri_cli.errors import InputError
 from bri_cli.formats import views
 from bri_cli.formats.limits import check_order
 from bri_cli.formats.matrix import Labels, Matrix, Storage, bands, spans, widened
 
-log = logging.getLogger("bri")
 _SHOWS = 6  # times ε: the error in an entry that is worth a second look
 _PIECE = 3 << 15  # entries that are computed at once, which stay in the cache
 _HELD = 1 << 16  # coordinates of each side
@@ -215,7 +215,7 @@ def kernel_matrix(points: Matrix, sigma: float, gamma: float | None, kind: str =
         return names, names
 
     kernel = Matrix(Kernel(points, kind, sigma, gamma), name, hermitian=True, labels=labels, unshown=points.unshown)
-    return replace(kernel, files=points.files, watched=points.watched, contents=points.contents, entry=points.entry)
+    return replace(kernel, files=points.files, watched=points.watched, contents=points.contents, entry=points.entry, scrutiny=points.scrutiny)
 
 
 def of_some_points(matrix: Matrix, chosen: Array) -> Matrix:
@@ -225,7 +225,7 @@ def of_some_points(matrix: Matrix, chosen: Array) -> Matrix:
     bordered = kernel.gamma is not None
     if bordered and (chosen[0] or len(chosen) == 1):
         if chosen[0]:
-            log.warning("the rows that are kept do not include row 0, 'bias', so the matrix has no border.")
+            warn("the rows that are kept do not include row 0, 'bias', so the matrix has no border.")
         return views.selected(matrix, chosen, chosen)
     points = views.selected(kernel.points, chosen[1:] - 1 if bordered else chosen, None)
     return kernel_matrix(points, kernel.sigma, kernel.gamma, kernel.kind)

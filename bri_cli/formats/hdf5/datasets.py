@@ -7,6 +7,7 @@ from typing import Any
 
 import h5py
 
+from bri_cli.notices import doubt
 from bri_cli.errors import InputError
 from bri_cli.formats.binary.raw import RawFile
 from bri_cli.formats.binary.sliceable import Sliced, decoded
@@ -14,8 +15,8 @@ from bri_cli.formats.entry import Entry, Hints
 from bri_cli.formats.hdf5 import dialects, sources
 from bri_cli.formats.hdf5.labels import find_labels, listed_attributes, matlab_words
 from bri_cli.formats.matrix import Matrix
+from bri_cli.formats.text.listings import octave
 
-log = logging.getLogger("bri")
 _ERRORS = (OSError, KeyError, RuntimeError, ValueError, TypeError)
 
 
@@ -26,10 +27,12 @@ def entries(path: str, hints: Hints) -> list[Entry]:
     seen: set[Any] = set()
 
     def visit(name: str, node: Any) -> None:
-        if isinstance(node, h5py.Dataset):
+        if isinstance(node, h5py.Dataset) and "range" in dialects.octave_type(node) and node.dtype.names:
+            found.append(octave.range_entry(name, f"{path}:{name}", *(float(node[()][key]) for key in node.dtype.names)))
+        elif isinstance(node, h5py.Dataset):
             found.append(_entry(path, name, node, banner, hints))
         elif refusal := dialects.refusal(node):
-            found.append(Entry.refused(name, refusal))
+            found.append(Entry.refused(name, refusal, dialects.sparse_shape(node)))
 
     def visit_link(name: str) -> None:
         """Each object once. One that HDF5 cannot open, as JLD2 can write, does not hide the others."""
@@ -46,7 +49,7 @@ def entries(path: str, hints: Hints) -> list[Entry]:
         except InputError as error:
             broken.append(error)
         except _ERRORS as error:
-            log.warning("%s in %s cannot be read, and is left out (%s).", name, path, error)
+            doubt("%s in %s cannot be read, and is left out (%s).", name, path, error)
 
     broken: list[InputError] = []
     try:
@@ -60,7 +63,7 @@ def entries(path: str, hints: Hints) -> list[Entry]:
     if broken and not any(entry.numeric for entry in found):
         raise broken[0]
     for fault in broken if not wanted else ():
-        log.warning("%s", fault)
+        doubt("%s", fault)
     return found
 
 
@@ -70,11 +73,11 @@ def _entry(path: str, name: str, dataset: Any, banner: bytes, hints: Hints) -> E
         described = str(dataset.dtype) if dtype is None else dtype.name
     except (TypeError, ValueError):  # a type that NumPy cannot express
         dtype, described = None, "opaque"
-    stated, octave = dialects.stores_transpose(dataset, banner), bool(dialects.octave_type(dataset))
-    turned = stated or (octave and not hints.transposed)  # for Octave, --transposed says what bri sees anyway
+    stated, by_octave = dialects.stores_transpose(dataset, banner), bool(dialects.octave_type(dataset))
+    turned = stated or (by_octave and not hints.transposed)  # for Octave, --transposed says what bri sees anyway
     layout = "HDF5, " + ("chunks " + "×".join(map(str, dataset.chunks)) if dataset.chunks else "contiguous")
     layout += "".join(f", {name}" for _, name in sources.filters(dataset))
-    layout += ", column-major" * stated + ", by columns as Octave writes" * octave
+    layout += ", column-major" * stated + ", by columns as Octave writes" * by_octave
     shape = tuple(dataset.shape or ())
     kind = dialects.text_attribute(dataset, "MATLAB_class")
     # By name, since a dataset whose numbers are elsewhere must be opened afresh.
@@ -101,7 +104,7 @@ def _open(file: Any, key: str, name: str, hints: Hints, *, turned: bool) -> Matr
     dataset = array if isinstance(array, h5py.Dataset) else file[key]
     dialects.require_whole_frame(dataset, name)
     if dialects.is_from_r(dataset) and dataset.ndim == 2 and not hints.transposed:
-        log.warning(
+        doubt(
             "%s was written by R's rhdf5, which stores the transpose unless native=TRUE; add %stransposed for the "
             "matrix as R sees it.", name, hints.flag,
         )  # fmt: skip

@@ -48,6 +48,13 @@ def refusal(node: Any) -> str:
     return ""
 
 
+def sparse_shape(node: Any) -> tuple[int, ...]:
+    """Of a group that holds a sparse matrix; else nothing."""
+    if "MATLAB_sparse" in node.attrs and "jc" in node:
+        return int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1
+    return (int(node["nr"][()]), int(node["nc"][()])) if "nr" in node and "nc" in node else ()
+
+
 def stores_transpose(dataset: Any, banner: bytes) -> bool:
     if in_frame(dataset):
         # pandas holds a block as columns × rows, and flags the usual case, where it turned it back.
@@ -60,7 +67,7 @@ def is_auxiliary(dataset: Any) -> bool:
         return not dataset.name.endswith("values")
     if kind := octave_type(dataset) or octave_type(dataset.parent):
         return not (kind.endswith(_OCTAVE_NUMBERS) and dataset.name.endswith("/value"))
-    internal = (
+    internal = "MATLAB_sparse" in dataset.parent.attrs or (
         dataset.name.startswith(("/#refs#", "/#subsystem#", "/_types", "/lookup/")) or "/_i_table/" in dataset.name
     )
     return internal or text_attribute(dataset, "CLASS") == "DIMENSION_SCALE"

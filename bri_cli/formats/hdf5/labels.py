@@ -10,7 +10,7 @@ import numpy as np
 from bri_cli.formats import id_lists
 from bri_cli.formats.hdf5.dialects import in_frame, text_attribute
 from bri_cli.formats.limits import MAX_LABEL
-from bri_cli.formats.matrix import Labels, as_labels
+from bri_cli.formats.matrix import Labels, Measured, as_labels
 
 
 def find_labels(dataset: Any, shape: tuple[int, int], turned: bool) -> tuple[Labels | None, Labels | None]:
@@ -24,20 +24,23 @@ def find_labels(dataset: Any, shape: tuple[int, int], turned: bool) -> tuple[Lab
             if rows is None and columns is None:
                 rows, columns = _neighbours(dataset, shape)
     except (OSError, KeyError, RuntimeError, TypeError):  # unreadable labels do not spoil the numbers
+        id_lists.doubt_unread(f"the labels of {dataset.name}", dataset.file.filename)
         return None, None
     return (rows if rows and len(rows) == shape[0] else None, columns if columns and len(columns) == shape[1] else None)
 
 
 def _axis(group: Any, key: str) -> Labels | None:
-    """A pandas index. One of mixed types is pickled, and so stays unread."""
+    """A pandas index. One of mixed types is pickled, and so cannot be read."""
     if text_attribute(group, f"{key}_variety") == "multi":
         levels = []
         for level in range(int(group.attrs[f"{key}_nlevels"])):
             names = as_labels(group[f"{key}_level{level}"][...])
             levels.append([names[code][0] for code in group[f"{key}_label{level}"][...]])
         return list(zip(*levels))
-    if key not in group or group[key].dtype.kind == "O":
+    if key not in group:
         return None
+    if group[key].dtype.kind == "O":
+        raise TypeError("it is pickled")
     kind = text_attribute(group[key], "kind")
     values = group[key][...]
     return as_labels(values.view(kind if "[" in kind else "M8[ns]") if kind.startswith("datetime64") else values)
@@ -46,7 +49,7 @@ def _axis(group: Any, key: str) -> Labels | None:
 def _scale(axis: Any) -> Labels | None:
     """A dimension scale; netCDF makes a placeholder for a dimension without a variable."""
     if len(axis) and "not a netCDF variable" not in text_attribute(axis[0], "NAME"):
-        return as_labels(axis[0][...])
+        return Measured(as_labels(axis[0][...]), axis[0].attrs.get("units"))
     return None
 
 

@@ -15,11 +15,11 @@ import h5py
 import numpy as np
 
 from bri_cli.blas import Array
+from bri_cli.notices import doubt
 from bri_cli.errors import InputError, missing_extra
 from bri_cli.formats.binary.sliceable import warn_of_unwritten
 from bri_cli.formats.limits import MAX_NESTING
 
-log = logging.getLogger("bri")
 _PIECE = 1 << 18  # entries of a virtual dataset to take at once, where its sources have no chunks
 
 
@@ -204,7 +204,7 @@ def _virtual(dataset: Any, name: str, files: list[str] | None, depth: int) -> An
         else:
             regular = False
     if files is not None and covered < dataset.size:
-        log.warning(
+        doubt(
             "part of the virtual dataset %s has no source and was never written, so it is read as %s.",
             name,
             dataset.fillvalue,

@@ -1,50 +1,186 @@
-"""The numbers and labels of delimited text, once its layout is known."""
+"""Delimited text as a table."""
 
-import logging
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from functools import cache
-from itertools import accumulate
+from functools import cached_property
+from itertools import islice
 
 import numpy as np
 
-from bri_cli.blas import Array
 from bri_cli.errors import InputError
-from bri_cli.formats.compression import decoder_memory
-from bri_cli.formats.matrix import SLAB_BYTES, Labels, Matrix, Sink, Storage
-from bri_cli.formats.text import cells
-from bri_cli.formats.text.cells import SPACE
-from bri_cli.formats.text.layout import Layout, flags, ragged
-from bri_cli.formats.text.lines import Line, repaired
-from bri_cli.formats.text.numbers import parse, parse_rows
-from bri_cli.formats.text.suspicion import Suspicion
+from bri_cli.formats.compression import compression
+from bri_cli.formats.entry import Hints
+from bri_cli.formats.grounds import Ground
+from bri_cli.formats.limits import MAX_ORDER, MAX_PREAMBLE, check_order
+from bri_cli.formats.matrix import Matrix
+from bri_cli.formats.tables import kinds
+from bri_cli.formats.tables.model import (
+    FEWEST_ROWS,
+    HEAD_CELLS,
+    HEAD_ROWS,
+    LAST_COLUMNS,
+    Entries,
+    Layout,
+    Row,
+    Table,
+    first_columns,
+    ragged,
+)
+from bri_cli.formats.text import dialect
+from bri_cli.formats.text.body import Body
+from bri_cli.formats.text.dialect import SPACE
+from bri_cli.formats.text.lines import Line, batches, content_lines, numbered, repaired
+from bri_cli.formats.text.numbers import parse_plain
 from bri_cli.formats.writers.text import from_text
+from bri_cli.notices import doubt
 
-log = logging.getLogger("bri")
-_BATCH = SLAB_BYTES // 4  # characters
-_PHENOTYPES = re.compile(r".*\.(phen|pheno|phe|qcovar|fam)(\.gz)?", re.IGNORECASE)  # in which −9 is missing
-
-
-def _unmerged(labels: Labels) -> Labels:
-    """A spreadsheet's merged cells leave an outer level blank until it changes."""
-    if not labels or len(labels[0]) == 1 or not all(labels[0]) or not all(label[-1] for label in labels):
-        return labels
-    return list(accumulate(labels, lambda above, own: tuple(x or y for x, y in zip(own, above))))
+_TALL = 100  # times the limit on the order: the rows of a table whose columns are the matrix's
+_SNIFFED = 8192  # characters of a line
+_DELIMITERS = {",": "commas", "\t": "tabs", ";": "semicolons", SPACE: "spaces"}
+_PAIR = r"\(\s*[-+]?[\d.]+([eEdD][-+]?\d+)?[\s,]+[-+]?[\d.]+([eEdD][-+]?\d+)?\s*\)[\s,]*"
+_LIBSVM = re.compile(r"[-+\d.eE]+( \d+:[-+\d.eE]+){2,}\s*")
 
 
-class Text(Storage):
-    sequential = True
-    seconds_per_entry = 1.5e-7
+class Text(Table):
+    """A line that starts like a comment may be a row whose label does. `marked_rows` says which to take it for."""
 
-    def __init__(self, layout: Layout) -> None:
-        sample, some = layout.sample, layout.some_numbers
-        self.layout, self.path, self.hints, self.delimiter = layout, sample.path, sample.hints, sample.delimiter
-        self.shape, self.dtype = layout.shape, np.dtype(complex if any(map(cells.is_complex, some)) else float)
-        self.decimal = self.hints.decimal or cells.find_decimal(some, self.delimiter, self.path)
-        self.memory = 16 * (sample.longest + SLAB_BYTES) + decoder_memory(self.path)
-        self.side = layout.triangle  # only this triangle counts
-        self._plain, self._doubted = layout.is_plain, False
+    def __init__(self, path: str, hints: Hints, *, marked_rows: bool = False) -> None:
+        super().__init__(path, hints)
+        self.marked_rows, self.decimal, self.longest = marked_rows, hints.decimal, 0
+        self.doubtful: list[int] = []  # such lines, where they are taken as comments
+        self._comments: list[Line] = []
+        first = islice(content_lines(path, hints, self._note), HEAD_ROWS)
+        self.lines = [(number, text[:_SNIFFED]) for number, text in first]
+        self._find_dialect()
+        self.head = self._models = []
+        self.head = self._models = self._read_head()
+        if any(self._looks_like_a_row(*line) for line in self._comments):
+            self.doubtful = [number for number, text in self._comments if self._looks_like_a_row(number, text)]
+            self.head = self._read_head() if marked_rows else self.head
+        later = self.head[len(self.head) // 2 :] if len(self.head) > 3 else self.head[-2:]
+        common, overall = (Counter(row.length for row in rows) for rows in (later, self.head))
+        length = max(common, key=lambda length: (common[length], overall[length], length), default=0)
+        self.width = max((row.width for row in self.head if row.length == length), default=0)
+        check_order(self.width - LAST_COLUMNS, path)
+        self.names = self._commented_names()
+        packing = filter(None, [compression(path)])
+        self.described = ", ".join(["text", *packing, _DELIMITERS.get(self.delimiter, self.delimiter)])
+
+    def _note(self, line: Line) -> bool:
+        self._comments += [(line[0], line[1][: 16 * _SNIFFED])] * (len(self._comments) < HEAD_ROWS)
+        return False
+
+    def _find_dialect(self) -> None:
+        texts, hints = [text for _, text in self.lines], self.hints
+        if len(texts) < 3 and not any(re.search(r"\d[^A-Za-z]*$", text) for text in texts):
+            texts += [text[:_SNIFFED] for _, text in self._comments if re.search(r"[,;\t| ]-?[\d.]+", text)]
+        if not texts:
+            raise InputError(f"{self.name} is empty but for blank lines and comments; give a file that holds numbers.")
+        self.reading.options |= {"decimal": hints.decimal} if hints.decimal else {}
+        given = hints.delimiter and dialect.named_delimiter(hints.delimiter)
+        self.delimiter = given or dialect.find_delimiter(texts, self.reading, square=bool(hints.square))
+        self.reading.options["delimiter"] = next(
+            (name for name, mark in dialect.NAMED.items() if mark == self.delimiter), self.delimiter
+        )
+
+    def _row(self, number: int, text: str) -> Row:
+        most, (width, length) = first_columns(self.hints), dialect.extent(text, self.delimiter)
+        cells = dialect.split(text[: 128 * most], self.delimiter)
+        if len(text) > 128 * most:
+            last = dialect.split(text[-_SNIFFED:], self.delimiter)[1:] if '"' not in text[-_SNIFFED:] else []
+            cells = cells[:-1][:most]
+        else:
+            cells, last = cells[:most], cells[most:]
+        tail = dict(zip(range(length - 1, len(cells) - 1, -1), reversed(last[-2 * LAST_COLUMNS :])))
+        return Row(number, dict(enumerate(cells)) | tail, width, length, text.startswith('"'))
+
+    def _read_head(self) -> list[Row]:
+        head, cells = [], 0
+        for line in islice(self.content(), HEAD_ROWS):
+            head.append(self._row(*line))
+            cells += len(head[-1].cells)
+            if cells > HEAD_CELLS and len(head) >= FEWEST_ROWS + (self.hints.header_rows or 0):
+                break
+        return head
+
+    def _commented_names(self) -> list[tuple[str, ...]] | None:
+        """From the last comment above the first row, if it has a name for each column."""
+        for _, text in [line for line in self._comments if self.head and line[0] < self.head[0].number][-1:]:
+            names = dialect.split(text.lstrip("#%/ "), self.delimiter)
+            if len(names) == self.width and all(map(kinds.is_word, names)):
+                return [(repaired(name),) for name in names]
+        return None
+
+    def _looks_like_a_row(self, number: int, text: str) -> bool:
+        def numbers(row: Row) -> int:
+            return sum(kinds.is_number(cell) for j, cell in row.cells.items() if 0 < j < 64)
+
+        row = self._row(number, text)
+        first, models = row[0].lstrip("#%/ "), [model for model in self._models[-3:] if numbers(model)]
+        if not numbers(row) or (kinds.is_number(first) and not kinds.is_whole(first)):
+            return False
+        if not models:
+            return numbers(row) >= min(row.width, 64) // 2
+        labelled = all(kinds.is_whole(model[0]) or not kinds.is_number(model[0]) for model in models)
+        return labelled and any(numbers(row) == numbers(model) for model in models if model.width == row.width)
+
+    def _is_row(self, line: Line) -> bool:
+        if not (self._models or self.doubtful) or not self._looks_like_a_row(*line):
+            return False
+        self.doubtful += [line[0]] * (not self.doubtful)
+        return self.marked_rows
+
+    def content(self, skip: int = 0) -> Iterator[Line]:
+        return islice(content_lines(self.name, self.hints, self._is_row), skip, None)
+
+    def require_numbers(self) -> None:
+        last = self.lines[-1][1].strip() if self.lines else ""
+        if re.fullmatch(rf"({_PAIR})+[^)]*", last):
+            raise InputError(
+                f"{self.name} holds complex numbers as (re,im) pairs; write them like 1+2j, or as a Matrix Market file."
+            )
+        if _LIBSVM.fullmatch(last):
+            raise InputError(
+                f"{self.name} is in LIBSVM's sparse format; load it with sklearn.datasets.load_svmlight_file, and "
+                "save the dense table with numpy.save."
+            )
+        if not any(kinds.is_number(cell) for row in self.head for cell in row.cells.values()):
+            raise InputError(f"{self.name} holds no numbers in a format that bri knows; give a numeric matrix.")
+
+    @cached_property
+    def count(self) -> int:  # type: ignore[override]
+        count, limit = 0, _TALL if self.hints.square is False and self.hints.transposed else 1
+        for count, (_, text) in enumerate(self.content(), 1):
+            self.longest = max(self.longest, len(text))
+            if count > limit * MAX_ORDER + MAX_PREAMBLE:
+                check_order(count, self.name)
+        return count
+
+    def whole_row(self, index: int) -> list[str]:
+        if len(self.head[index].cells) == self.head[index].length:
+            return super().whole_row(index)
+        return dialect.split(next(self.content(index))[1], self.delimiter)
+
+    def cells(self, skip: int, columns: Sequence[int]) -> list[list[str]]:
+        end, found = max(columns) + 1, [list[str]() for _ in columns]
+        for _, text in self.content(skip):
+            row = dialect.split(text if 2 * end > self.width else text[: 1024 * end], self.delimiter) + [""] * end
+            for column, j in zip(found, columns):
+                column.append(row[j])
+        return found
+
+    def label(self, cell: str) -> str:
+        if not cell.isascii() and (mended := repaired(cell)) != cell:
+            doubt(
+                f"{self.name} is not UTF-8, so its labels are read as Windows-1252; "
+                f"say which it is with {self.hints.flag}encoding."
+            )
+            cell = mended
+        return from_text(cell)
+
+    def find_decimal(self, cells: Sequence[str]) -> None:
+        self.decimal = self.decimal or dialect.find_decimal(cells, self.delimiter, self.name)
 
     def pointed(self, text: str) -> str:
         """With decimal points. The first mark that is seen holds for the whole file."""
@@ -52,133 +188,42 @@ class Text(Storage):
             self.decimal = "." if "." in text else "," if "," in text else None
         return text.replace(".", "?").replace(",", ".") if self.decimal == "," else text
 
-    def _numeric_part(self, text: str) -> str:
-        delimiter, labels = self.delimiter, self.layout.numbers[0]
-        if '"' in text and labels == 1 and (quoted := re.match(r'"[^"]*"', text)):
-            text = "x" + text[quoted.end() :]
-        if '"' in text or not self._plain:
-            found = cells.split(text, delimiter)
-            if not self._plain and (len(found) < self.layout.width or any(found[self.layout.width :])):
-                return "?"
-            chosen = found[labels:] if self._plain else [found[j] for j in self.layout.numbers]
-            joined = self.pointed("\x1f".join(chosen).rstrip("\x1f"))
-            return "?" if delimiter != SPACE and delimiter in joined else joined.replace("\x1f", delimiter)
-        if labels:
-            text = "".join(text.split(None if delimiter == SPACE else delimiter, labels)[labels:])
-        text = text.rstrip(delimiter + " ")
-        if delimiter != ",":
-            return self.pointed(text.lstrip(" "))
-        return text.replace(".", "?") if self.decimal == "," else text
+    def place(self, skip: int, row: int, column: int) -> str:
+        return f"line {next(self.content(skip + row))[0]}, column {column + 1} of {self.name}"
 
-    def _parse(self, batch: list[Line], row: int) -> Array:
-        """A triangle comes a row at a time."""
-        layout, delimiter = self.layout, None if self.delimiter == SPACE else self.delimiter
-        width = row + 1 if layout.triangle == "lower" else self.shape[1] - row * (layout.triangle == "upper")
-        parts = [self._numeric_part(text) for _, text in batch]
-        if layout.padded:
-            parts[0] = parts[0].lstrip(self.delimiter + " ")
-        values = parse_rows(parts, delimiter, width) if self.dtype.kind == "f" else None
-        values = parse(parts, delimiter, self.dtype) if values is None else values
-        if values is not None and values.shape == (len(batch), width):
-            return values
-        if len(batch) > 1:
-            return np.concatenate([self._parse([line], row) for line in batch])
-        return self._parse_cells(*batch[0], layout.numbers[row * layout.padded :][:width])
+    def numbers(self, layout: Layout) -> Matrix:
+        some = [row[j] for row in self.head[layout.skip :] for j in layout.numbers[:64]]
+        self.find_decimal([*some, *(row[j] for row in self.head[layout.skip :] for j in layout.apart)])
+        for row in self.head[layout.skip :] if not layout.triangle else ():
+            if row.width > self.width or (row.length < self.width and not self.hints.lenient):
+                raise ragged(self.name, row.number, row.width, self.width)
+        body = Body(self, layout, np.dtype(complex if any(map(kinds.is_complex, some)) else float))
+        precision, quantum = kinds.rounding(some)
+        vector = not self.hints.square and len(layout.numbers) == 1
+        return Matrix(body, self.name, vector=vector, precision=precision, quantum=quantum, printed=True)
 
-    def _parse_cells(self, number: int, text: str, columns: Sequence[int]) -> Array:
-        """A line that has missing cells, or a fault to name."""
-        layout, found = self.layout, cells.split(text, self.delimiter)
-        count = max((j + 1 for j, cell in enumerate(found) if cell), default=0)
-        expected = columns[-1] + 1 if layout.triangle else layout.width
-        around = found[len(layout.labels) : columns[0]] + found[expected:] if layout.triangle else found[expected:]
-        cut_short = len(found) < expected and not (self.hints.lenient and self.delimiter != SPACE and len(found) > 1)
-        chosen = [found[j] if j < len(found) else "" for j in columns]
-        spelled = ["nan" if self.hints.lenient and cells.is_missing(cell) else self.pointed(cell) for cell in chosen]
-        values = parse(["\x1f".join(spelled)], "\x1f", self.dtype, finite=not self.hints.lenient)
-        if values is None:
-            for column, cell, word in zip(columns, chosen, spelled):
-                if column < len(found) and parse([word], "\x1f", self.dtype, finite=not self.hints.lenient) is None:
-                    raise self.bad_cell(number, column + 1, cell)
-        if values is None or cut_short or not all(cells.is_missing(x) if layout.triangle else not x for x in around):
-            raise ragged(self.path, number, count, expected)
-        return values
+    def entries(self, skip: int, columns: Sequence[int], *, by_id: bool) -> Iterator[Entries]:
+        self.find_decimal(self.sample(skip, columns[2]))
+        width, mark = self.width, None if self.delimiter == SPACE else self.delimiter
+        for first, text in batches(self.name, self.hints, self.head[skip].number - 1):
+            table = None if by_id else parse_plain(text, mark, width)
+            if table is not None and ((keys := table[:, columns[:2]]) == np.floor(keys)).all():
+                yield np.minimum(keys, 2.0**40).astype(np.int64), table[:, -1]
+                continue
+            plain = dialect.split_plain(text, self.delimiter, width) if self.decimal != "," else None
+            if plain and (table := parse_plain("\n".join([*plain[width - 1 :: width], ""]), None, 1)) is not None:
+                words = [""] * (2 * len(plain) // width)
+                words[::2], words[1::2] = plain[columns[0] :: width], plain[columns[1] :: width]
+                yield words, table[:, 0]
+            elif lines := numbered(first, text):
+                rows = [dialect.split(line, self.delimiter) for _, line in lines]
+                for (number, _), row in zip(lines, rows):
+                    if len(row) < width or any(row[width:]):
+                        raise ragged(self.name, number, len(row), width)
+                places = [f"line {number}, column {width} of {self.name}" for number, _ in lines]
+                values = self.values([row[width - 1] for row in rows], places.__getitem__, lenient=self.hints.lenient)
+                yield [row[j] for row in rows for j in columns[:2]], values
 
-    def bad_cell(self, line: int, column: int, cell: str) -> InputError:
-        what = f"holds {repaired(cell)[:40]!r}, not a finite number" if cell else "is empty"
-        remedy = "correct it"
-        if cells.is_number(cell) and re.search(r"[.,' \xa0\u202f]", cell):
-            remedy = f"the decimal mark here is '{self.decimal or '.'}' (see {self.hints.flag}decimal), and digits "
-            remedy += "must not be grouped"
-        elif cells.is_missing(cell):
-            leave = "--match common" if self.hints.flag == "--rhs-" else "--drop" if self.hints.square else ""
-            remedy = "fill in the missing value" + (f", or leave its row out with {leave}" if leave else "")
-        if not cells.is_number(cell) and (column == self.layout.numbers[0] + 1 or line == self.layout.rows[0].number):
-            remedy += f", or if it belongs to labels give {flags(self.layout.sample)}"
-        return InputError(f"line {line}, column {column} of {self.path} {what}; {remedy}.")
-
-    def rows(self) -> Iterator[Array]:
-        batch, characters, done = [], 0, 0
-        for line in self.layout.lines():
-            batch.append(line)
-            characters += len(line[1]) + 100
-            if self.layout.triangle or characters >= _BATCH or done + len(batch) == self.shape[0]:
-                yield self._without_codes(self._parse(batch, done), batch)
-                batch, characters, done = [], 0, done + len(batch)
-
-    def _without_codes(self, values: Array, batch: list[Line]) -> Array:
-        if self.hints.rows is None or not _PHENOTYPES.fullmatch(str(self.path)) or not (coded := values == -9).any():
-            return values
-        if not self.hints.lenient:
-            raise InputError(
-                f"line {batch[coded.any(axis=1).argmax()][0]} of {self.path} holds -9, PLINK's code for a "
-                "missing value; "
-                "leave such rows out with --match common."
-            )
-        return np.where(coded, np.nan, values)
-
-    def stream(self, sink: Sink) -> None:
-        row, doubts = 0, None if self._doubted or self.side else Suspicion(self.layout)
-        for values in self.rows():
-            if self.layout.triangle:
-                sink.write(row, row * (self.side == "upper"), values)
-            else:
-                sink.write(row, 0, np.tril(values, row) if self.side else values)
-            if doubts:
-                doubts.see(values)
-            row += len(values)
-        if doubts:
-            doubts.warn()
-        self._doubted = True
-
-    def labels(self) -> tuple[Labels | None, Labels | None]:
-        layout = self.layout
-        levels = [tuple(row[j] for j in layout.numbers) for row in layout.header_cells()]
-        end = max(layout.labels, default=0) + 1
-        lines = (text[: 1024 * end] if self._plain else text for _, text in layout.lines())
-        rows = (
-            [
-                [found[j] for j in layout.labels]
-                for text in lines
-                for found in [cells.split(text, self.delimiter) + [""] * end]
-            ]
-            if layout.labels
-            else []
-        )
-        sides = [level for level in zip(*rows) if any(level)], levels
-        odd = next((text for side in sides for level in side for text in level if repaired(text) != text), None)
-        if odd:
-            log.warning(
-                "%s is not UTF-8, so its labels are read as Windows-1252, like %r; if that is wrong, give %sencoding.",
-                self.path, repaired(odd), self.hints.flag,
-            )  # fmt: skip
-        found = [[tuple(from_text(repaired(text)) for text in label) for label in zip(*side)] for side in sides]
-        return _unmerged(found[0]) or None, _unmerged(found[1]) or None
-
-    def matrix(self) -> Matrix:
-        precision, quantum = cells.rounding(self.layout.some_numbers)
-        matrix = Matrix(
-            self, self.path, precision=precision, quantum=quantum, labels=cache(self.labels), reading=str(self.layout)
-        )
-        if self.side:
-            return replace(matrix, mirror="symmetric", side=self.side, hermitian=self.dtype.kind != "c")
-        return replace(matrix, vector=not self.hints.square and self.shape[1] == 1)
+    def doubt_comments(self) -> None:
+        done = f"line {self.doubtful[0]} of {self.name} is skipped as a comment"
+        self.reading.decide(Ground.DEFAULT, done, "if it is one, put its label in quotes", "looks like a row")

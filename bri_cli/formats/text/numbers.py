@@ -1,5 +1,6 @@
 """From text to numbers, correctly rounded: by orjson where they are spelled as in JSON, else by NumPy."""
 
+import re
 import struct
 from collections.abc import Sequence
 from typing import Any
@@ -10,9 +11,14 @@ import orjson
 from bri_cli.blas import Array, DType
 
 _SPELLINGS = str.maketrans({"D": "e", "d": "e", "\u2212": "-", "\xa0": " ", "i": "j"})
+_TRUTH = re.compile(r"\b(true|false)\b", re.IGNORECASE)
 _IN_A_NUMBER = b"0123456789.eE+-"
 _WIDE = 256  # numbers in a line that is worth parsing by itself
 _LONGEST = 1 << 22  # characters; each number is an object for a moment
+
+
+def _as_digit(truth: re.Match[str]) -> str:
+    return "1" if truth[0].lower() == "true" else "0"
 
 
 def _loaded(text: str | bytes) -> list[Any]:
@@ -69,7 +75,7 @@ def parse(lines: Sequence[str], delimiter: str | None, dtype: DType, *, finite: 
         return None
     for respelled in (False, True):
         try:
-            given = [line.translate(_SPELLINGS) for line in lines] if respelled else lines
+            given = [_TRUTH.sub(_as_digit, line).translate(_SPELLINGS) for line in lines] if respelled else lines
             values = np.loadtxt(given, dtype, comments=None, delimiter=delimiter, ndmin=2)
         except ValueError:
             continue

@@ -1,6 +1,7 @@
 """What a job produces, in a form that every writer understands."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Any, TextIO
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -30,12 +31,53 @@ class Result:
     def stored_shape(self) -> tuple[int, ...]:
         return self.shape[:1] if self.vector else self.shape
 
+    def labels(self) -> Labels:
+        return [*(self.rows or ()), *(self.columns or ())]
+
     def parts(self) -> Iterator[tuple[int, int, int]]:
         """First row, height and width of each separate matrix."""
         if self.edges is None:
             yield 0, *self.shape
         else:
             yield from ((start, stop - start, stop - start) for start, stop in pairwise(self.edges))
+
+
+class Writer:
+    """An output format. Making one refuses a result that the format cannot hold.
+
+    A format either has a `header`, behind which the numbers are written in place, or is exported at the end.
+    """
+
+    one_triangle = False  # so the result must be symmetric
+
+    def __init__(self, result: Result) -> None:
+        self.result = result
+
+    def header(self) -> bytes | None:
+        return None
+
+    def export(self, path: str, values: Storage) -> None:
+        with open(path, "w", encoding="utf-8", newline="") as stream:
+            self.write(stream, values)
+
+    def write(self, stream: TextIO, values: Storage) -> None:
+        """For a format that is text."""
+        raise NotImplementedError
+
+    def export_bytes(self) -> int:
+        """At most."""
+        return 25 * self.result.nbytes // np.finfo(self.result.dtype).dtype.itemsize + 128 * self.result.shape[0]
+
+    def annotate(self, descriptor: int, report: Mapping[str, Any]) -> None:
+        """Add what follows the numbers to the finished file."""
+
+    def companion(self) -> tuple[str, bytes] | None:
+        """The suffix and the contents of a file that goes beside it. Without contents, none may stay there."""
+        return None
+
+    def others_in(self, path: str) -> str:
+        """What an existing file holds that is not bri's, for a message."""
+        return ""
 
 
 def slabs(values: Storage, first: int, height: int, width: int) -> Iterator[tuple[slice, Array]]:

@@ -11,9 +11,9 @@ import orjson
 from bri_cli.blas import Array
 from bri_cli.errors import InputError
 from bri_cli.formats.matrix import SLAB_BYTES, Storage, spans
-from bri_cli.formats.writers.result import Result, slabs
+from bri_cli.formats.writers.result import Result, Writer, slabs
 
-_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+_FORMULA = re.compile(r"'*(\s*[=+\-@]|[\t\r])")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _QUOTED = re.compile(r'["\r\n]|^\s*(#|%|//)')
 _SHOWN = 4  # rows and columns at each end of an abridged matrix
@@ -34,11 +34,12 @@ def _numbers(row: Array) -> Iterable[str]:
     return map(repr, row.tolist())
 
 
-def _joined(values: Array, separator: str) -> str:
+def joined(values: Array, separator: str) -> str:
     """The shortest digits that read back as the same doubles."""
     if values.dtype.kind == "c":
         return separator.join(_numbers(values))
     text = orjson.dumps(np.ascontiguousarray(values, float), option=orjson.OPT_SERIALIZE_NUMPY)[1:-1].decode()
+    text = text.replace("null", "")  # NaN
     return text if separator == "," else text.replace(",", separator)
 
 
@@ -48,6 +49,17 @@ def _cells(labels: Iterable[str], delimiter: str) -> str:
         '"' + cell.replace('"', '""') + '"' if delimiter in cell or _QUOTED.search(cell) else cell
         for cell in map(as_text, labels)
     )
+
+
+class Delimited(Writer):
+    delimiter = ","
+
+    def write(self, stream: TextIO, values: Storage) -> None:
+        write_text(stream, self.result, values, self.delimiter)
+
+
+class Tabbed(Delimited):
+    delimiter = "\t"
 
 
 def write_text(stream: TextIO, result: Result, values: Storage, delimiter: str) -> None:
@@ -65,40 +77,7 @@ def write_text(stream: TextIO, result: Result, values: Storage, delimiter: str) 
         for rows, slab in slabs(values, first, height, width):
             for i, row in enumerate(slab, first + rows.start):
                 label = _cells(result.rows[i], delimiter) + delimiter if result.rows else ""
-                stream.write(f"{label}{_joined(row, delimiter)}\n")
-
-
-def write_market(stream: TextIO, result: Result, values: Storage) -> None:
-    """Matrix Market's array format, which goes down the columns."""
-    (height, width), complex_ = result.shape, result.dtype.kind == "c"
-    stream.write(f"%%MatrixMarket matrix array {'complex' if complex_ else 'real'} general\n{height} {width}\n")
-    for columns in spans(0, width, max(1, 8 * SLAB_BYTES // (height * result.dtype.itemsize))):
-        values.read(0, columns.start, strip := np.empty((height, columns.stop - columns.start), result.dtype))
-        for column in strip.T:
-            lines = (f"{x.real!r} {x.imag!r}" for x in column.tolist()) if complex_ else [_joined(column, "\n")]
-            stream.write("\n".join(lines) + "\n")
-
-
-def write_lower_list(stream: TextIO, result: Result, values: Storage) -> None:
-    """The lower triangle by rows, numbered from 1, as mixed-model programs take it. Raises if the upper differs."""
-    m = result.shape[0]
-    probe, forward, backward = np.random.default_rng(0).standard_normal(m), np.zeros(m), np.zeros(m)
-    sizes, numbers = np.zeros(m), [f" {j + 1} " for j in range(m)]
-    for rows, slab in slabs(values, 0, m, m):
-        forward[rows], sizes[rows] = np.einsum("ij,j->i", slab, probe), np.abs(slab).sum(axis=1)
-        backward += np.einsum("ij,i->j", slab, probe[rows])
-        for i, row in enumerate(slab, rows.start):
-            entries = map(add, numbers, _joined(row[: i + 1], ",").split(","))
-            stream.write(f"{i + 1}" + f"\n{i + 1}".join(entries) + "\n")
-    if not (np.abs(forward - backward) <= np.sqrt(np.finfo(result.dtype).eps) * sizes).all():
-        raise not_symmetric()
-
-
-def not_symmetric() -> InputError:
-    return InputError(
-        "a .giv file holds one triangle of a real symmetric inverse, which this result is not; write another format, "
-        "or add --symmetric."
-    )
+                stream.write(f"{label}{joined(row, delimiter)}\n")
 
 
 def write_abridged(stream: TextIO, result: Result, values: Storage) -> None:

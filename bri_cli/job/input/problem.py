@@ -21,7 +21,7 @@ from bri_cli.formats.matrix import Labels, Matrix
 from bri_cli.formats.table import announced, open_table
 from bri_cli.job import factor_folder
 from bri_cli.job.input.roster import Roster, list_files, listed_rows, partners_of, roster_of
-from bri_cli.job.options import DTYPES, Options, defining, flag, require_kernel_options
+from bri_cli.options import DTYPES, Options, defining, flag, require_kernel_options
 from bri_cli.runtime.store.state import digest
 
 log = logging.getLogger("bri")

@@ -8,11 +8,11 @@ import numpy as np
 from bri_cli.blas import Array
 from bri_cli.errors import InputError
 from bri_cli.formats.binary.raw import RawFile
-from bri_cli.formats.matrix import Matrix, Window
+from bri_cli.formats.matrix import Matrix, Held
 from bri_cli.formats.table import open_samples
 from bri_cli.job.input.problem import hints_for
 from bri_cli.job.input.roster import Roster, kept
-from bri_cli.job.options import Options
+from bri_cli.options import Options
 
 _MOST_CLASSES = 20  # whole numbers with more distinct values than this are taken as quantities
 _CLASS_LIMIT = 1000
@@ -87,7 +87,7 @@ def open_data(path: str, target: str | None, task: str | None, options: Options)
     return features, _response(column, task, path), rosters[0]
 
 
-def shuffled_points(features: Matrix, position: Array, points: RawFile | Window, *, standardize: bool) -> Matrix:
+def shuffled_points(features: Matrix, position: Array, points: RawFile | Held, *, standardize: bool) -> Matrix:
     """The features, copied to `points` in fold order. Standardizing uses every row, held out or not."""
     n, d = features.shape
 

@@ -13,7 +13,7 @@ from bri_cli.errors import InputError
 from bri_cli.formats import labels as matcher
 from bri_cli.formats.matrix import Labels, Matrix
 from bri_cli.formats.text import plink_ids
-from bri_cli.job.options import Options, Path
+from bri_cli.options import Options, Path
 
 log = logging.getLogger("bri")
 

@@ -17,8 +17,8 @@ from bri_cli.formats.matrix import Labels, Matrix, widened
 from bri_cli.formats.table import announced, open_table
 from bri_cli.job.input.problem import Problem, hints_for
 from bri_cli.job.input.roster import Roster
-from bri_cli.job.input.spool import SMALL_SPOOL, with_random_access
-from bri_cli.job.options import Options, validated
+from bri_cli.runtime.spool import SMALL_SPOOL, with_random_access
+from bri_cli.options import Options, validated
 
 log = logging.getLogger("bri")
 

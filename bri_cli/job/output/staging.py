@@ -11,16 +11,16 @@ import numpy as np
 
 from bri_cli.errors import InputError
 from bri_cli.formats.binary.raw import RawFile
-from bri_cli.formats.matrix import Window
+from bri_cli.formats.matrix import Held
 from bri_cli.formats.writers.result import Result
 from bri_cli.formats.writers.text import write_abridged, write_text
 from bri_cli.job import factor_folder
-from bri_cli.job.input.spool import temporary_file
+from bri_cli.runtime.spool import temporary_file
 from bri_cli.job.report import Report
-from bri_cli.runtime.store.locks import Busy, Lock
+from bri_cli.system.locks import Busy, Lock
 from bri_cli.runtime.store.state import digest
 
-Staged = RawFile | Window
+Staged = RawFile | Held
 
 
 class Output:
@@ -43,14 +43,14 @@ class Output:
         """Keep other jobs away."""
 
     def stage(self, scratch: str, *, resume: bool) -> None:
-        self.values = Window(np.zeros(self.result.shape, self.result.dtype))
+        self.values = Held(np.zeros(self.result.shape, self.result.dtype))
 
     def seal(self, report: Callable[[], Report]) -> Report:
         """Finish the output under a temporary name. `report` is called as late as possible."""
         return report()
 
     def publish(self, report: Report) -> None:
-        assert isinstance(self.values, Window)
+        assert isinstance(self.values, Held)
         values, result = self.values.values, self.result
         parts = [values[first : first + height, :width] for first, height, width in result.parts()]
         report.result = parts if result.edges else values.reshape(result.stored_shape)

@@ -23,6 +23,7 @@ from bri_cli.runtime.schedule import Done
 from bri_cli.runtime.store.names import Tile
 from bri_cli.runtime.store.resident import Resident
 from bri_cli.runtime.tasks import Task
+from bri_cli.system import process
 
 log = logging.getLogger("bri")
 _TLS = "check its tls:// address, and ca-file, client.cert and client.key under distributed.comm.tls in Dask's settings"
@@ -44,6 +45,7 @@ class Cluster:
         if workers:
             # Dask's profiler samples every 10 ms, on the cores that do the arithmetic.
             quiet = {"distributed.worker.profile.enabled": False, "distributed.admin.tick.interval": "500ms"}
+            self._stack.enter_context(process.environment_kept())
             self._stack.enter_context(dask.config.set(quiet))
             address = self._stack.enter_context(
                 distributed.LocalCluster(
@@ -192,12 +194,11 @@ class ClusterRunner:
         self._running.clear()
         self._local.abandon()
 
-    def traffic(self) -> int:
-        """The bytes that the living workers have moved for this job."""
-        answers = self._client.run(worker.traffic, self._job, on_error="return")
-        return sum(answer for answer in answers.values() if isinstance(answer, int))
-
-    def close(self) -> None:
+    def close(self) -> int:
+        """Returns the bytes that the living workers have moved for this job."""
+        answers = {}
         with suppress(Exception):
+            answers = self._client.run(worker.traffic, self._job, on_error="return")
             self._client.run(worker.release, self._job, on_error="ignore")
         Path(self._job).unlink(missing_ok=True)
+        return sum(answer for answer in answers.values() if isinstance(answer, int))

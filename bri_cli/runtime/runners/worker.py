@@ -11,7 +11,7 @@ from importlib import import_module
 import bri_cli
 from bri_cli import blas
 from bri_cli.errors import ClusterError
-from bri_cli.runtime import machine
+from bri_cli.runtime import meter
 from bri_cli.runtime.store.resident import Resident
 from bri_cli.runtime.workspace import Workspace
 
@@ -47,12 +47,12 @@ def work(message: bytes) -> None:
             # Setting the limit scans every loaded library, so it is done once a job.
             _thread_limit.enter_context(blas.threads(import_module("distributed").get_worker().state.nthreads))
             _workspaces[marker] = Workspace(Resident(*room))
-        before = machine.traffic()
+        before = meter.traffic() or 0
         try:
             _workspaces[marker].run(task.run, task.reads)
         finally:
             _workspaces[marker].resident.clear()  # the job may release or rewrite any of them now
-            _traffic[marker] += machine.traffic() - before
+            _traffic[marker] += (meter.traffic() or 0) - before
 
 
 def traffic(marker: str) -> int:

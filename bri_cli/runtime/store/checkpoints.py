@@ -33,6 +33,10 @@ def expected(seconds: float) -> float:
     return max(0.0, min(4 / 3 * intervals - 1, intervals - 0.5))
 
 
+def _portable(path: str, folder: str) -> str:
+    return os.path.relpath(path, folder).replace(os.sep, "/")
+
+
 class Checkpoints:
     def __init__(self, resident: Resident) -> None:
         self.resident, self.root = resident, Shelf("")
@@ -90,8 +94,8 @@ class Checkpoints:
         """No task may be running."""
         self.wait()
         folder = os.path.dirname(self.root.folder)
-        record = {os.path.relpath(journal, folder): np.array(marks) for journal, marks in self._marks.items()}
-        record |= {os.path.relpath(tile, folder) + _PENDING: np.zeros(0) for tile in self._milestones}
+        record = {_portable(journal, folder): np.array(marks) for journal, marks in self._marks.items()}
+        record |= {_portable(tile, folder) + _PENDING: np.zeros(0) for tile in self._milestones}
         self._writing = self._writer.submit(self._write, self.resident.settle(), record, self._unneeded)
         self._marks, self._milestones, self._unneeded = {}, [], []
         self._since, self._share = time.monotonic(), 0.0
@@ -119,7 +123,7 @@ class Checkpoints:
             path = os.path.join(os.path.dirname(self.root.folder), name)
             with suppress(FileNotFoundError):  # done before an interruption
                 if name.endswith(_PENDING):
-                    os.rename(path, path.removesuffix(_PENDING))
+                    os.replace(path, path.removesuffix(_PENDING))
                 else:
                     mark(path, np.asarray(marks).tolist())
 

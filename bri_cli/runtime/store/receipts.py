@@ -1,38 +1,66 @@
-"""Checksums of what tasks wrote to the output, so that a resumed job can trust it.
+"""Checksums of what was written to an output, by which it is checked as it is read back.
 
-The final check would find most damage too, but in single precision its tolerance could hide a lost page.
+A check against the matrix would find most damage too, but its tolerance could hide a lost page.
 """
 
 from collections.abc import Iterable
+from typing import Protocol
 
 import numpy as np
 import xxhash
 
-from bri_cli.blas import Array
+from bri_cli.blas import Array, DType
 from bri_cli.errors import DamagedError
 from bri_cli.formats.binary.raw import as_bytes
-from bri_cli.formats.matrix import Sink, Storage
+from bri_cli.formats.matrix import bands
 from bri_cli.runtime.store.names import Tile
-from bri_cli.runtime.store.records import load_record, save_record
+from bri_cli.runtime.store.records import Record, load_record, save_record
+
+
+class Staged(Protocol):
+    """Where a result is put together."""
+
+    shape: tuple[int, int]
+    dtype: DType
+
+    def read(self, row: int, column: int, out: Array) -> None: ...
+
+    def write(self, row: int, column: int, values: Array) -> None: ...
+
 
 
 class Receipt:
-    def __init__(self, out: Sink) -> None:
+    def __init__(self, out: Staged) -> None:
         self._out = out
         self._items: list[tuple[int, ...]] = []
 
     def write(self, row: int, column: int, values: Array) -> None:
-        """`values` must be contiguous, and no larger than a tile."""
-        self._out.write(row, column, values)
-        self._items.append((row, column, *values.shape, xxhash.xxh3_64_intdigest(as_bytes(values))))
+        for part in bands(len(values), values.shape[1] * values.itemsize // 8):
+            band = np.ascontiguousarray(values[part], self._out.dtype)
+            self._out.write(row + part.start, column, band)
+            self._items.append((row + part.start, column, *band.shape, xxhash.xxh3_64_intdigest(as_bytes(band))))
+
+    @property
+    def record(self) -> Record:
+        return {"items": np.array(self._items, np.uint64)}
 
     def save(self, tile: Tile) -> None:
-        save_record(tile, {"items": np.array(self._items, np.uint64)})
+        save_record(tile, self.record)
+
+    def require_kept(self) -> None:
+        if not is_as_written(self.record, self._out):
+            raise DamagedError("the partial output")
 
 
-def require_as_written(receipts: Iterable[Tile], out: Storage) -> None:
+def is_as_written(receipt: Record, out: Staged) -> bool:
+    for row, column, height, width, checksum in receipt["items"].tolist():
+        out.read(row, column, values := np.empty((height, width), out.dtype))
+        if xxhash.xxh3_64_intdigest(as_bytes(values)) != checksum:
+            return False
+    return True
+
+
+def require_as_written(receipts: Iterable[Tile], out: Staged) -> None:
     for tile in receipts:
-        for row, column, height, width, checksum in load_record(tile)["items"].tolist():
-            out.read(row, column, values := np.empty((height, width), out.dtype))
-            if xxhash.xxh3_64_intdigest(as_bytes(values)) != checksum:
-                raise DamagedError(tile)
+        if not is_as_written(load_record(tile), out):
+            raise DamagedError(tile)

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from bri_cli.blas import DType
-from bri_cli.runtime.pages import Pages, new_pages
+from bri_cli.system.pages import Pages, new_pages
 from bri_cli.runtime.store import tiles
 from bri_cli.runtime.store.names import Shelf, Tile
 

@@ -1,5 +1,6 @@
 """A job's scratch folder: whose it is, what it was computed from, and how to continue it."""
 
+from bri_cli.system import files
 import json
 import os
 import secrets
@@ -12,8 +13,8 @@ from typing import Any
 import xxhash
 
 from bri_cli.errors import InputError
-from bri_cli.runtime.store.journal import mark, marked
-from bri_cli.runtime.store.locks import Busy, Lock
+from bri_cli.runtime.store.journal import Journal, mark
+from bri_cli.system.locks import Busy, Lock
 from bri_cli.runtime.store.names import Shelf
 from bri_cli.runtime.store.tiles import SPARE
 
@@ -37,7 +38,7 @@ def is_state_folder(name: str) -> bool:
 def read_note(path: str) -> dict[str, Any] | None:
     """What `write_note` wrote; None if it is absent or damaged."""
     with suppress(OSError, ValueError, KeyError, TypeError):
-        note: dict[str, Any] = json.loads(Path(path).read_text())
+        note: dict[str, Any] = json.loads(Path(path).read_bytes())
         checksum = note.pop("checksum")
         if checksum == digest(note):
             return note
@@ -66,7 +67,7 @@ def disk_usage(folder: str) -> int:
     for parent, _, names in os.walk(folder):
         for name in names:
             with suppress(FileNotFoundError):
-                total += os.lstat(os.path.join(parent, name)).st_blocks * 512
+                total += files.allocated_bytes(os.lstat(os.path.join(parent, name)))
     return total
 
 
@@ -88,9 +89,8 @@ class State:
                 os.mkdir(folder, 0o700)
             try:
                 status, names = os.lstat(folder), os.listdir(folder)
-                foreign = status.st_uid not in (os.geteuid(), os.stat(os.path.dirname(folder)).st_uid)
-                used = names and not {_LOCK, _MANIFEST} & set(names)
-                if used or not stat.S_ISDIR(status.st_mode) or (foreign and status.st_mode & 0o022):
+                used = not all(map(files.is_litter, names)) and not {_LOCK, _MANIFEST} & set(names)
+                if used or not stat.S_ISDIR(status.st_mode) or files.others_may_write(folder):
                     raise InputError(f"{folder} is not bri's own; move it, or choose another --scratch.")
                 self._lock = Lock(self.path(_LOCK))
                 return
@@ -123,7 +123,7 @@ class State:
         """Format 1 read the `rows` tile rows of its input in another order, and compared triangles on the way."""
         if self.manifest["version"] == 1:
             for path in Path(self.folder).glob("*/journal.read"):
-                if all(row in marked(str(path)) for row in range(rows)):
+                if all(row in Journal(str(path)) for row in range(rows)):
                     mark(str(path.with_suffix(".compare")), range(rows))
                 else:
                     path.unlink()

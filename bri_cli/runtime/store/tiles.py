@@ -3,6 +3,7 @@
 Nothing here is synced. What a power cut leaves half written fails its checksum when it is next read.
 """
 
+from bri_cli.system import files
 import mmap
 import os
 import secrets
@@ -14,7 +15,6 @@ from contextlib import contextmanager, suppress
 import xxhash
 
 from bri_cli.errors import DamagedError
-from bri_cli.formats.binary.raw import READ_AHEAD_STEP, read_at, write_at
 from bri_cli.runtime.store.names import Tile
 
 HEADER = struct.Struct("<4Q")  # rows, columns, bytes that follow (0 for a tile of zeros), checksum
@@ -22,9 +22,8 @@ SPARE = "spare"
 _WORTH_RECYCLING = 1 << 18
 
 # For benchmarks: behave as if the tiles did not fit in the page cache.
-_DROP_CACHE = bool(os.environ.get("BRI_DROP_CACHE")) and hasattr(os, "posix_fadvise")
-_MADV_POPULATE_READ = 22  # Linux 5.14
-CAN_MAP = sys.platform == "linux" and not _DROP_CACHE  # the kernel does not drop pages that are mapped
+_DROP_CACHE = bool(os.environ.get("BRI_DROP_CACHE"))
+CAN_MAP = files.CAN_MAP and not _DROP_CACHE  # the kernel does not drop pages that are mapped
 
 # A factor's tile is mapped k times, so each process checks it only on the first.
 _verified: set[int] = set()
@@ -51,7 +50,7 @@ def _spares(tile: Tile) -> str:
 def _take_spare(tile: Tile, use: Callable[[str], None]) -> None:
     folder = _spares(tile)
     for name in os.listdir(folder) if os.path.isdir(folder) else ():
-        with suppress(FileNotFoundError):  # another writer took it
+        with suppress(FileNotFoundError, PermissionError):  # another writer took it, or is taking it
             return use(os.path.join(folder, name))
 
 
@@ -66,30 +65,30 @@ def write(tile: Tile, rows: int, columns: int, data: memoryview, suffix: str = "
     if len(data) >= _WORTH_RECYCLING:
         # Overwriting a released file reuses its pages, which is several times faster than a new one.
         _take_spare(tile, lambda spare: os.rename(spare, partial))
-    descriptor = os.open(partial, os.O_WRONLY | os.O_CREAT, 0o600)
+    descriptor = files.open_file(partial, files.CREATE)
     try:
-        write_at(descriptor, HEADER.pack(rows, columns, len(data), _checksum(tile, rows, columns, data)), 0)
-        write_at(descriptor, data, HEADER.size)
+        files.write_at(descriptor, HEADER.pack(rows, columns, len(data), _checksum(tile, rows, columns, data)), 0)
+        files.write_at(descriptor, data, HEADER.size)
         if os.fstat(descriptor).st_size > HEADER.size + len(data):
-            os.ftruncate(descriptor, HEADER.size + len(data))
+            files.truncate(descriptor, HEADER.size + len(data))
         if _DROP_CACHE:
-            os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)  # starts the write to disk
+            files.drop_cache(descriptor)  # starts the write to disk
     except OSError:
         os.unlink(partial)
         raise
     finally:
         os.close(descriptor)
-    os.rename(partial, tile + suffix)
+    os.replace(partial, tile + suffix)
 
 
 @contextmanager
 def _opened(tile: Tile) -> Iterator[tuple[int, tuple[int, ...]]]:
     try:
-        descriptor = os.open(tile, os.O_RDONLY)
+        descriptor = files.open_file(tile, files.READ)
     except FileNotFoundError:
         raise DamagedError(tile) from None
     try:
-        header = os.pread(descriptor, HEADER.size, 0)
+        header = files.bytes_at(descriptor, HEADER.size, 0)
         if len(header) < HEADER.size or HEADER.size + HEADER.unpack(header)[2] != os.fstat(descriptor).st_size:
             raise DamagedError(tile)
         yield descriptor, HEADER.unpack(header)
@@ -101,9 +100,9 @@ def read(tile: Tile, buffer: memoryview | None = None) -> tuple[int, int, memory
     """Rows, columns and checked contents, read into the start of `buffer` if there is one."""
     with _opened(tile) as (descriptor, (rows, columns, size, checksum)):
         data = memoryview(bytearray(size)) if buffer is None else buffer[:size]
-        whole = len(data) == size and read_at(descriptor, data, HEADER.size)
+        whole = len(data) == size and files.read_at(descriptor, data, HEADER.size)
         if _DROP_CACHE:
-            os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+            files.drop_cache(descriptor)
     if not whole or _checksum(tile, rows, columns, data) != checksum:
         raise DamagedError(tile)
     return rows, columns, data
@@ -116,9 +115,8 @@ def map_whole(tile: Tile) -> mmap.mmap:
     """
     global mapped_bytes
     with _opened(tile) as (descriptor, (rows, columns, size, checksum)):
-        pages = mmap.mmap(descriptor, 0, prot=mmap.PROT_READ)
+        pages = files.map_whole(descriptor)
         version = hash((tile, checksum, os.fstat(descriptor).st_ctime_ns))
-    pages.madvise(_MADV_POPULATE_READ)
     if version not in _verified:
         if _checksum(tile, rows, columns, memoryview(pages)[HEADER.size :]) != checksum:
             raise DamagedError(tile)
@@ -147,12 +145,12 @@ class Reader:
         """False for a tile of zeros."""
         if self.size:
             with _opened(self.tile) as (descriptor, _):
-                if not read_at(descriptor, into, HEADER.size + self.done):
+                if not files.read_at(descriptor, into, HEADER.size + self.done):
                     raise DamagedError(self.tile)
                 self.digest.update(into)
                 self.done += len(into)
                 if _DROP_CACHE and self.done == self.size:
-                    os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+                    files.drop_cache(descriptor)
         if self.done == self.size and self.digest.intdigest() != self.checksum:
             raise DamagedError(self.tile)
         return bool(self.size)
@@ -160,13 +158,9 @@ class Reader:
 
 def read_ahead(tile: Tile) -> None:
     """Have the kernel fetch a tile while arithmetic goes on. The page cache does not count as RSS."""
-    if hasattr(os, "posix_fadvise") and os.sep in tile:
+    if files.CAN_ADVISE and os.sep in tile:
         with suppress(DamagedError), _opened(tile) as (descriptor, (_, _, size, _)):
-            with suppress(OSError, AttributeError):  # its last byte is not cached, or there is no way to ask
-                os.preadv(descriptor, [bytearray(1)], HEADER.size + size - 1, os.RWF_NOWAIT)
-                return
-            for offset in range(0, HEADER.size + size, READ_AHEAD_STEP):
-                os.posix_fadvise(descriptor, offset, READ_AHEAD_STEP, os.POSIX_FADV_WILLNEED)
+            files.read_ahead(descriptor, [(0, HEADER.size + size)])
 
 
 def release(tile: Tile) -> None:

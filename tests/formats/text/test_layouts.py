@@ -13,7 +13,7 @@ from bri_cli import BriError
 from bri_cli.job.input.problem import open_problem
 from bri_cli.job.input.response import open_data
 from bri_cli.job.input.second import open_rhs
-from bri_cli.job.input.spool import in_memory
+from bri_cli.runtime.spool import in_memory
 
 USES = "matrix", "rhs", "points", "lssvm"
 HEADERS = None, "words", "numbers", "short", "quoted"  # short is R's: no cell above the first column

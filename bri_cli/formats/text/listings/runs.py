@@ -13,21 +13,22 @@ from bri_cli.formats.entry import Entry
 from bri_cli.formats.limits import check_order
 from bri_cli.formats.matrix import SLAB_BYTES, Matrix, Sink, Storage
 from bri_cli.formats.row_writer import RowWriter
-from bri_cli.formats.text import cells
+from bri_cli.formats.grounds import Reading
+from bri_cli.formats.tables import kinds
 from bri_cli.formats.text.lines import batches, numbered
 from bri_cli.formats.text.numbers import parse, parse_plain
-from bri_cli.formats.text.sample import Head
+from bri_cli.formats.text.delimited import Text
 from bri_cli.formats.views import packed_order
 
 _REAL = np.dtype(float)
 
 
-def _words(head: Head, line: str) -> list[str]:
+def _words(head: Text, line: str) -> list[str]:
     return line.replace(head.delimiter, " ").split()
 
 
-def _numbers(head: Head, after: int) -> Iterator[Array]:
-    for first, text in batches(head.path, head.hints, after):
+def _numbers(head: Text, after: int) -> Iterator[Array]:
+    for first, text in batches(head.name, head.hints, after):
         if (values := parse_plain(text, None, 1)) is None:
             lines = numbered(first, text)
             words = [word for _, line in lines for word in _words(head, line)]
@@ -38,15 +39,15 @@ def _numbers(head: Head, after: int) -> Iterator[Array]:
                 cell = ((n, j, word) for n, line in lines for j, word in enumerate(_words(head, line), 1))
                 number, column, word = next(x for x in cell if parse([x[2]], None, _REAL) is None)
                 raise InputError(
-                    f"line {number}, column {column} of {head.path} holds {word[:40]!r}, not a finite number; "
+                    f"line {number}, column {column} of {head.name} holds {word[:40]!r}, not a finite number; "
                     "correct it."
                 )
         yield values.ravel()
 
 
-def _count(head: Head, after: int) -> int:
+def _count(head: Text, after: int) -> int:
     total = 0
-    for first, text in batches(head.path, head.hints, after):
+    for first, text in batches(head.name, head.hints, after):
         if "#" in text or "%" in text or "/" in text:
             text = " ".join(line for _, line in numbered(first, text))
         total += len(_words(head, text))
@@ -56,9 +57,9 @@ def _count(head: Head, after: int) -> int:
 class _Run(Storage):
     sequential, seconds_per_entry, dtype = True, 2e-7, _REAL
 
-    def __init__(self, head: Head, after: int, order: int, side: str | None) -> None:
+    def __init__(self, head: Text, after: int, order: int, side: str | None) -> None:
         self.head, self.after, self.shape, self.side = head, after, (order, order), side
-        self.memory = 16 * SLAB_BYTES + decoder_memory(head.path)
+        self.memory = 16 * SLAB_BYTES + decoder_memory(head.name)
 
     def stream(self, sink: Sink) -> None:
         writer = RowWriter(sink, self.shape[1], self.side)
@@ -66,40 +67,41 @@ class _Run(Storage):
             writer.write(values)
 
 
-def _entry(head: Head, after: int, order: int, side: str | None) -> Entry:
-    check_order(order, head.path)
+def _entry(head: Text, after: int, order: int, side: str | None) -> Entry:
+    check_order(order, head.name)
     layout = (
         "text, "
         + "the order and then " * bool(after)
         + (f"the {side} triangle" if side else "the entries")
         + " by rows"
     )
-    precision, quantum = cells.rounding([word for _, line in head.lines[1:] for word in _words(head, line)[:64]])
+    precision, quantum = kinds.rounding([word for _, line in head.lines[1:] for word in _words(head, line)[:64]])
     opener = partial(
-        Matrix, _Run(head, after, order, side), head.path, mirror=side and "symmetric", side=side, hermitian=bool(side),
-        precision=precision, quantum=quantum, reading=f"{order:,}×{order:,} numbers; {layout}",
+        Matrix, _Run(head, after, order, side), head.name, mirror=side and "symmetric", side=side, hermitian=bool(side),
+        precision=precision, quantum=quantum, printed=True,
+        reading=Reading(head.name, head.hints.flag, [f"{order:,}×{order:,} numbers", layout]),
     )  # fmt: skip
-    return Entry(os.path.basename(head.path), (order, order), "float64", layout, opener)
+    return Entry(os.path.basename(head.name), (order, order), "float64", layout, opener)
 
 
-def _side(head: Head) -> str:
+def _side(head: Text) -> str:
     if head.hints.symmetric not in ("lower", "upper"):
         raise NotSquareError(
-            f"{head.path} is not a square matrix; if its numbers are one triangle by rows, "
+            f"{head.name} is not a square matrix; if its numbers are one triangle by rows, "
             "give --symmetric lower or upper."
         )
     return head.hints.symmetric
 
 
-def _is_bare(head: Head, first: int) -> bool:
+def _is_bare(head: Text, first: int) -> bool:
     return all(
-        cells.is_number(word)
+        kinds.is_number(word)
         for _, line in head.lines[first:][:8]
         for word in _words(head, line)[:64][:-1] or _words(head, line)
     )
 
 
-def counted(head: Head) -> Entry | None:
+def counted(head: Text) -> Entry | None:
     """After a line with the order. If lines are rows, or those of a triangle, that is a table with a title."""
     if len(head.lines) < 2 or head.hints.header_rows is not None or not _is_bare(head, 0):
         return None
@@ -113,7 +115,7 @@ def counted(head: Head) -> Entry | None:
     ):
         return None
     if (
-        head.models[-1].width == order == head.models[-2].width
+        head.head[-1].width == order == head.head[-2].width
         or widths in ([1, 2, 3], [1, 2], [2, 3], [2, 3, 4])
         or (widths[1:2] == [widths[0] - 1] and widths[0] == order)
     ):
@@ -125,15 +127,15 @@ def counted(head: Head) -> Entry | None:
         return _entry(head, after, order, _side(head))
     if len(head.lines) > 4 and set(widths) == {1} and not head.hints.symmetric:
         raise NotSquareError(
-            f"{head.path} is not a square matrix: it starts with the order {order:,}, and then has {count:,} numbers "
+            f"{head.name} is not a square matrix: it starts with the order {order:,}, and then has {count:,} numbers "
             f"where {order * order:,} are expected; it may be truncated."
         )
     return None
 
 
-def packed(head: Head) -> Entry | None:
+def packed(head: Text) -> Entry | None:
     """One row or one column, as long as a triangle."""
-    if not (len(head.lines) == 1 or all(row.width == 1 for row in head.models)) or not _is_bare(head, 0):
+    if not (len(head.lines) == 1 or all(row.width == 1 for row in head.head[-3:])) or not _is_bare(head, 0):
         return None
     order = packed_order(_count(head, 0))
     return _entry(head, 0, order, _side(head)) if order and order > 1 else None

@@ -1,0 +1,111 @@
+"""Tables whose columns have types: a DataFrame, and any array that is used for its columns."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from numbers import Number
+from typing import Any
+
+import numpy as np
+
+from bri_cli.formats import views
+from bri_cli.formats.binary.arrays import from_array, index_labels
+from bri_cli.formats.entry import Hints
+from bri_cli.formats.labels import are_row_numbers
+from bri_cli.formats.matrix import Labels, Matrix, Held, widened
+from bri_cli.formats.tables.kinds import suggests_id
+from bri_cli.formats.tables.model import FEWEST_ROWS, HEAD_CELLS, HEAD_ROWS, Layout, Row, Table
+
+
+class Typed(Table):
+    """A format gives `texts`, and its `width`, `names` and `words`."""
+
+    typed = True
+
+    def texts(self, columns: Sequence[int], count: int) -> list[list[str]]:
+        """The first `count` cells of some columns. A missing one is empty."""
+        raise NotImplementedError
+
+    def cells(self, skip: int, columns: Sequence[int]) -> list[list[str]]:
+        return self.texts(columns, self.count)
+
+    def read_head(self) -> None:
+        count = min(self.count, HEAD_ROWS, max(FEWEST_ROWS, HEAD_CELLS // max(1, len(self.sampled))))
+        rows = zip(*self.texts(self.sampled, count))
+        self.head = [Row(i, dict(zip(self.sampled, row)), self.width, self.width) for i, row in enumerate(rows)]
+
+
+def spelled(values: Sequence[Any]) -> list[str]:
+    return ["" if value is None or value != value else str(value) for value in values]
+
+
+class Frame(Typed):
+    described = "DataFrame"
+
+    def __init__(self, frame: Any, hints: Hints) -> None:
+        super().__init__("the DataFrame", hints)
+        self.frame, self.width, self.names = frame, frame.shape[1], index_labels(frame.columns)
+        self.words = frozenset(j for j, kind in enumerate(frame.dtypes) if not self._is_numeric(j, kind))
+        self.read_head()
+
+    def _is_numeric(self, j: int, kind: Any) -> bool:
+        if kind.kind != "O":
+            return bool(kind.kind in "biufc")
+        return all(isinstance(value, Number) for value in self.frame.iloc[:, j].dropna())
+
+    @property
+    def count(self) -> int:
+        return len(self.frame)
+
+    def texts(self, columns: Sequence[int], count: int) -> list[list[str]]:
+        parts = (self.frame.iloc[:count, j] for j in columns)
+        return [["" if absent else str(x) for x, absent in zip(part.tolist(), part.isna().tolist())] for part in parts]
+
+    @cached_property
+    def _index(self) -> tuple[Labels | None, bool]:
+        labels = index_labels(self.frame.index)
+        return labels, any(self.frame.index.names) or not (labels and are_row_numbers(labels))
+
+    def index(self) -> tuple[Labels | None, bool]:
+        return self._index
+
+    def numbers(self, layout: Layout) -> Matrix:
+        frame = self.frame if list(layout.numbers) == list(range(self.width)) else self.frame.iloc[:, layout.numbers]
+        kinds = set(frame.dtypes)
+        plain = all(isinstance(kind, np.dtype) for kind in kinds)
+        if not plain or (values := frame.to_numpy()).dtype.kind == "O":  # nullable, or booleans among numbers
+            values = frame.to_numpy(complex if any(kind.kind == "c" for kind in kinds) else float, na_value=np.nan)
+        numbered = all(list(axis) == list(range(len(axis))) for axis in self.frame.axes) and not self._index[1]
+        return replace(from_array(values), name=self.name, unshown=numbered)
+
+
+class Arrayed(Typed):
+    """Without names for its columns, all of an array is data."""
+
+    def __init__(self, matrix: Matrix, hints: Hints) -> None:
+        super().__init__(matrix.name, hints)
+        self.matrix, self.width, self.names = matrix, matrix.shape[1], None if matrix.unshown else matrix.labels()[1]
+        self.head = []
+        if self.names and (matrix.storage.base.seekable or any(suggests_id(name[-1]) for name in self.names)):
+            self.read_head()
+
+    @property
+    def count(self) -> int:
+        return self.matrix.shape[0]
+
+    def texts(self, columns: Sequence[int], count: int) -> list[list[str]]:
+        matrix, base = self.matrix, self.matrix.storage
+        dtype = matrix.dtype if matrix.dtype.kind in "iu" else widened(matrix.dtype)
+        if base.seekable or matrix.mirror:
+            views.selected(matrix, None, np.array(columns)).read(0, 0, values := np.zeros((count, len(columns)), dtype))
+        else:
+            values = views.columns_in_one_pass(matrix, np.array(columns), count, dtype)
+        return [spelled(column) for column in values.T.tolist()]
+
+    def index(self) -> tuple[Labels | None, bool]:
+        return self.matrix.labels()[0], self.matrix.named_ids
+
+    def numbers(self, layout: Layout) -> Matrix:
+        if not layout.numbers:
+            return replace(self.matrix, storage=Held(np.zeros((self.count, 0))), transposed=False, scrutiny=None)
+        return views.selected(self.matrix, None, np.array(layout.numbers))

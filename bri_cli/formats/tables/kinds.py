@@ -1,0 +1,126 @@
+"""What a cell, a column or a column's name is."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from enum import Enum, auto
+
+FORMULA = "#FORMULA!"  # stands for a sheet's formula that has no stored value
+TRUTHS = {"true": "1", "false": "0"}
+_REAL = r"(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?"
+_NUMBER = re.compile(rf"[+-]?{_REAL}|[+-]?\d{{1,3}}([.,' \xa0\u202f]\d{{3}})+([.,]\d+)?", re.ASCII)
+_COMPLEX = re.compile(rf"\(?([+-]?{_REAL}[+-]{{1,2}}{_REAL}|[+-]?{_REAL}(?=j))[ij]\)?", re.ASCII)
+_MISSING = re.compile(r"|[+-]?(nan|inf|infinity)|na|n/a|null|none|<na>|#n/a|#\S+[!?]|[?.-]", re.IGNORECASE)
+_WHOLE = re.compile(r"[+-]?\d+([.,]0*)?|([+-]?\d(\.\d+)?[eE]\+?\d\d?)", re.ASCII)
+_ID = re.compile(r"(?i:(.*[\W_])?id)|.*[a-z\d]I[Dd]|.*[A-Z]Id|#?[FIS]ID")
+_THINGS = (
+    "sample|subject|patient|animal|individual|station|site|row|record|case|person|user|item|obs|plot|line|point|gene"
+)
+_LIKE_ID = re.compile(
+    rf"(?i:#?([fis]?ids?|index|idx|key|code|no|nr|number|name|label|fam|family|accession|taxa|unnamed: ?\d+)\.?"
+    rf"|({_THINGS})[ _.-]?(ids?|no|nr|number|name|code)?|.*[ _.-](iid|index|no|nr)|id[ _.-].*)|ID[A-Za-z].*|#"
+)
+
+
+class Kind(Enum):
+    MISSING = auto()
+    WORD = auto()
+    WHOLE = auto()
+    REAL = auto()  # any other number
+
+
+def is_complex(cell: str) -> bool:
+    return bool(_COMPLEX.fullmatch(cell))
+
+
+def is_number(cell: str) -> bool:
+    if len(cell) >= 400:
+        return False
+    numeral = _NUMBER.fullmatch(cell.replace("\u2212", "-")) or is_complex(cell)
+    return bool(numeral) or cell.lower() in TRUTHS or cell == FORMULA
+
+
+def is_missing(cell: str) -> bool:
+    return cell != FORMULA and bool(_MISSING.fullmatch(cell))
+
+
+def is_word(cell: str) -> bool:
+    return not is_number(cell) and not is_missing(cell)
+
+
+def is_whole(cell: str) -> bool:
+    """Whether its value is a whole number, however that is spelled."""
+    found = _WHOLE.fullmatch(cell) if len(cell) < 400 else None
+    return bool(found and (not found[2] or float(cell).is_integer()))
+
+
+def whole_value(cell: str) -> int:
+    return int(float(cell)) if "e" in cell.lower() else int(re.split("[.,]", cell)[0])
+
+
+def kind_of(cell: str) -> Kind:
+    if is_whole(cell):
+        return Kind.WHOLE
+    return Kind.REAL if is_number(cell) else Kind.MISSING if is_missing(cell) else Kind.WORD
+
+
+def tally(cells: Iterable[str]) -> Counter[Kind]:
+    return Counter(map(kind_of, cells))
+
+
+def holds_words(cells: Sequence[str]) -> bool:
+    """Whether a column holds words and not numbers."""
+    found = tally(cells)
+    words, numbers = found[Kind.WORD], found[Kind.WHOLE] + found[Kind.REAL]
+    return (words > 0 and not numbers) or words >= max(2, numbers // 4)  # one word among numbers is a bad cell
+
+
+def are_distinct(cells: Sequence[object]) -> bool:
+    return len(set(cells)) == len(cells)
+
+
+def could_be_ids(cells: Sequence[str]) -> bool:
+    """Whether they are distinct whole numbers, none of them negative."""
+    return bool(cells) and are_distinct(cells) and all(is_whole(cell) and cell[0] != "-" for cell in cells)
+
+
+def count_from(cells: Sequence[str]) -> int | None:
+    """0 or 1, if they count up from there."""
+    return next((first for first in (0, 1) if all(x == str(i) for i, x in enumerate(cells, first))), None)
+
+
+def stand_out(names: Sequence[str], others: Iterable[str]) -> bool:
+    """Whether `names` could be ids, and the other numbers are mostly not whole, or all far smaller."""
+    if not could_be_ids(names):
+        return False
+    numbers = [cell for cell in others if is_number(cell) and cell != "0"]
+    whole = [abs(whole_value(cell)) for cell in numbers if is_whole(cell)]
+    far = len(names) > 1 and len(whole) > 3 and min(map(whole_value, names)) > 3 * max(whole) + 10
+    return 2 * len(whole) < len(numbers) or far
+
+
+def says_id(name: str) -> bool:
+    """Whether its last word is `id`, or it is one of PLINK's ids."""
+    return bool(_ID.fullmatch(name))
+
+
+def suggests_id(name: str) -> bool:
+    """Whether ids often have this name. That is a hunch, and may only feed a doubt or an assumption."""
+    return says_id(name) or bool(_LIKE_ID.fullmatch(name))
+
+
+def rounding(cells: Sequence[str]) -> tuple[float, float]:
+    """The relative and the absolute precision of numbers that were rounded when printed, or 0.
+
+    Short numbers count as rounded only if most are equally long; 0.5 beside 0.25 is exact.
+    """
+    numbers = [re.split("[eEdD]", x) for x in cells if _NUMBER.fullmatch(x) and not x.lstrip("+-").isdecimal()]
+    digits = [count for parts in numbers if (count := len(re.sub(r"\D", "", parts[0]).lstrip("0")))]
+    decimals = [len(re.split("[.,]", parts[0])[-1]) if len(parts) == 1 else -1 for parts in numbers]
+    most, places = max(digits, default=0), max(decimals, default=0)
+    if most > 15 or len(digits) < 4:
+        return 0.5 * 10.0 ** (1 - most) * (6 <= most <= 15), 0.0
+    by_digits, by_places = digits.count(most) / len(digits), decimals.count(places) / len(decimals)
+    if places >= 3 and by_places >= max(0.6, by_digits):
+        return 0.5 * 10.0 ** (1 - most) * (most >= 6), 0.5 * 10.0**-places
+    return 0.5 * 10.0 ** (1 - most) * (most >= 6 or (most >= 3 and by_digits >= 0.6)), 0.0

@@ -1,0 +1,180 @@
+"""A list of entries: a row, a column and a value on each line. What is not listed is zero.
+
+GCTA's and PLINK 2's lists have a count before the value.
+"""
+
+import os
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from bri_cli.blas import Array
+from bri_cli.errors import InputError
+from bri_cli.formats import id_files
+from bri_cli.formats.compression import decoder_memory
+from bri_cli.formats.entry import Entry
+from bri_cli.formats.grounds import Ground, Reading
+from bri_cli.formats.limits import MAX_ORDER, check_order
+from bri_cli.formats.matrix import SLAB_BYTES, Labels, Matrix, Sink, Storage
+from bri_cli.formats.tables.header import find_header
+from bri_cli.formats.tables.kinds import are_distinct, is_number, is_whole, rounding, whole_value
+from bri_cli.formats.tables.known import Known
+from bri_cli.formats.tables.model import Table
+
+_NAMED = re.compile(r".*\.(grm|giv|sgiv|grm\.sp)(\.(gz|bz2|xz|zst))?", re.IGNORECASE)  # one triangle, by number
+_USUAL_NAMES = re.compile(
+    r"(i j|r c|rows? col(umn)?s?|from to|source target|origin dest\w*|var1 var2|(\w+?)_?[1ai] \3_?[2bj])"
+    r" (?!k$|var3$|\3)\S+( \S+)?",
+    re.IGNORECASE,
+)
+_SETTLE = "say which with ~entries ids, from0, from1 or none"
+
+
+class Listed(Storage):
+    sequential, dtype = True, np.dtype(float)
+
+    def __init__(self, table: Table, *, square: bool) -> None:
+        self.table, self.hints, self.square = table, table.hints, square
+        self.reading: Reading = table.reading.copy()
+        header = find_header(table, self.reading, Known(None), square=False)
+        self.skip, first = header.skip, int(header.corner == 1 and table.width > 3)  # after R's or pandas' index
+        self.columns, self.counted = (first, first + 1, table.width - 1), table.width - first == 4
+        self.names = " ".join(name[-1] for name in header.names[first:] if name)
+        self.rows = [[row[j] for j in range(first, table.width)] for row in table.head[self.skip :]]
+        self.named = not table.typed and bool(_NAMED.fullmatch(table.name))
+        self.ids: list[dict[str, int]] | None = None  # of rows and of columns, in the order of their first mention
+
+    @property
+    def fits(self) -> bool:
+        """Whether its first lines have two keys and a value."""
+        rows = self.rows
+        if not rows or len(rows[0]) not in (3, 4) or 2 * sum(is_number(row[-1]) for row in rows) <= len(rows):
+            return False
+        if self.hints.entries:
+            return True
+        keyed = all(key and (is_whole(key) or not is_number(key)) for row in rows for key in row[:2])
+        listed = self.named or self.has_usual_names or rows[0][:2] == ["1", "1"]
+        return keyed and (not self.counted or (listed and all(is_whole(row[2]) for row in rows)))
+
+    @property
+    def has_usual_names(self) -> bool:
+        return bool(_USUAL_NAMES.fullmatch(self.names))
+
+    @property
+    def is_connected(self) -> bool:
+        """Whether its keys recur as those of a matrix do, with no pair twice."""
+        pairs = [(row[0], row[1]) for row in self.rows]
+        first, second = ({pair[side] for pair in pairs} for side in (0, 1))
+        diagonal, fewest = sum(a == b for a, b in pairs), min(len(first), len(second))
+        recurring = fewest * 4 <= 3 * len(pairs) or diagonal * 2 >= len(pairs) or first == second
+        shared = diagonal > 0 or len(first & second) * 2 >= fewest or len(pairs) > 100
+        return len(pairs) > 1 and are_distinct(pairs) and recurring and shared
+
+    def _entries(self) -> Iterator[tuple[Array, Array]]:
+        """Pairs of numbers as the file has them, or of places among `ids`; and values. A word is −1."""
+        for keys, values in self.table.entries(self.skip, self.columns, by_id=self.ids is not None):
+            if isinstance(keys, list) and self.ids is None:
+                keys = np.array([min(whole_value(key), 2**40) if is_whole(key) else -1 for key in keys], np.int64)
+            elif isinstance(keys, list) and self.ids:
+                for side, ids in enumerate(self.ids[:1] if self.square else self.ids):
+                    for key in dict.fromkeys(keys if self.square else keys[side::2]):
+                        ids.setdefault(key, len(ids))
+                    check_order(len(ids), self.table.name)
+                places = [list(map(ids.__getitem__, keys[side::2])) for side, ids in enumerate(self.ids)]
+                keys = np.array(places, np.int64).T
+            yield np.reshape(keys, (-1, 2)), values
+
+    def _survey(self) -> bool:
+        """Find which keys occur, and how many entries lie on each side. False if some key is no small number."""
+        self.seen, self.sides, self.balance = np.zeros((2, MAX_ORDER + 1), bool), np.zeros(3, np.int64), 0
+        for at, _ in self._entries():
+            if len(at) and (at.min() < 0 or at.max() > MAX_ORDER):
+                return False
+            self.seen[0, at[:, 0]] = self.seen[1, at[:, 1]] = True
+            self.sides += np.bincount((side := np.sign(at[:, 0] - at[:, 1])) + 1, minlength=3)
+            # 0 if each pair comes in both orders
+            self.balance += int((side * ((at[:, 0] * at[:, 1] + at[:, 0] + at[:, 1]) % 1_000_003 + 1)).sum())
+        if self.square:
+            self.seen[:] = self.seen.any(axis=0)
+        return True
+
+    def _find_keys(self) -> None:
+        given, name = self.hints.entries, self.table.name
+        self.sidecar = None if self.table.typed or not self.square else id_files.beside(name)
+        whole = all(is_whole(key) for row in self.rows for key in row[:2])
+        if given != "ids" and whole and self._survey():
+            self.first = int(given == "from1" if given else not (self.seen[:, 0].any() or ".grm.sp" in name.lower()))
+            if self.first and self.seen[:, 0].any():
+                raise InputError(f"{name} has a row or column 0, so it does not count from 1; check --entries.")
+            sizes = [MAX_ORDER + 1 - int(side[::-1].argmax()) - self.first for side in self.seen]
+            if self.sidecar:
+                sizes = [max(sizes[0], len(id_files.read(self.sidecar)))] * 2
+            self.shape, used = (max(sizes[0], 0 if self.square else self.hints.rows or 0), sizes[1]), self.seen[0].sum()
+            if given or self.sidecar or 2 * used > sizes[0]:
+                gaps = f"{sizes[0] - used:,} of them never occur" * bool(used < sizes[0] and not (given or self.sidecar))
+                done = f"the keys of {name} are read as row numbers from {self.first}"
+                self.reading.decide(Ground.DEFAULT, done, _SETTLE, gaps)
+                self.reading.options["entries"] = f"from{self.first}"
+                return
+        elif given in ("from0", "from1"):
+            raise InputError(f"the first two columns of {name} are not row numbers; give --entries ids.")
+        if whole and not given:
+            self.reading.decide(Ground.ASSUMED, f"the keys of {name} are taken as ids, not as row numbers", _SETTLE)
+        self.ids, self.first, self.reading.options["entries"] = [{}] * 2 if self.square else [{}, {}], 0, "ids"
+        self._survey()
+        self.shape = len(self.ids[0]), len(self.ids[1])
+
+    def _find_mirror(self) -> None:
+        (above, diagonal, below), order, name = self.sides.tolist(), self.shape[0], self.table.name
+        how, half = self.hints.symmetric, order * (order - 1) // 2
+        # Ids have no order of their own, so there a triangle is each pair in one order only.
+        folds = self.ids is not None and bool(self.balance) and (above + below == half or how in ("lower", "upper"))
+        self.mirrored = self.square and how != "none" and (folds or not (above and below))
+        whole = above + below == half and diagonal == order
+        if self.counted and not whole:
+            raise InputError(
+                f"{name} lists {self.listed:,} entries, not the whole triangle of order {order:,}; it may be truncated."
+            )
+        if not self.square:
+            return
+        settle = "say which with --symmetric lower or none"
+        if self.mirrored and above + below and not (how or whole or self.named):
+            self.reading.decide(Ground.ASSUMED, f"{name} lists entries on one side only, which are mirrored", settle)
+        elif self.ids is not None and self.balance and not (self.mirrored or how):
+            self.reading.decide(Ground.DEFAULT, f"{name} is not mirrored", settle, "lists some pairs in one order only")
+        if diagonal < order and not self.hints.entries and (self.mirrored or above + below == 2 * half):
+            rival = f"it lists only {diagonal} of its {order} diagonal entries"
+            self.reading.decide(Ground.DEFAULT, f"what {name} does not list is zero", "say so with ~entries", rival)
+        if self.hints.flag == "--":
+            self.reading.options["symmetric"] = how or ("lower" if self.mirrored else "none")
+
+    def stream(self, sink: Sink) -> None:
+        for at, values in self._entries():
+            at = at - self.first
+            rows, columns = (np.maximum(*at.T), np.minimum(*at.T)) if self.mirrored else at.T
+            if sink.add(rows, columns, values):
+                raise InputError(f"{self.table.name} lists one of its entries twice; list each once.")
+
+    def _open(self) -> Matrix:
+        precision, quantum = (0.0, 0.0) if self.table.typed else rounding([row[-1] for row in self.rows])
+        matrix = Matrix(self, self.table.name, precision=precision, quantum=quantum, reading=self.reading)
+        matrix = replace(matrix, printed=not self.table.typed)
+        if self.mirrored:
+            matrix = replace(matrix, mirror="symmetric", side="lower", hermitian=True)
+        if self.ids is None:
+            return id_files.with_ids(matrix, self.sidecar)
+        sides: list[Labels] = [[(self.table.label(key),) for key in ids] for ids in self.ids]
+        return replace(matrix, labels=lambda: (sides[0], sides[1]), named_ids=True)
+
+    def entry(self) -> Entry:
+        self._find_keys()
+        del self.seen
+        self.listed = int(self.sides.sum())
+        self._find_mirror()
+        self.seconds_per_entry = 3e-7 * self.listed / (self.shape[0] * self.shape[1])
+        self.memory = 32 * SLAB_BYTES + (0 if self.table.typed else decoder_memory(self.table.name))
+        self.reading.found.append(f"a list of {self.listed:,} entries, of {self.shape[0]:,}×{self.shape[1]:,}")
+        layout = f"{self.table.described}, a list of entries"
+        return Entry(os.path.basename(self.table.name), self.shape, "float64", layout, self._open)

@@ -1,0 +1,27 @@
+"""Results in Matrix Market's array format."""
+
+from typing import TextIO
+
+import numpy as np
+
+from bri_cli.errors import InputError
+from bri_cli.formats.matrix import SLAB_BYTES, Storage, spans
+from bri_cli.formats.writers.result import Result, Writer
+from bri_cli.formats.writers.text import joined
+
+
+class Market(Writer):
+    def __init__(self, result: Result) -> None:
+        super().__init__(result)
+        if result.edges:
+            raise InputError("a Matrix Market file holds one matrix; write the blocks to .h5.")
+
+    def write(self, stream: TextIO, values: Storage) -> None:
+        """The format goes down the columns."""
+        (height, width), complex_ = self.result.shape, self.result.dtype.kind == "c"
+        stream.write(f"%%MatrixMarket matrix array {'complex' if complex_ else 'real'} general\n{height} {width}\n")
+        for columns in spans(0, width, max(1, 8 * SLAB_BYTES // (height * self.result.dtype.itemsize))):
+            values.read(0, columns.start, strip := np.empty((height, columns.stop - columns.start), self.result.dtype))
+            for column in strip.T:
+                lines = (f"{x.real!r} {x.imag!r}" for x in column.tolist()) if complex_ else [joined(column, "\n")]
+                stream.write("\n".join(lines) + "\n")

@@ -1,0 +1,1 @@
+"""One file a method: what it takes, what it costs, its solver."""

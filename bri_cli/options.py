@@ -1,0 +1,178 @@
+"""The options that jobs share, each declared once. Its name in Python is its flag's, with underscores."""
+
+import math
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Annotated, Any, TypedDict, get_type_hints
+
+from bri_cli.errors import InputError
+from bri_cli.units import parse_size
+
+# Each with its module in methods/.
+METHODS = {"auto": "direct", "lu": "direct", "cholesky": "direct", "mixed": "mixed", "cg": "cg"}
+METHODS |= {"bri": "recursion", "bri-paper": "recursion"}
+KERNELS = ("rbf", "linear", "exponential", "matern32", "matern52", "spherical")
+DTYPES = ("float64", "float32", "complex128", "complex64")
+MATRIX, TEXT, RESOURCES, OUTPUT = "The matrix", "Reading a table (detected by default)", "Resources", "Output"
+Path = str | os.PathLike[str]
+Ids = Path | Iterable[Any] | None
+
+
+@dataclass(frozen=True)
+class Flag:
+    heading: str  # in --help
+    value: str | tuple[str, ...]  # how --help shows it, or its choices; "" for a switch
+    help: str
+    kind: str = "text"  # or count, index, real, widths, size, columns, ids
+    idle: object = None  # the value that changes nothing
+    reading: bool = False  # a second file has this option too, under its prefix
+
+
+class Options(TypedDict, total=False):
+    """In the order of --help."""
+
+    shift: Annotated[float, Flag(MATRIX, "L", "Work on A*M + L*I: a ridge.", "real", 0)]
+    scale: Annotated[float, Flag(MATRIX, "A", "Work on A*M + L*I.", "real", 1)]
+    ridge: Annotated[float, Flag(MATRIX, "R", "Add R times the mean of the diagonal.", "real", 0)]
+    keep: Annotated[Ids, Flag(MATRIX, "FILE", "Use only these rows: ids, indices from 0, or a mask.", "ids")]
+    drop: Annotated[Ids, Flag(MATRIX, "FILE", "Leave out these rows.", "ids")]
+    labels: Annotated[Ids, Flag(MATRIX, "FILE", "The matrix's ids, in its order: one a line, or a .fam file.", "ids")]
+    pseudo: Annotated[bool, Flag(MATRIX, "", "The pseudo-inverse of a positive semidefinite matrix.", idle=False)]
+    symmetric: Annotated[
+        str | None, Flag(MATRIX, ("lower", "upper", "mean", "none"), "Use one triangle, their mean, or both as they are.")
+    ]
+    match: Annotated[
+        str, Flag(MATRIX, ("labels", "position", "common"), "How rows are paired. [default: labels]", idle="labels")
+    ]
+    dataset: Annotated[str | None, Flag(MATRIX, "NAME", "Which array, if the file holds several.", reading=True)]
+    kernel: Annotated[str | None, Flag(MATRIX, KERNELS, "IN is a table of points, and M is their kernel.")]
+    sigma: Annotated[
+        float | Iterable[float] | None, Flag(MATRIX, "S", "The kernel's width, or one for each coordinate.", "widths")
+    ]
+    gamma: Annotated[float | None, Flag(MATRIX, "G", "M is the bordered LS-SVM matrix, with ridge 1/G.", "real")]
+    columns: Annotated[
+        str | Iterable[str | int] | None,
+        Flag(MATRIX, "LIST", "Of a table, the columns to use: like x,y, or from 0, like 1-3.", "columns", reading=True),
+    ]
+    transposed: Annotated[
+        bool, Flag(MATRIX, "", "The file holds the transpose and does not say so.", idle=False, reading=True)
+    ]
+    raw_dtype: Annotated[
+        str | None, Flag(MATRIX, "TYPE", "The file is bare numbers of this type, like float32 or '>f8'.", reading=True)
+    ]
+    header_rows: Annotated[int | None, Flag(TEXT, "N", "Rows above the numbers.", "index", reading=True)]
+    label_columns: Annotated[int | None, Flag(TEXT, "N", "Columns left of the numbers.", "index", reading=True)]
+    entries: Annotated[
+        str | None, Flag(TEXT, ("ids", "from0", "from1", "none"), "The keys of a list of entries.", reading=True)
+    ]
+    delimiter: Annotated[str | None, Flag(TEXT, "CHAR", "The separator, or 'tab' or 'space'.", reading=True)]
+    decimal: Annotated[str | None, Flag(TEXT, (".", ","), "The decimal mark.", reading=True)]
+    encoding: Annotated[str | None, Flag(TEXT, "NAME", "The encoding of the labels.", reading=True)]
+    memory: Annotated[str | int | None, Flag(RESOURCES, "SIZE", "Cap on peak memory, such as 512M or 2GiB.", "size")]
+    k: Annotated[int | None, Flag(RESOURCES, "K", "Blocks per side. Memory stays under 6 blocks + 110 MiB.", "count")]
+    threads: Annotated[int | None, Flag(RESOURCES, "N", "Cores to use. [default: all allowed]", "count")]
+    scratch: Annotated[Path | None, Flag(RESOURCES, "DIR", "Where tiles go. [default: beside the output]")]
+    dry_run: Annotated[bool, Flag(RESOURCES, "", "Print the plan and stop.")]
+    method: Annotated[
+        str, Flag(RESOURCES, tuple(METHODS), "auto picks a factorization; cg and bri need no scratch.", idle="auto")
+    ]
+    workers: Annotated[int | None, Flag(RESOURCES, "N", "Run on a local Dask cluster of N workers.", "count")]
+    scheduler: Annotated[str | None, Flag(RESOURCES, "ADDRESS", "Run on a Dask cluster: an address or scheduler file.")]
+    force: Annotated[bool, Flag(OUTPUT, "", "Replace an existing output.")]
+    strict: Annotated[bool, Flag(OUTPUT, "", "Stop at any doubt about the input, with status 2.")]
+    quiet: Annotated[bool, Flag(OUTPUT, "", "No progress or summary.")]
+    dtype: Annotated[Any, Flag(OUTPUT, DTYPES, "Working and output precision. [default: double]", "dtype")]
+
+
+FLAGS: dict[str, Flag] = {name: x.__metadata__[0] for name, x in get_type_hints(Options, include_extras=True).items()}
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def require_positive(name: str, value: object) -> float:
+    if not (isinstance(value, Real) and 1e-150 < float(value) < 1e150):
+        raise InputError(f"{flag(name)} must be a positive number between 1e-150 and 1e150, not {value}.")
+    return float(value)
+
+
+def numbers_in(name: str, value: Any) -> list[float]:
+    """From a number, several, or text with commas. Each must be positive."""
+    parts = value.split(",") if isinstance(value, str) else value if isinstance(value, Iterable) else [value]
+    try:
+        return [require_positive(name, float(part) if isinstance(part, str) else part) for part in parts]
+    except ValueError:
+        raise InputError(f"{flag(name)} must be numbers with commas between them, not {value!r}.") from None
+
+
+def _checked(name: str, value: Any) -> Any:
+    kind, choices = FLAGS[name].kind, FLAGS[name].value
+    if kind in ("count", "index"):
+        if not isinstance(value, Integral) or int(value) < (kind == "count"):
+            raise InputError(f"{flag(name)} must be a whole number of at least {int(kind == 'count')}, not {value}.")
+        return int(value)
+    if kind == "text" and isinstance(choices, tuple) and value not in choices:
+        raise InputError(f"{flag(name)} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+    if kind == "real":
+        if not (isinstance(value, Real) and math.isfinite(value)):
+            raise InputError(f"{flag(name)} must be a finite real number, not {value}.")
+        return require_positive(name, value) if name == "gamma" else float(value)
+    if kind == "widths":
+        return widths[0] if len(widths := numbers_in(name, value)) == 1 else tuple(widths)
+    if kind == "ids" and not isinstance(value, str | os.PathLike):
+        if not isinstance(value, Iterable):
+            raise InputError(f"{name} must be the path of a file of ids, or a list of them, not {value!r}.")
+        return list(value)
+    if kind == "columns" and not isinstance(value, str):
+        return ",".join(map(str, value))
+    return parse_size(value) if kind == "size" else value
+
+
+def validated(options: Any) -> Options:
+    """The options that were really given, with sizes in bytes."""
+    if unknown := set(options) - set(FLAGS):
+        raise TypeError(f"unknown option {min(unknown)!r}")
+    given: Any = {
+        name: _checked(name, value)
+        for name, value in options.items()
+        if value is not None and (FLAGS[name].idle is None or value != FLAGS[name].idle)
+    }
+    if "workers" in given and "scheduler" in given:
+        raise InputError("--workers starts a cluster and --scheduler joins one; give only one of them.")
+    if given.get("ridge", 0) < 0:
+        raise InputError(f"--ridge must not be negative, as {given['ridge']} is; --shift may be.")
+    result: Options = given
+    return result
+
+
+def second_options(prefix: str, options: dict[str, Any]) -> Options:
+    """Take the reading options of a second file out of `options`, and drop their prefix."""
+    own = {name: options.pop(f"{prefix}_{name}", None) for name, declared in FLAGS.items() if declared.reading}
+    try:
+        return validated(own)
+    except InputError as error:
+        raise InputError(str(error).replace("--", f"--{prefix}-", 1)) from None
+
+
+def require_kernel_options(options: Options) -> None:
+    kernel = options.get("kernel")
+    if kernel == "linear" and "sigma" in options:
+        raise InputError("--kernel linear has no width; leave out --sigma, or use --scale.")
+    if kernel not in (None, "linear") and "sigma" not in options:
+        raise InputError(f"--kernel {kernel} needs its width; add --sigma.")
+    if not kernel and ("sigma" in options or "gamma" in options):
+        raise InputError("--sigma and --gamma describe a kernel; add --kernel rbf.")
+    if not kernel and "columns" in options:
+        raise InputError("--columns chooses the coordinates of points; add --kernel, or take rows with --keep.")
+
+
+def defining(options: Options) -> dict[str, str]:
+    """The options on which the numbers depend. An interrupted job continues across a change in the others."""
+    return {name: str(x) for name, x in options.items() if FLAGS[name].heading in (MATRIX, TEXT) or name == "method"}
+
+
+def on_cluster(options: Options) -> bool:
+    return "workers" in options or "scheduler" in options

@@ -1,0 +1,162 @@
+"""Files by descriptor: positioned reads and writes, syncing, mapping, and advice to the page cache."""
+
+import errno
+import mmap
+import os
+import stat
+import sys
+import tempfile
+import weakref
+from contextlib import suppress
+
+from bri_cli import system
+
+if sys.platform == "win32":
+    from bri_cli.system import windows as _calls
+else:
+    from bri_cli.system import posix as _calls
+
+open_file, read_into, truncate, try_lock = _calls.open_file, _calls.read_into, _calls.truncate, _calls.try_lock
+READ, CHANGE, CREATE = os.O_RDONLY, os.O_RDWR, os.O_RDWR | os.O_CREAT
+CAN_MAP = system.LINUX  # elsewhere a map cannot be faulted in up front, so a failing disk would kill the process
+CAN_ADVISE = system.LINUX
+_READ_AHEAD_STEP = 1 << 20  # Linux shortens a longer request
+_MADV_POPULATE_READ = 22  # Linux 5.14
+_LONGEST_CALL = 1 << 30  # macOS and Windows refuse 2 GiB at once
+
+
+def read_at(descriptor: int, into: memoryview, offset: int) -> bool:
+    """Fill `into`; False if the file ends first."""
+    while into:
+        if not (done := read_into(descriptor, into[:_LONGEST_CALL], offset)):
+            return False
+        into, offset = into[done:], offset + done
+    return True
+
+
+def bytes_at(descriptor: int, count: int, offset: int) -> bytes:
+    """Fewer, if the file ends first."""
+    data = memoryview(bytearray(max(0, count)))
+    return bytes(data[: read_into(descriptor, data, offset) if count > 0 else 0])
+
+
+def write_at(descriptor: int, data: bytes | memoryview, offset: int) -> None:
+    while data:
+        done = _calls.write_from(descriptor, data[:_LONGEST_CALL], offset)
+        data, offset = data[done:], offset + done
+
+
+def sync(descriptor: int) -> None:
+    """Wait until the disk has it."""
+    _calls.sync(descriptor)
+
+
+def sync_path(path: str) -> None:
+    """Of a file or a folder. Windows cannot sync a folder, and journals its names instead."""
+    if system.WINDOWS and os.path.isdir(path):
+        return
+    descriptor = open_file(path, CHANGE if system.WINDOWS else READ)
+    try:
+        sync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def is_held_open(error: OSError) -> bool:
+    """Whether a file could not be replaced because another program has it open, as Windows forbids."""
+    return getattr(error, "winerror", None) in (5, 32, 33)
+
+
+def is_disk_full(error: OSError) -> bool:
+    return error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) or getattr(error, "winerror", None) in (39, 112)
+
+
+def allocated_bytes(status: os.stat_result) -> int:
+    """What a file takes on disk. Where that is unknown, its size."""
+    return int(status.st_blocks * 512 if hasattr(status, "st_blocks") else status.st_size)
+
+
+def others_may_write(folder: str) -> bool:
+    """Whether it belongs to a stranger and is open to others. On Windows a folder has its parent's rights."""
+    if sys.platform == "win32":
+        return False
+    else:
+        status, parent = os.lstat(folder), os.stat(os.path.dirname(folder))
+        return status.st_uid not in (os.geteuid(), parent.st_uid) and bool(status.st_mode & 0o022)
+
+
+def nested(first: str, second: str) -> bool:
+    """Whether one of two real paths is the other, or lies inside it."""
+    first, second = os.path.normcase(first), os.path.normcase(second)
+    same_drive = os.path.splitdrive(first)[0] == os.path.splitdrive(second)[0]
+    return same_drive and os.path.commonpath([first, second]) in (first, second)
+
+
+def is_litter(name: str) -> bool:
+    """Whether a file manager or a file system left this entry in a folder."""
+    return name in (".DS_Store", "Thumbs.db", "desktop.ini", "lost+found") or name.startswith("._")
+
+
+def is_pipe(path: str) -> bool:
+    with suppress(OSError, ValueError):
+        return stat.S_ISFIFO(os.stat(path).st_mode)
+    return False
+
+
+def read_ahead(descriptor: int, runs: list[tuple[int, int]]) -> None:
+    """Have the kernel fetch these runs of bytes, unless it has the last one already."""
+    if sys.platform == "linux":
+        with suppress(OSError):  # it is not cached, or there is no way to ask
+            os.preadv(descriptor, [bytearray(1)], runs[-1][1] - 1, os.RWF_NOWAIT)
+            return
+        for start, stop in runs:
+            for first in range(start, stop, _READ_AHEAD_STEP):
+                os.posix_fadvise(descriptor, first, min(_READ_AHEAD_STEP, stop - first), os.POSIX_FADV_WILLNEED)
+
+
+def drop_cache(descriptor: int) -> None:
+    if sys.platform == "linux":
+        os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+def map_whole(descriptor: int) -> mmap.mmap:
+    """Read-only, with every page present. Raises OSError where the system cannot do that."""
+    if sys.platform == "linux":
+        (pages := mmap.mmap(descriptor, 0, access=mmap.ACCESS_READ)).madvise(_MADV_POPULATE_READ)
+        return pages
+    else:
+        raise OSError(errno.ENOSYS, "maps cannot be populated")
+
+
+class Temporary:
+    """A file that vanishes with this object, and where the system can do that, with a killed process too.
+
+    Each opening of `path` has a position of its own, which on macOS an opening of /dev/fd/N would not.
+    """
+
+    def __init__(self, folder: str) -> None:
+        if system.LINUX:
+            self.descriptor = nameless(folder)
+            self.path, named = f"/dev/fd/{self.descriptor}", ""
+        else:
+            self.descriptor, self.path = tempfile.mkstemp(prefix=".bri-copy-", dir=_nearest(folder))
+            named = self.path
+        weakref.finalize(self, _remove, self.descriptor, named)
+
+
+def _remove(descriptor: int, path: str) -> None:
+    os.close(descriptor)
+    with suppress(OSError):
+        os.unlink(path)
+
+
+def _nearest(folder: str) -> str:
+    """A scratch folder may be yet to be made."""
+    folder = os.path.abspath(folder)
+    return folder if os.path.isdir(folder) or folder == os.path.dirname(folder) else _nearest(os.path.dirname(folder))
+
+
+def nameless(folder: str) -> int:
+    """The descriptor of an empty file that vanishes when it is closed."""
+    with tempfile.TemporaryFile(dir=_nearest(folder)) as file:
+        return os.dup(file.fileno())

@@ -1,0 +1,50 @@
+"""The calls of `files` on Linux and macOS."""
+
+import errno
+import fcntl
+import os
+from contextlib import suppress
+
+from bri_cli import system
+
+_ENOTSUPP = 524  # the kernel's own code, which some cluster file systems let through
+_UNSUPPORTED = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.ENOTSUP, errno.EINVAL, _ENOTSUPP)
+_F_FULLFSYNC = 51
+
+
+def open_file(path: str, how: int, mode: int = 0o600) -> int:
+    """A file that may be created is never reached through a link."""
+    return os.open(path, how | os.O_NOFOLLOW * bool(how & os.O_CREAT), mode)
+
+
+def read_into(descriptor: int, into: memoryview, offset: int) -> int:
+    return os.preadv(descriptor, (into,), offset)
+
+
+def write_from(descriptor: int, data: bytes | memoryview, offset: int) -> int:
+    return os.pwrite(descriptor, data, offset)
+
+
+def truncate(descriptor: int, size: int) -> None:
+    os.ftruncate(descriptor, size)
+
+
+def sync(descriptor: int) -> None:
+    if system.MACOS:  # there fsync leaves the data in the drive's cache
+        with suppress(OSError):  # not every file system can do better
+            fcntl.fcntl(descriptor, _F_FULLFSYNC)
+            return
+    os.fsync(descriptor)
+
+
+def try_lock(descriptor: int) -> bool | None:
+    """False if another holds the lock, and None if the file system has no locks."""
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except (BlockingIOError, PermissionError):  # SMB answers with the latter
+        return False
+    except OSError as error:
+        if error.errno not in _UNSUPPORTED:
+            raise
+        return None
+    return True

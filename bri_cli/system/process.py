@@ -1,0 +1,65 @@
+"""This process: whose it is, its signals, its streams and its limits. It loads no numerical library."""
+
+import errno
+import io
+import os
+import signal
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from types import FrameType
+
+from bri_cli import system
+
+is_the_command = False  # it runs one job, for the command line; otherwise a host program is calling
+CLOSED_PIPE = 128 + 13  # the exit status, on every system
+_STOPPING = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)]
+
+
+def become_the_command(stop: Callable[[int], None]) -> None:
+    """`stop` is called with the number of a signal that asks the job to end."""
+    global is_the_command
+
+    def handle(number: int, frame: FrameType | None) -> None:
+        for each in _STOPPING:  # a second signal ends the process at once, which is as safe
+            signal.signal(each, signal.SIG_DFL)
+        stop(number)
+
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # a console or a locale that is not UTF-8
+    for number in _STOPPING:
+        if number.name != "SIGHUP" or signal.getsignal(number) != signal.SIG_IGN:  # nohup
+            signal.signal(number, handle)
+    # BLAS would start a spinning thread a core, twice over. Accelerate can be governed only here, before it loads.
+    for name in ("OPENBLAS_NUM_THREADS", *["VECLIB_MAXIMUM_THREADS"] * system.MACOS):
+        os.environ.setdefault(name, "1")
+    is_the_command = True
+
+
+def is_closed_pipe(error: OSError) -> bool:
+    """Whether the reader of standard output has gone. Windows calls that an invalid argument."""
+    return isinstance(error, BrokenPipeError) or (system.WINDOWS and error.errno == errno.EINVAL and not error.filename)
+
+
+def address_limits() -> tuple[int | None, int | None]:
+    """Those of `ulimit -v` and `ulimit -d`, which only Linux enforces on maps."""
+    if sys.platform == "linux":
+        import resource
+
+        space, data = (resource.getrlimit(which)[0] for which in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+        return space if space >= 0 else None, data if data >= 0 else None
+    else:
+        return None, None
+
+
+@contextmanager
+def environment_kept() -> Iterator[None]:
+    """Undo what a library sets in the environment for its child processes."""
+    before = dict(os.environ)
+    try:
+        yield
+    finally:
+        for name in set(os.environ) - set(before):
+            del os.environ[name]
+        os.environ.update({name: value for name, value in before.items() if os.environ.get(name) != value})
