@@ -125,6 +125,8 @@ def _checked(name: str, value: Any) -> Any:
     if kind == "ids" and not isinstance(value, str | os.PathLike):
         if not isinstance(value, Iterable):
             raise InputError(f"{name} must be the path of a file of ids, or a list of them, not {value!r}.")
+        if hasattr(series := value, "iloc") and getattr(value, "dtype", None) == "bool":  # a mask with its own ids
+            return [(*(key if isinstance(key, tuple) else (key,)), x) for key, x in series.items()]  # type: ignore[attr-defined]
         return list(value)
     if kind == "columns" and not isinstance(value, str):
         return ",".join(map(str, value))

@@ -49,6 +49,7 @@ class Hints:
     columns: str | None = None  # of a table: those to use
     apart: tuple[tuple[str, str], ...] = ()  # options that set columns apart, with their values; "" for the last
     entries: str | None = None  # how the keys of a list count, or "none"
+    tall: bool = False  # its rows stream, so there may be any number of them
     repeats: bool = False  # the table holds records, whose ids may repeat
     labelled: bool = False  # its ids come from elsewhere, or do not matter
     room: int | None = None  # bytes of memory that a decoder may take

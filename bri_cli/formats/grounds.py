@@ -40,13 +40,14 @@ class Reading:
     found: list[str] = field(default_factory=list)  # what it holds, in a few phrases
     options: dict[str, object] = field(default_factory=dict)
     decisions: list[Decision] = field(default_factory=list)
+    plink: bool = False  # its header is PLINK's
 
     def decide(self, ground: Ground, done: str, settled_by: str = "", rival: str = "") -> None:
         """In `settled_by`, ~ stands for the prefix of this file's options."""
         self.decisions.append(Decision(ground, done, settled_by.replace("~", self.flag), rival))
 
     def copy(self) -> "Reading":
-        return Reading(self.name, self.flag, list(self.found), dict(self.options), list(self.decisions))
+        return Reading(self.name, self.flag, list(self.found), dict(self.options), list(self.decisions), self.plink)
 
     def announce(self) -> None:
         for decision in self.decisions:

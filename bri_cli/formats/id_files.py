@@ -80,6 +80,8 @@ def read_list(path: str) -> Labels:
     mark = next((mark for mark in ",;" if lines and all(mark in line for line in lines)), None)
     rows = [dialect.split(line, mark) if mark and "\t" not in line else _words(line) for line in lines]
     rows = [[word for word in row if word] for row in rows]
+    if len(rows) > 2 and {len(row) - 1 for row in rows[1:]} == {len(rows[0])} and mark:  # a header with no corner
+        return [tuple(row) for row in rows[1:]]
     if len({len(row) for row in rows}) > 1:
         return [(line.strip('"'),) for line in lines]
     return [tuple(row) for row in rows]

@@ -2,10 +2,15 @@
 
 import os
 import shutil
+from contextlib import suppress
 
 from bri_cli.errors import InputError, ResourceError
 from bri_cli.options import Options
-from bri_cli.system import machine
+from bri_cli.job.output.staging import Named, Output
+from bri_cli.methods.common.plan import Plan
+from bri_cli.notices import warn
+from bri_cli.runtime.store.state import disk_usage
+from bri_cli.system import files, machine
 from bri_cli.units import size
 
 _WITHOUT_SCRATCH = ". For a positive definite matrix, --method cg needs no scratch."
@@ -38,4 +43,33 @@ def require_disk(needs: list[tuple[str, str, int, int]]) -> None:
                 f"this job needs {size(needed)} of disk in {shares[0][0]} ({parts}) and {size(free)} is free; "
                 "make room, or put the output or --scratch elsewhere"
                 + (_WITHOUT_SCRATCH if any(share[1] == "scratch" for share in shares) else ".")
+            )
+
+
+class Disks:
+    """Those of one job, whose scratch `folder` lies in `parent` and holds so many bytes `beside` its method's."""
+
+    def __init__(self, output: Output, parent: str, folder: str, beside: int) -> None:
+        self.output, self.parent, self.folder, self.beside = output, parent, folder, beside + output.scratch
+
+    def require(self, scratch: int) -> None:
+        needs = [(self.parent, "scratch", scratch + self.beside, disk_usage(self.folder) if self.folder else 0)]
+        if isinstance(output := self.output, Named):
+            used = files.allocated_bytes(os.stat(output.partial)) if os.path.exists(output.partial) else 0
+            needs.append((output.parent, "the output", output.disk, used))
+        require_disk(needs)
+
+    def have(self, scratch: int) -> bool:
+        with suppress(ResourceError):
+            self.require(scratch)
+            return True
+        return False
+
+    def require_for(self, plan: Plan) -> None:
+        """Until it comes to LU, a job needs only what Cholesky would."""
+        self.require(plan.least_scratch)
+        if (scratch := plan.least_scratch + self.beside) > plan.bound and machine.is_ram_backed(self.parent):
+            warn(
+                f"the scratch folder {self.parent} is in RAM, where {size(scratch)} of tiles will count as memory; "
+                "put --scratch on a disk."
             )

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from bri_cli.algorithms.factorization.factors import Factors
+from bri_cli.blas import Array
 from bri_cli.errors import DamagedError, InputError
 from bri_cli.formats.matrix import Labels
 from bri_cli.job.input.roster import Roster
@@ -16,6 +17,7 @@ from bri_cli.runtime.store import tiles
 from bri_cli.runtime.store.names import Shelf
 from bri_cli.runtime.store.records import load_record, save_record
 from bri_cli.runtime.store.state import read_note, write_note
+from bri_cli.system import files
 
 FORMAT, VERSION = "bri factors", 2
 MANIFEST = "factors.json"
@@ -31,6 +33,7 @@ class Stored:
     quantum: float = 0.0
     roster: Roster | None = None  # version 1 has none
     options: dict[str, str] = field(default_factory=dict)  # with which it was made
+    null: Array | None = None  # spans the null space, under --pseudo
 
 
 def is_factor_folder(path: str) -> bool:
@@ -70,7 +73,7 @@ def load(path: str) -> Stored:
         raise damaged(path, name)
     shelf = Shelf(os.path.join(os.path.abspath(path), manifest["shelf"]))
     try:
-        factors = Factors.from_record(load_record(shelf("factors")), shelf)
+        factors = Factors.from_record(record := load_record(shelf("factors")), shelf)
         for tile in factors.tiles():
             tiles.header(tile)
     except DamagedError as error:
@@ -79,9 +82,8 @@ def load(path: str) -> Stored:
         [tuple(label) for label in manifest[key]] if manifest[key] else None for key in ("rows", "columns")
     )
     roster = Roster.from_record(manifest["roster"]) if manifest.get("roster") else None
-    return Stored(
-        factors, rows, columns, manifest["rounding"], manifest.get("quantum", 0.0), roster, manifest.get("options", {})
-    )
+    made = manifest["rounding"], manifest.get("quantum", 0.0), roster, manifest.get("options", {})
+    return Stored(factors, rows, columns, *made, record.get("null"))
 
 
 def shelf_name(path: str) -> str:
@@ -100,21 +102,13 @@ def save(path: str, stored: Stored, mode: int) -> None:
             os.link(tile, copy)
         except OSError:  # another file system
             shutil.copyfile(tile, copy)
-    save_record(shelf("factors"), factors.record())
+    save_record(shelf("factors"), factors.record() | ({} if stored.null is None else {"null": stored.null}))
     summary = {"format": FORMAT, "version": VERSION, "m": factors.grid.m, "method": factors.method}
     labels = {"rows": stored.rows, "columns": stored.columns, "rounding": stored.rounding}
     made = {"options": stored.options, "quantum": stored.quantum, "roster": stored.roster and stored.roster.record()}
     write_note(os.path.join(path, MANIFEST), {**summary, "shelf": name, **labels, **made})
     for file in (*Path(shelf.folder).iterdir(), Path(path, MANIFEST)):
         file.chmod(mode)
-        sync(str(file))
-    sync(shelf.folder)
-    sync(path)
-
-
-def sync(path: str) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
+        files.sync_path(str(file))
+    files.sync_path(shelf.folder)
+    files.sync_path(path)

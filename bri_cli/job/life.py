@@ -1,207 +1,282 @@
-"""The life of every job that has an output: plan, claim, run, check, publish, clean up."""
+"""The life of every job: plan, claim, run or resume, check, publish, clean up."""
 
-import errno
-import logging
 import os
-from collections.abc import Callable, Iterator
+import secrets
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import replace
+from functools import partial
 
-import numpy as np
-
-from bri_cli import blas
-from bri_cli.algorithms.checks.residuals import Verdict
+from bri_cli import blas, notices
 from bri_cli.algorithms.checks.survey import hermitian_diagonal
-from bri_cli.algorithms.factorization.factors import Factors
-from bri_cli.errors import InputError, NotSymmetricError, ResourceError
-from bri_cli.formats.matrix import Matrix
-from bri_cli.formats.writers.text import not_symmetric
-from bri_cli.job.caveats import warn_if_indefinite, warn_of_lost_digits
-from bri_cli.job.disk import require_disk, scratch_parent
-from bri_cli.job.engine import Engine
-from bri_cli.job.input.problem import Problem, fingerprint, identity
-from bri_cli.options import Options, defining
+from bri_cli.errors import CheckError, DamagedError, InputError, NotSymmetricError, ResourceError, SingularError
+from bri_cli.formats.matrix import Matrix, widened
+from bri_cli.formats.tables.values import doubt_triangle
+from bri_cli.formats.writers.giv import not_symmetric
+from bri_cli.job import advice, call, factor_folder
+from bri_cli.job.caveats import warn_of_lost_digits
+from bri_cli.job.disk import Disks, scratch_parent
+from bri_cli.job.identity import Identity
+from bri_cli.job.input.problem import Problem
+from bri_cli.job.keeping import Earlier, Keeper, Scratch
 from bri_cli.job.output.staging import Named, Output
-from bri_cli.job.plan import Plan, Work
+from bri_cli.job.plan import base_memory, inputs_of, method_for, needs_of, note_idle_threads, within_bounds
 from bri_cli.job.report import Report
-from bri_cli.job.stage import Stage
-from bri_cli.system import machine
+from bri_cli.job.request import Outcome, Request
+from bri_cli.job.stage import Stage, keeps_work, what_is_kept
+from bri_cli.methods.common.engine import Engine
+from bri_cli.methods.common.plan import Plan, input_traffic
+from bri_cli.methods.common.questions import Solve, Target
+from bri_cli.methods.common.solver import Solver
+from bri_cli.methods.wrappers.pseudo import Pseudo
+from bri_cli.methods.wrappers.transposed import Transposed
+from bri_cli.options import Options, defining, on_cluster
 from bri_cli.runtime.memory import ceil_div
-from bri_cli.runtime.meter import Meter
 from bri_cli.runtime.progress import Progress
-from bri_cli.runtime.store.state import digest, disk_usage
-from bri_cli.units import memory_flag, size
-
-log = logging.getLogger("bri")
-_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-
-
-@dataclass(frozen=True)
-class Outcome:
-    verdict: Verdict
-    method: str | None
-    factors: Factors | None = None  # of the matrix, for its determinant
-    details: dict[str, Any] = field(default_factory=dict)
-    logdet: float | None = None  # of a matrix whose factors are gone
-    positive_definite: bool | None = None  # likewise
-
-    @classmethod
-    def of(cls, verdict: Verdict, factors: Factors) -> "Outcome":
-        verdict = replace(verdict, error=factors.error).with_units(factors.scaling, factors.probed.norm)
-        return cls(verdict, factors.method, factors)
-
-
-@contextmanager
-def plain_errors() -> Iterator[None]:
-    """The system's failures as bri's own."""
-    try:
-        with np.errstate(all="ignore"):
-            yield
-    except BrokenPipeError:
-        raise
-    except (OSError, MemoryError) as cause:
-        error: Exception
-        if isinstance(cause, MemoryError) or cause.errno == errno.ENOMEM:
-            error = ResourceError("the system ran out of memory; set a smaller --memory.")
-        elif cause.errno in _FULL:
-            error = ResourceError(f"the disk is full ({os.strerror(cause.errno)}); make room and run again.")
-        else:
-            where = f"{cause.filename}: " if cause.filename else ""
-            error = InputError(f"{where}{cause.strerror or cause}; check the path, its permissions and the disk.")
-        for note in getattr(cause, "__notes__", ()):
-            error.add_note(note)
-        raise error from cause
+from bri_cli.runtime.spool import spool_bytes
+from bri_cli.runtime.store.names import Shelf
 
 
 class Job:
-    """What the jobs with and without a scratch folder share."""
+    """A request's `compute` works with `engine`, `matrix`, `readable`, `solver` and `target`."""
 
     plan: Plan
+    engine: Engine
 
-    def __init__(self, problem: Problem, work: Work, options: Options, output: Output, began: Meter) -> None:
-        self.problem, self.work, self.options, self.output, self.began = problem, work, options, output, began
-        self.scratch = scratch_parent(options, output.path)
-        files = [file for matrix in (problem.matrix, *work.others) if matrix for file in matrix.files]
-        self._fingerprints = {file: fingerprint((file,)) for file in files}
-        self.recipe = digest([work.command, work.parameters, defining(options), problem.dtype.name])
-        self.identity = digest([self.recipe, identity(problem, work.others)])
-        self.resumed = False
-        self.stage = Stage.EMPTY
-        self.remote_traffic = 0
+    def __init__(self, problem: Problem, request: Request, options: Options, output: Output) -> None:
+        self.problem, self.request, self.options, self.output = problem, request, options, output
+        self.method, self.meter, self.notices = method_for(request, options), call.meter(), notices.current()
+        self.inputs, scratch = inputs_of(problem, request), self.method.scratch or on_cluster(options)
+        self.needs = needs_of(problem, request, options, held=output.memory, scratch=scratch)
+        usual = [request.command, request.parameters, defining(options), problem.dtype.name]
+        recipe = within_bounds(self.needs, lambda x: self.method.recipe(x, usual, output.result.name, output.result.dtype))
+        self.identity, parent = Identity(recipe, problem, self.inputs), scratch_parent(options, output.path)
+        key = output.path or [self.identity.recipe, list(map(os.path.realpath, problem.files))]
+        key = secrets.token_hex(8) if request.lasting else key
+        self.keeper = Scratch(self.identity, output, parent, key) if scratch else Keeper(self.identity, output, parent)
+        self.disks = Disks(output, parent, self.keeper.folder, request.scratch + scratch * sum(map(spool_bytes, self.inputs)))
+        self.stage, self.resumed = Stage.EMPTY, False
+        self._posed: Matrix | None = None  # the last one that a solver was opened for
 
-    @property
-    def repeatable(self) -> bool:
-        return self.is_watched
-
-    @property
-    def is_watched(self) -> bool:
-        return all(matrix.watched for matrix in (self.problem.matrix, *self.work.others) if matrix)
-
-    def begin_work(self) -> None:
-        self.stage = Stage.WORKING if self.repeatable else Stage.UNREPEATABLE
-
-    def report(self, outcome: Outcome | None = None) -> Report:
-        m, plan = self.problem.m, self.plan
-        report = Report(m, plan.k, ceil_div(m, plan.k), plan.method, self.problem.dtype.name, resumed=self.resumed)
-        report.seconds, report.peak_rss_bytes = self.began.seconds(), self.began.peak_rss()
-        report.memory_bound_bytes, report.threads = plan.bound, plan.threads
-        report.traffic_bytes = machine.traffic() - self.began.traffic + self.remote_traffic
-        if outcome:
-            report.method, report.details = outcome.method, outcome.details
-            report.residual, report.rcond = outcome.verdict.residual, outcome.verdict.rcond
-            if factors := outcome.factors:
-                report.logdet, report.sign = factors.determinant()
-                report.positive_definite = factors.positive_definite
-                if factors.nullity or "pseudo" in self.options:
-                    report.details = report.details | {"rank": m - factors.nullity}
-            else:
-                report.positive_definite = outcome.positive_definite
-                report.logdet, report.sign = outcome.logdet, None if outcome.logdet is None else 1.0
+    def run(self) -> Report:
+        output, keeper = self.output, self.keeper
+        if self.options.get("dry_run"):
+            return self._dry_run()
+        if isinstance(output, Named) and not keeper.is_sealed():
+            output.require_free()
+        with self._claimed() as earlier:
+            if not (again := keeper.sealed_report(earlier)):
+                with self._running(None if earlier and "sealed" in earlier else earlier), self.working():
+                    outcome = self._mending()
+                    self.identity.require_at_rest()
+                    self.comment(outcome)
+                    self.engine.close()
+                    note_idle_threads(self.needs, self.plan)
+                    report = output.seal(partial(self.report, outcome))
+            if isinstance(output, Named):
+                self.stage = Stage.SEALED
+                keeper.publish(report := again or report, again=bool(again))
+            self.stage = Stage.PUBLISHED
+            output.close(keep=False)  # before the scratch folder, which is what lets a rerun finish this clean-up
+        if not isinstance(output, Named):
+            output.publish(report)
         return report
 
-    def _disk_needs(self, state: str, scratch: int) -> list[tuple[str, str, int, int]]:
-        output = self.output
-        needs = [(self.scratch, "scratch", scratch + output.scratch, disk_usage(state) if state else 0)]
-        if isinstance(output, Named):
-            used = os.stat(output.partial).st_blocks * 512 if os.path.exists(output.partial) else 0
-            needs.append((output.parent, "the output", output.disk, used))
-        return needs
+    @contextmanager
+    def opened(self) -> Iterator[None]:
+        """In place of `run`, for a request that lasts."""
+        with self._claimed() as earlier, self._running(earlier):
+            yield
 
-    def has_disk(self, state: str, scratch: int) -> bool:
-        try:
-            require_disk(self._disk_needs(state, scratch))
-        except ResourceError:
-            return False
-        return True
-
-    def require_disk(self, state: str = "", for_lu: int | None = None) -> None:
-        """`state` is the job's scratch folder. Until it comes to LU, a job needs only what Cholesky would."""
-        require_disk(self._disk_needs(state, for_lu or self.plan.least_scratch))
-        scratch = 0 if for_lu else self.plan.least_scratch + self.output.scratch
-        if scratch > self.plan.bound and machine.is_ram_backed(self.scratch):
-            log.warning(
-                "the scratch folder %s is in RAM, where %s of tiles will count as memory; put --scratch on a disk.",
-                self.scratch, size(scratch),
-            )  # fmt: skip
-
-    def dry_run(self, seconds: Callable[[], float], *checks: Callable[[], None], **details: Any) -> Report:
-        """The plan, with a warning for whatever would stop the real run."""
-        for check in (*checks, *([self.output.require_free] if isinstance(self.output, Named) else [])):
+    @contextmanager
+    def _claimed(self) -> Iterator[Earlier]:
+        output, keeper = self.output, self.keeper
+        self.stage = Stage.FOUND if keeper.exists() else Stage.EMPTY
+        with ExitStack() as stack:
+            output.claim()
+            stack.push(lambda _, error, __: output.close(keep=keeps_work(self.stage, error)))
+            earlier = keeper.take(checkable=not self.request.compute)
+            self.stage = self.stage if output.path or earlier else Stage.EMPTY
+            stack.push(lambda _, error, __: keeper.close(keep=keeps_work(self.stage, error)))
             try:
-                check()
-            except (InputError, ResourceError) as error:
-                log.warning("a real run would stop: %s", error)
-        report, plan = self.report(), self.plan
-        report.traffic_bytes = plan.traffic(estimate := seconds())
-        self.note_idle_threads()
-        report.details = {
-            "dry_run": True,
-            "tile": plan.layout.tile,
-            "memory_bytes": plan.layout.peak,
-            "scratch_bytes": plan.scratch_bytes + self.output.scratch,
-            "output_bytes": self.output.disk,
-            "estimated_seconds": estimate,
-            **details,
-        }
-        return report
+                yield earlier
+            except BaseException as error:
+                if keeps_work(self.stage, error) and self.stage is not Stage.FOUND:
+                    staged = [output.partial, output.ready] if isinstance(output, Named) else []
+                    error.add_note(what_is_kept(error, keeper.folder, *staged))
+                raise
 
-    def note_idle_threads(self) -> None:
-        if self.plan.idle:
-            allowed, memory = self.plan.idle
-            instead = " in place of --k" if "k" in self.options else ""
-            log.info(
-                "the memory bound leaves room for %d of %d threads; %s%s would use them all.",
-                self.plan.threads, allowed, memory_flag(memory), instead,
-            )  # fmt: skip
+    def _planned(self, earlier: Earlier) -> Plan:
+        """Tiles in memory need room on disk for a checkpoint, so where that is short the job does without."""
+        plan = within_bounds(replace(self.needs, earlier=earlier or None), self.method.plan)
+        for need in ("scratch_bytes", "least_scratch") if plan.tiling.blocking.shared and not earlier else ():
+            if self.disks.have(getattr(plan, need)):
+                break
+            if self.disks.have(getattr(lean := within_bounds(replace(self.needs, lean=True), self.method.plan), need)):
+                return lean
+        return plan
 
-    def start_engine(self, stack: ExitStack) -> Engine:
-        problem, progress = self.problem, Progress(visible=not self.options.get("quiet", True))
-        stack.enter_context(blas.threads(1))
-        engine = Engine(problem.m, problem.dtype, self.plan.layout, progress)
-        engine.on_work = self.begin_work
-        stack.callback(engine.close)
-        return engine
+    @contextmanager
+    def _running(self, earlier: Earlier) -> Iterator[None]:
+        with ExitStack() as stack:
+            cluster = None
+            if on_cluster(self.options):
+                from bri_cli.runtime.runners.cluster import Cluster
 
-    def require_input_at_rest(self) -> None:
-        for file, before in self._fingerprints.items():
-            if fingerprint((file,)) != before:
-                raise InputError(f"{file} changed while bri was reading it; run again when it is at rest.")
+                cluster = Cluster(self.options.get("workers"), self.options.get("scheduler"), self.needs.threads)
+                stack.callback(cluster.close)
+                self.needs = replace(self.needs, workers=cluster.workers()).hosted(base_memory())
+            try:
+                self.plan = self._planned(earlier)
+            except ResourceError as error:
+                if not earlier:
+                    raise
+                self.plan, earlier = self._planned(None), None
+                self.disks.require(self.plan.least_scratch)
+                notices.warn(f"the saved tiles are too large ({str(error).partition(';')[0]}), so it starts afresh.")
+            self.disks.require_for(self.plan)
+            self.plan.announce()
+            progress = Progress(visible=not self.options.get("quiet", True))
+            self.engine = engine = Engine(self.problem.m, self.plan.dtype, self.plan.tiling, progress)
+            engine.cluster, engine.on_work, engine.require_scratch = cluster, self._begin_work, self.disks.require
+            stack.callback(delattr, self, "engine")  # a cycle would keep the input open
+            stack.callback(engine.close)
+            try:
+                self._start(earlier)
+                yield
+            except KeyboardInterrupt:
+                engine.remote = None  # a signal leaves no time to wait for busy workers
+                raise
 
-    def require_fit_for_output(self, matrix: Matrix) -> None:
-        """Before the long work."""
+    def _begin_work(self) -> None:
+        repeatable = self.identity.watched and self.keeper.lasts and not self.request.lasting
+        self.stage = Stage.WORKING if repeatable else Stage.UNREPEATABLE
+
+    def _start(self, earlier: Earlier) -> None:
+        self.stage, self.resumed = Stage.EMPTY, earlier is not None
+        self.engine.resumed = self.resumed
+        if self.resumed:
+            self._begin_work()
+        self.keeper.start(self.engine, earlier)
+        self.engine.start()
+
+    @contextmanager
+    def working(self) -> Iterator[None]:
+        """Around any use of a solver."""
+        with blas.threads(1), self.notices.collected():
+            try:
+                yield
+            except SingularError as error:
+                self.identity.require_at_rest()
+                raise advice.advised(error, self._case(), self.request.remedy) from None
+            except DamagedError as error:
+                if (stored := self.problem.factors) and error.path.startswith(stored.shelf.folder):
+                    raise factor_folder.damaged(self.problem.files[0], error.path) from None
+                raise
+
+    def _case(self) -> advice.Case:
+        return advice.Case(self._posed, self.problem, self.options, self.engine)
+
+    def readable(self, matrix: Matrix, name: str) -> Matrix:
+        """An input with random access, once its numbers have been looked at."""
+        travels = self.plan.travels and self.engine.cluster is not None
+        matrix = self.keeper.readable(matrix, name, self.engine, travels=travels)
+        if matrix.scrutiny:
+            matrix.scrutiny(matrix.storage.base)
+        return matrix
+
+    def matrix(self, matrix: Matrix | None = None) -> Matrix:
+        """The problem's, or one from the same input, with its ridge."""
+        matrix = matrix or self.problem.matrix
+        assert matrix
+        matrix = self.readable(matrix, "input").resolved()
+        if not (matrix.hermitian or matrix.mirror or "symmetric" in self.options):
+            doubt_triangle(matrix)
         if self.output.one_triangle:
             try:
                 hermitian_diagonal(matrix, self.problem.dtype)
             except NotSymmetricError:
                 raise not_symmetric() from None
+        return matrix
 
-    def seal(self, engine: Engine, outcome: Outcome) -> Report:
-        self.remote_traffic = engine.remote.traffic() if engine.remote else 0
-        engine.close()
-        self.note_idle_threads()
-        self.require_input_at_rest()
-        warn_of_lost_digits(outcome.verdict, self.problem, outcome.factors.nullity if outcome.factors else 0)
-        if outcome.factors:
-            warn_if_indefinite(outcome.factors)
-        return self.output.seal(lambda: self.report(outcome))
+    def solver(self, matrix: Matrix | None = None, shelf: Shelf | None = None) -> Solver:
+        """For the problem; or for another `matrix` of at most its order, with its work on `shelf`."""
+        problem = self.problem
+        self._posed = matrix or (None if problem.factors else self.matrix())
+        solver = self.plan.open(self.engine, self._posed, shelf or self.engine.root)
+        if self.keeper.unproven:
+            solver.require_same_matrix()
+        solver = solver if problem.null is None else Pseudo(solver, problem.null)
+        return Transposed(solver) if problem.transposed else solver
+
+    @property
+    def target(self) -> Target:
+        return Target(self.output.values, self.engine.root.part("result"), self.output.kept, last=True)
+
+    def _answer(self) -> Outcome:
+        [question] = self.request.questions
+        if isinstance(question, Solve):
+            question = replace(question, rhs=self.readable(question.rhs, "rhs"))
+            for rows, values in question.rhs.slabs(widened(self.output.result.dtype)):  # before the long work
+                question.rhs.require_finite(rows.start, 0, values)
+            if self.keeper.unproven:
+                self.engine.drop(self.engine.root.part("result"))
+        solver = self.solver()
+        return solver.answer(question, self.target), solver.facts()
+
+    def _mending(self) -> Outcome:
+        """Damaged work is computed again: first what followed the factorization, then everything."""
+        engine, stored, tries = self.engine, self.problem.factors, 0
+        while True:
+            try:
+                return (self.request.compute or Job._answer)(self)
+            except CheckError as error:
+                self.identity.require_at_rest()
+                theirs = isinstance(error, DamagedError) and stored and error.path.startswith(stored.shelf.folder)
+                if theirs or tries == 2 or not (isinstance(error, DamagedError) or self.resumed):
+                    raise
+            engine.progress.close()
+            notices.warn(f"saved work in {self.keeper.folder or 'the partial output'} is damaged; computing it again.")
+            if not tries and engine.state and os.path.exists((result := engine.root.part("result")).folder):
+                engine.checkpoints.drop()
+                engine.drop(result)
+                tries = 1
+            else:
+                engine.fit(self.plan.dtype, self.plan.tiling)
+                self._start(None)
+                tries = 2
+
+    def comment(self, outcome: Outcome) -> None:
+        verdict, facts = outcome
+        warn_of_lost_digits(verdict, self.problem, deficient=facts.details.get("rank", self.problem.m) < self.problem.m)
+        if facts.negative is not None:
+            advice.warn_of_indefinite(facts.negative, self._case())
+
+    def report(self, outcome: Outcome | None = None) -> Report:
+        m, plan, meter = self.problem.m, self.plan, self.meter
+        report = Report(m, plan.k, ceil_div(m, plan.k), plan.method, self.problem.dtype.name, resumed=self.resumed)
+        report.seconds, report.peak_rss_bytes, report.warnings = meter.seconds(), meter.peak_rss(), self.notices.warnings
+        report.memory_bound_bytes, report.threads = plan.bound, plan.threads
+        if outcome:
+            (verdict, facts), report.traffic_bytes = outcome, meter.traffic(self.engine.remote_traffic)
+            report.residual, report.rcond, report.details = verdict.residual, verdict.rcond, dict(facts.details)
+            report.method, report.logdet, report.sign = facts.method, facts.logdet, facts.sign
+            report.positive_definite = facts.positive_definite
+        return report
+
+    def _dry_run(self) -> Report:
+        """The plan, with a warning for whatever would stop the real run."""
+        self.plan, output = (plan := self._planned(None)), self.output
+        for check in (plan.announce, partial(self.disks.require_for, plan), output.require_free):
+            try:
+                check()
+            except (InputError, ResourceError) as error:
+                notices.warn(f"a real run would stop: {error}")
+        note_idle_threads(self.needs, plan)
+        seconds = plan.seconds() + sum(x.storage.seconds_per_entry * x.shape[0] * x.shape[1] for x in self.inputs)
+        report = self.report()
+        report.traffic_bytes = int(plan.traffic(seconds) + sum(map(input_traffic, self.inputs)) + output.traffic())
+        sizes = {"memory_bytes": plan.tiling.peak, "scratch_bytes": plan.scratch_bytes + self.disks.beside}
+        report.details = {"dry_run": True, "tile": plan.tiling.tile, **sizes, "output_bytes": output.disk}
+        report.details |= {"estimated_seconds": seconds, **plan.details}
+        return report

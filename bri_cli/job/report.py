@@ -12,7 +12,7 @@ class Report:
     """The figures of one job. A figure that the method cannot give is None.
 
     `result` holds the numbers when the job was given no output file. `details` holds what only one command
-    reports, such as the plan of a dry run.
+    reports, such as the plan of a dry run; its keys are attributes too.
     """
 
     m: int
@@ -32,7 +32,16 @@ class Report:
     result: "Array | list[Array] | None" = field(default=None, repr=False, compare=False)
     positive_definite: bool | None = None
     threads: int = 1
-    traffic_bytes: int = 0
+    traffic_bytes: int | None = 0
+    warnings: list[str] = field(default_factory=list)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in (details := vars(self).get("details", {})):
+            return details[name]
+        raise AttributeError(f"this report has no {name!r}")
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self.details]
 
     def as_dict(self) -> dict[str, Any]:
         """The report as `--json` prints it. A complex sign becomes [real, imaginary]."""

@@ -76,13 +76,14 @@ class Iterated(Solver):
             self.scaling = Scaling.of_diagonal(diagonal, self.dtype)
             survey = Pass(matrix, grid, self.scaling, probes, None, diagonal).run(engine.run, None)
         except NotSymmetricError as error:
-            raise cg.not_definite(error.finding) from None
+            raise cg.not_definite(error.finding, symmetric=False) from None
         self.probed = Probed(probes, survey.right, survey.left, survey.norm)
         self.h = Operator(matrix, self.scaling, grid, engine.run, passes=1)
         rank = room.rank(self.m, self.dtype.itemsize)
         busy = room.threads > 1 and (room.width + room.extra + rank) ** 2 * self.m > _WORTH_THREADS
         cores: Callable[[], AbstractContextManager[None]] = partial(blas.threads, room.threads) if busy else nullcontext
-        helper: cg.Preconditioner | None = neighbours.if_better(self.h, rank, room.spare, room.threads)
+        spare = room.spare - (room.width + room.extra) * self.m * self.dtype.itemsize
+        helper: cg.Preconditioner | None = neighbours.if_better(self.h, rank, spare, room.threads)
         if rank and not helper:
             sampler = Sampler(self.h, np.ldexp(diagonal, 2 * self.scaling.rows), survey.norm, cores)
             helper = sampler.nystrom(np.empty((rank, self.m), self.dtype))
@@ -190,7 +191,7 @@ def plan(needs: Needs) -> Plan:
     used = fixed(threads, tile) + arrays(width + extra)
     room = Room(width, extra, budget - used, threads)
     rank = room.rank(m, itemsize)
-    helper = max(rank * (m + width + 2 * rank) * itemsize, min(room.spare, neighbours.most_bytes(matrix, threads)))
+    helper = max(rank * (m + width + 2 * rank) * itemsize, min(room.spare, neighbours.most_bytes(matrix, width + extra, threads)))
     tiling = Tiling(tile, threads, TILES_A_TASK * threads, max(used + helper, footprint.peak(1, 1)), Blocking(threads))
     groups = needs.repeats * sum(ceil_div(count, width) for count in counts)
 

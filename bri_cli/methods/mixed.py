@@ -69,7 +69,8 @@ class Refined(Solver):
         engine.drop(self.shelf.part("single"))
         engine.require_scratch(plan.least_scratch)
         if engine.dtype != self.dtype:
-            engine.refit(self.dtype, plan.tiling)
+            engine.fit(self.dtype, plan.tiling)
+            engine.start()
         self.double = plan.open(engine, self.matrix, self.shelf.part("double"))
 
     def facts(self) -> Facts:

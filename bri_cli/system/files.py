@@ -3,6 +3,7 @@
 import errno
 import mmap
 import os
+import shlex
 import stat
 import sys
 import tempfile
@@ -160,3 +161,10 @@ def nameless(folder: str) -> int:
     """The descriptor of an empty file that vanishes when it is closed."""
     with tempfile.TemporaryFile(dir=_nearest(folder)) as file:
         return os.dup(file.fileno())
+
+
+def removal(paths: list[str]) -> str:
+    """The shell's command that deletes these."""
+    if system.WINDOWS:
+        return "Remove-Item -Recurse " + ", ".join("'" + path.replace("'", "''") + "'" for path in paths)
+    return f"rm -r {shlex.join(paths)}"

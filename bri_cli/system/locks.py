@@ -1,7 +1,5 @@
 """Exclusive use of a file, given up when its process ends in any way."""
 
-import errno
-import fcntl
 import os
 import socket
 from contextlib import suppress

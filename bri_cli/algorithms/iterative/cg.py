@@ -24,8 +24,9 @@ _PATIENCE = 100, 400  # passes in which the residual must fall tenfold: over a l
 _FORWARD = 10  # times the tolerance: the relative error that is aimed at
 
 
-def not_definite(why: str) -> NotPositiveDefiniteError:
-    return NotPositiveDefiniteError(f"--method cg needs a positive definite matrix, and {why}; --method auto takes any.")
+def not_definite(why: str, *, symmetric: bool = True) -> NotPositiveDefiniteError:
+    message = f"--method cg needs a positive definite matrix, and {why}; --method auto takes any."
+    return NotPositiveDefiniteError(message, advised=not symmetric)
 
 
 class Preconditioner(Protocol):

@@ -1,93 +1,59 @@
 """The kernel of a table of points, computed on demand and never stored."""
 
-import logging
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bri_cli import blas
 from bri_cli.blas import Array
-from bri_cli.notices import warn
 from bri_cli.errors import InputError
 from bri_cli.formats import views
+from bri_cli.formats.computed import radial
 from bri_cli.formats.limits import check_order
 from bri_cli.formats.matrix import Labels, Matrix, Storage, bands, spans, widened
+from bri_cli.notices import warn
 
-_SHOWS = 6  # times ε: the error in an entry that is worth a second look
-_PIECE = 3 << 15  # entries that are computed at once, which stay in the cache
+Widths = float | tuple[float, ...]  # σ, or one for each coordinate
+_PIECE = 3 << 14  # entries that are computed at once, which stay in the cache
 _HELD = 1 << 16  # coordinates of each side
 _SIDES = 192, 1024  # the fewest and the most points of each side
-_NEGLIGIBLE = 230.0  # exp of minus this is 1e-100; smaller entries become 0, since denormals are slow
+_SPATIAL = 3  # dimensions, up to which subtracting the points is as fast as multiplying them
 
 
-def _gaussian(e: Array, out: Array) -> None:
-    np.exp(e, out=out)
-
-
-def _matern(order: int) -> Callable[[Array, Array], None]:
-    """With a = √order·r: e^−a times 1, 1 + a, or 1 + a + a²/3."""
-
-    def evaluate(e: Array, out: Array) -> None:
-        a = np.sqrt(np.abs(np.multiply(e, 2 * order, out=e), out=e), out=e)
-        decay = np.exp(np.negative(a))
-        np.minimum(a, _NEGLIGIBLE, out=a)
-        np.multiply(decay, 1 if order == 1 else 1 + a if order == 3 else 1 + a * (1 + a / 3), out=out)
-
-    return evaluate
-
-
-@dataclass(frozen=True)
-class _Radial:
-    """A function of e = −r²/2, with r = ‖x − y‖/σ.
-
-    e comes from x·y − (‖x‖² + ‖y‖²)/2 about a nearby centre, which is wrong by some ε·‖x‖². Where that would show
-    in the entry, which is for e above `close`(‖x‖²/2), the points themselves are subtracted.
-    """
-
-    evaluate: Callable[[Array, Array], None]
-    close: Callable[[Array], Array]
-    far: float  # below this e, the entry is 0
-
-
-def _close_matern(size: Array) -> Array:
-    return np.where(size > _SHOWS / 2, -0.5 * (1 + np.log(size * 2 / _SHOWS)) ** 2, np.inf)
-
-
-_RADIAL = {
-    "rbf": _Radial(_gaussian, lambda size: np.where(size > _SHOWS, -np.log(size / _SHOWS), np.inf), -_NEGLIGIBLE),
-    "exponential": _Radial(
-        _matern(1), lambda size: -0.5 * np.minimum(size / 8, 2 + np.log1p(size)) ** 2, -0.5 * _NEGLIGIBLE**2
-    ),
-    "matern32": _Radial(_matern(3), _close_matern, -(_NEGLIGIBLE**2) / 6),
-    "matern52": _Radial(_matern(5), _close_matern, -(_NEGLIGIBLE**2) / 10),
-}
-
-
+@dataclass(eq=False)
 class Kernel(Storage):
     """K_ij = k(x_i, x_j), or with γ the paper's A_γ = [[0, 1ᵀ], [1, K + I/γ]]."""
 
-    dtype = np.dtype(np.float64)
+    points: Matrix
+    kind: str
+    sigma: Widths
+    gamma: float | None = None
+    others: Matrix | None = None  # the points of its rows, if those are not the same
 
-    def __init__(self, points: Matrix, kind: str, sigma: float, gamma: float | None) -> None:
-        self.points, self.kind, self.sigma, self.gamma = points, kind, sigma, gamma
-        self.row_points = points
-        count, features = points.shape
-        self.shape = count + (gamma is not None), count + (gamma is not None)
-        self.seconds_per_entry = {"linear": 5e-10, "rbf": 2e-9}.get(kind, 7e-9) + 6e-11 * features
-        self.side = min(count, max(_SIDES[0], min(_SIDES[1], _HELD // features)))
-        self.groups = list(spans(0, features, max(1, _HELD // self.side)))
+    def __post_init__(self) -> None:
+        (count, features), border = self.points.shape, self.gamma is not None
+        self.dtype, self.shape = np.dtype(float), ((self.others or self.points).shape[0] + border, count + border)
+        self.seconds_per_entry = {"linear": 5e-10, "rbf": 2e-9}.get(self.kind, 5e-9) + 6e-11 * features
+        self.side = max(_SIDES[0], min(_SIDES[1], _HELD // features))
+        self.groups = list(spans(0, features, max(1, _HELD // min(self.side, max(self.shape)))))
+        self.widths = np.broadcast_to(np.asarray(self.sigma, float), features)
 
     @property
     def base(self) -> Storage:
         return self.points.storage.base
 
     def rebased(self, base: Storage) -> Storage:
-        return Kernel(self.points.rebased(base).bare(), self.kind, self.sigma, self.gamma)
+        return replace(self, points=self.points.rebased(base).bare())
 
     def rows(self, chosen: Array) -> Storage:
-        """These rows, none of which is the border's, without the ridge."""
-        return _SomeRows(self, chosen)
+        """Of a kernel without a border."""
+        return replace(self, others=views.selected(self.points, chosen, None))
+
+    def at_points(self, points: Matrix) -> Array:
+        """k(x, x) for each of some points."""
+        if self.kind != "linear":
+            return np.ones(points.shape[0])
+        return np.concatenate([np.einsum("ij,ij->i", x, x) for _, x in points.slabs(self.dtype)])
 
     def read(self, row: int, column: int, out: Array) -> None:
         if self.gamma is not None:
@@ -99,25 +65,21 @@ class Kernel(Storage):
                 out[0, 0] = 0
             out = out[int(row == 0) :, int(column == 0) :]
             row, column = max(0, row - 1), max(0, column - 1)
-        self.evaluate(row, column, out)
-        on = np.arange(max(row, column), min(row + out.shape[0], column + out.shape[1]))
-        if self.kind != "linear":
-            out[on - row, on - column] = 1
-        if self.gamma:
-            out[on - row, on - column] += 1 / self.gamma
-
-    def evaluate(self, row: int, column: int, out: Array) -> None:
-        """k(x_i, y_j) for `row_points` and `points`."""
-        fill = self._products if self.kind == "linear" else self._radial
+        fill = self._products if self.kind == "linear" else self._by_products
+        fill = self._by_differences if self.kind != "linear" and self.points.shape[1] <= _SPATIAL else fill
         with np.errstate(all="ignore"):
             for rows in spans(0, out.shape[0], self.side):
                 for columns in spans(0, out.shape[1], self.side):
                     fill(row + rows.start, column + columns.start, out[rows, columns])
+        on = np.arange(max(row, column), min(row + out.shape[0], column + out.shape[1]))
+        if self.kind != "linear" and not self.others:
+            out[on - row, on - column] = 1
+        if self.gamma:
+            out[on - row, on - column] += 1 / self.gamma
 
     def _pair(self, row: int, column: int, shape: tuple[int, ...], features: slice) -> tuple[Array, Array]:
-        return self._features(self.row_points, row, shape[0], features), self._features(
-            self.points, column, shape[1], features
-        )
+        x = self._features(self.others or self.points, row, shape[0], features)
+        return x, self._features(self.points, column, shape[1], features)
 
     def _features(self, points: Matrix, first: int, count: int, features: slice) -> Array:
         """In their own precision, if that is more than a double's."""
@@ -127,7 +89,7 @@ class Kernel(Storage):
         points.read(first, features.start, values)
         if not np.isfinite(values.sum()):
             points.require_finite(first, features.start, values)
-        return values
+        return values.astype(float) if exact and -(2**53) < values.min() <= values.max() < 2**53 else values
 
     def _products(self, row: int, column: int, out: Array) -> None:
         direct = out.dtype == self.dtype and out.strides[1] == out.itemsize
@@ -140,32 +102,69 @@ class Kernel(Storage):
         if not direct:
             out[...] = total
 
-    def _gap(self, x: Array, y: Array) -> Array:
+    def _gap(self, x: Array, y: Array, features: slice) -> Array:
         """(x − y)/σ, rounded last."""
-        if x.dtype.kind in "iu":
-            return np.where(x >= y, (x - y).view(np.uint64), -(y - x).view(np.uint64).astype(float)) / self.sigma
-        return np.asarray((x - y) / self.sigma, float)
+        if whole := [side.dtype for side in (x, y) if side.dtype.kind in "iu"]:
+            if all(side.dtype == whole[0] or np.array_equal(side, side.astype(whole[0])) for side in (x, y)):
+                x, y = x.astype(whole[0]), y.astype(whole[0])
+                gap = np.where(x >= y, (x - y).view(np.uint64), -(y - x).view(np.uint64).astype(float))
+                return np.asarray(gap / self.widths[features])
+        return np.asarray((x - y) / self.widths[features], float)
 
-    def _radial(self, row: int, column: int, out: Array) -> None:
-        radial, (height, width), whole = _RADIAL[self.kind], out.shape, len(self.groups) == 1
-        step = max(1, _PIECE // width) if whole else height
+    def _by_differences(self, row: int, column: int, out: Array) -> None:
+        (height, width), [features] = out.shape, self.groups
+        x, y = self._pair(row, column, out.shape, features)
+        fractions, powers = np.frexp(self.widths)
+        # [x, 1]·[1, −y] is the exact difference, and BLAS gives it faster than NumPy does.
+        left, right = np.ones((len(powers), 2, height)), np.ones((len(powers), 2, width))
+        left[:, 0], right[:, 1] = np.ldexp(x, -powers).T, -np.ldexp(y, -powers).T
+        reach = np.maximum(left[:, 0].max(axis=1) + right[:, 1].max(axis=1), -left[:, 0].min(axis=1) - right[:, 1].min(axis=1))
+        farthest = float(np.linalg.norm(reach / fractions))
+        plain, step = x.dtype == y.dtype == self.dtype and np.isfinite(farthest), max(1, _PIECE // width)
+        in_place = out.dtype == self.dtype and out.flags.c_contiguous
+        room = np.empty((2, min(step, height), width))
+        for rows in spans(0, height, step):
+            squares, spare = room[:, : rows.stop - rows.start]
+            squares = out[rows] if in_place else squares
+            for axis, ratio in enumerate((fractions[0] / fractions).tolist()):
+                gap = spare if axis else squares
+                if plain:
+                    blas.gemm(gap, left[axis, :, rows], right[axis], beta=0, ops="CN")
+                    if ratio != 1:
+                        gap *= ratio
+                else:
+                    gap[...] = fractions[0] * self._gap(x[rows, axis, None], y[:, axis], slice(axis, axis + 1))
+                np.square(gap, out=gap)
+                if axis:
+                    squares += gap
+            radial.evaluate(self.kind, squares, fractions[0] ** -2, spare, farthest if plain else np.inf)
+            if not in_place:
+                out[rows] = squares
+
+    def _by_products(self, row: int, column: int, out: Array) -> None:
+        """e = −r²/2 comes from x·y − (‖x‖² + ‖y‖²)/2 about a nearby centre, which is wrong by some ε·‖x‖².
+
+        Where that would show in the entry, the points themselves are subtracted.
+        """
+        (height, width), whole = out.shape, len(self.groups) == 1
+        step = max(1, 2 * _PIECE // width) if whole else height
         in_place = out.dtype == self.dtype and out.strides[1] == out.itemsize
         exponents = out if in_place else np.empty((min(step, height), width))
-        sizes, reach = np.zeros(height), np.zeros(width)
+        sizes, reach, spare = np.zeros(height), np.zeros(width), np.empty((min(step, height), width))
         for features in self.groups:
             x, y = self._pair(row, column, out.shape, features)
-            centre = x[:1] if x.dtype.kind in "iu" else x.mean(axis=0)
+            centre = x.mean(axis=0) if x.dtype.kind == y.dtype.kind == "f" else x[:1]
             # [x, −‖x‖²/2, 1]·[y, 1, −‖y‖²/2] = e
             left, right = np.ones((height, x.shape[1] + 2)), np.ones((x.shape[1] + 2, width))
-            left[:, :-2], right[:-2] = self._gap(x, centre), self._gap(y, centre).T
+            left[:, :-2], right[:-2] = self._gap(x, centre, features), self._gap(y, centre, features).T
             left[:, -2] = -0.5 * np.einsum("ij,ij->i", left[:, :-2], left[:, :-2])
             right[-1] = -0.5 * np.einsum("ij,ij->j", right[:-2], right[:-2])
             sizes, reach = sizes - left[:, -2], reach - right[-1]
             if not whole:
                 blas.gemm(exponents, left, right, beta=bool(features.start))
         turned = left.T.copy()  # which BLAS multiplies faster
-        close = radial.close(sizes) - 1e-12 * sizes
-        doubtful, underflows = ~(close == np.inf), not (sizes.max() ** 0.5 + reach.max() ** 0.5) ** 2 < -radial.far
+        close = radial.close(self.kind, sizes) - 1e-12 * sizes
+        doubtful, farthest = ~(close == np.inf), (2 * sizes.max()) ** 0.5 + (2 * reach.max()) ** 0.5
         for rows in spans(0, height, step):
             e = out[rows] if in_place else exponents[: rows.stop - rows.start]
             if whole:
@@ -181,31 +180,29 @@ class Kernel(Storage):
                     if not whole:
                         x, y = self._pair(row, column, out.shape, features)
                     for pairs in bands(len(i), 4 * x[0].nbytes):
-                        gap = self._gap(x[rows][i[pairs]], y[j[pairs]])
+                        gap = self._gap(x[rows][i[pairs]], y[j[pairs]], features)
                         e[i[pairs], j[pairs]] -= 0.5 * np.einsum("ij,ij->i", gap, gap)
-            if underflows:
-                np.copyto(e, -np.inf, where=~(e > radial.far))
-            radial.evaluate(e, out[rows])
+            if self.kind == "rbf":
+                radial.decay(e, reaching=farthest**2 / 2)
+            else:
+                radial.evaluate(self.kind, np.abs(e, out=e), 2.0, spare[: len(e)], farthest)
+            if not in_place:
+                out[rows] = e
 
 
-class _SomeRows(Storage):
-    def __init__(self, kernel: Kernel, chosen: Array) -> None:
-        self.border, self.shape, self.dtype = (
-            int(kernel.gamma is not None),
-            (len(chosen), kernel.shape[1]),
-            kernel.dtype,
-        )
-        self.kernel = Kernel(kernel.points, kernel.kind, kernel.sigma, None)
-        self.kernel.row_points = views.selected(kernel.points, chosen - self.border, None)
-
-    def read(self, row: int, column: int, out: Array) -> None:
-        out[:, : (edge := int(column < self.border))] = 1
-        self.kernel.evaluate(row, column + edge - self.border, out[:, edge:])
-
-
-def kernel_matrix(points: Matrix, sigma: float, gamma: float | None, kind: str = "rbf") -> Matrix:
+def kernel_matrix(points: Matrix, sigma: Widths, gamma: float | None, kind: str = "rbf") -> Matrix:
     if points.dtype.kind == "c":
         raise InputError(f"{points.name} is complex; kernel points must be real.")
+    if isinstance(sigma, tuple) and len(sigma) != points.shape[1]:
+        raise InputError(
+            f"--sigma has {len(sigma)} widths and {points.name} has {points.shape[1]} coordinate(s); give one width, "
+            "or one for each, or choose the coordinates with --columns."
+        )
+    if kind == "spherical" and points.shape[1] > _SPATIAL:
+        raise InputError(
+            f"the spherical kernel is no covariance beyond three dimensions, and {points.name} has {points.shape[1]}; "
+            "choose the coordinates with --columns, or another --kernel."
+        )
     check_order(points.shape[0], name := f"the kernel of {points.name}")
 
     def labels() -> tuple[Labels | None, Labels | None]:
@@ -215,7 +212,8 @@ def kernel_matrix(points: Matrix, sigma: float, gamma: float | None, kind: str =
         return names, names
 
     kernel = Matrix(Kernel(points, kind, sigma, gamma), name, hermitian=True, labels=labels, unshown=points.unshown)
-    return replace(kernel, files=points.files, watched=points.watched, contents=points.contents, entry=points.entry, scrutiny=points.scrutiny)
+    origin = "files", "watched", "contents", "entry", "scrutiny", "named_ids"
+    return replace(kernel, **{name: getattr(points, name) for name in origin})
 
 
 def of_some_points(matrix: Matrix, chosen: Array) -> Matrix:
@@ -229,3 +227,10 @@ def of_some_points(matrix: Matrix, chosen: Array) -> Matrix:
         return views.selected(matrix, chosen, chosen)
     points = views.selected(kernel.points, chosen[1:] - 1 if bordered else chosen, None)
     return kernel_matrix(points, kernel.sigma, kernel.gamma, kernel.kind)
+
+
+def between(others: Matrix, matrix: Matrix) -> Matrix:
+    """The entries that a kernel matrix would have in the rows of other points."""
+    kernel = matrix.storage
+    assert isinstance(kernel, Kernel)
+    return Matrix(replace(kernel, points=kernel.points.bare(), others=others.bare()), matrix.name, scale=matrix.scale)

@@ -55,7 +55,7 @@ class Columns:
         """The whole of each column whose first cells do not show whether it is empty, ids or data."""
         undecided = [j for j in self.some if j not in self.words and self._is_undecided(j)]
         undecided = sorted(undecided, key=lambda j: not suggests_id(self._name(j)))[:_MOST_FOLLOWED]
-        if self.square or not undecided or self.table.count <= len(self.table.head):
+        if self.square or self.hints.tall or not undecided or self.table.count <= len(self.table.head):
             return {}
         return dict(zip(undecided, self.table.cells(self.skip, undecided)))
 
@@ -158,6 +158,7 @@ class Columns:
     def _take_plink(self) -> None:
         """PLINK's files start with two ids, and some go on with the parents and the sex."""
         names, width = [self._name(j).lstrip("#") for j in range(min(5, self.table.width))], self.table.width
+        self.reading.plink = "IID" in names[:2]
         bare = not any(names) and PHENOTYPES.fullmatch(str(self.table.name)) and bool(self.some)
         if width >= 6 and (names == _PEDIGREE or (bare and ".fam" in self.table.name.lower())):
             self.labels = {0: Ground.STATED, 1: Ground.STATED} | {j: x for j, x in self.labels.items() if j > 5}
@@ -176,7 +177,7 @@ class Columns:
             if len(self._free()) <= 1:
                 break
             twin = any(self.some[j] == self.some[other] for other in matched)
-            ground = None if settled else self.known.ground(self._cells(j), repeats=self.hints.repeats)
+            ground = None if settled or not self.known else self.known.ground(self._cells(j), repeats=self.hints.repeats)
             if twin or ground:
                 self.labels[j], settled = ground or self.labels[matched[0]], True
                 matched.append(j)

@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections import Counter
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from itertools import accumulate
@@ -14,7 +15,7 @@ from bri_cli.formats.grounds import Ground, Reading
 from bri_cli.formats.labels import are_row_numbers
 from bri_cli.formats.matrix import Labels, Matrix, Storage
 from bri_cli.formats.tables.columns import Columns
-from bri_cli.formats.tables.kinds import is_complex, is_whole, whole_value
+from bri_cli.formats.tables.kinds import TRUTHS, is_missing, is_word, is_complex, is_whole, whole_value
 from bri_cli.formats.tables.lists import Listed
 from bri_cli.formats.tables.model import HEAD_ROWS, Layout, Table
 from bri_cli.formats.tables.triangles import find_triangle, lacks_diagonal
@@ -35,9 +36,16 @@ class Column:
     name: str
     cells: list[str]
 
-    def values(self) -> Array:
-        """With NaN for a missing one."""
-        return self.table.values(self.cells, self.place, lenient=True)
+    @property
+    def holds_classes(self) -> bool:
+        """Whether at least half of what it holds are no numbers."""
+        counts = Counter(cell for cell in self.cells if not is_missing(cell))
+        words = sum(count for cell, count in counts.items() if is_word(cell) or cell.lower() in TRUTHS)
+        return self.number in self.table.words or 2 * words >= counts.total() > 0
+
+    def values(self, rows: Array, *, lenient: bool) -> Array:
+        """Of these rows. If `lenient`, a missing one is NaN."""
+        return self.table.values([self.cells[i] for i in rows.tolist()], lambda i: self.place(int(rows[i])), lenient=lenient)
 
     def place(self, row: int) -> str:
         return self.table.place(self.skip, row, self.number)

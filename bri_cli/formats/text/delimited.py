@@ -153,7 +153,7 @@ class Text(Table):
         count, limit = 0, _TALL if self.hints.square is False and self.hints.transposed else 1
         for count, (_, text) in enumerate(self.content(), 1):
             self.longest = max(self.longest, len(text))
-            if count > limit * MAX_ORDER + MAX_PREAMBLE:
+            if count > limit * MAX_ORDER + MAX_PREAMBLE and not self.hints.tall:
                 check_order(count, self.name)
         return count
 

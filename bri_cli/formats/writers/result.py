@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from typing import Any, TextIO
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -33,6 +33,9 @@ class Result:
 
     def labels(self) -> Labels:
         return [*(self.rows or ()), *(self.columns or ())]
+
+    def bare(self) -> "Result":
+        return replace(self, rows=None, columns=None)
 
     def parts(self) -> Iterator[tuple[int, int, int]]:
         """First row, height and width of each separate matrix."""

@@ -1,11 +1,10 @@
 """Opening a job's input: a matrix, a kernel of points, or a factor folder."""
 
-import logging
 import os
-import secrets
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -16,15 +15,17 @@ from bri_cli.formats import views
 from bri_cli.formats.computed.kernel import kernel_matrix, of_some_points
 from bri_cli.formats.detect import open_matrix
 from bri_cli.formats.entry import Hints
-from bri_cli.formats.labels import are_row_numbers, warn_of_totals
+from bri_cli.formats.labels import doubt_totals
 from bri_cli.formats.matrix import Labels, Matrix
-from bri_cli.formats.table import announced, open_table
+from bri_cli.formats.tables.opening import open_table
 from bri_cli.job import factor_folder
-from bri_cli.job.input.roster import Roster, list_files, listed_rows, partners_of, roster_of
-from bri_cli.options import DTYPES, Options, defining, flag, require_kernel_options
-from bri_cli.runtime.store.state import digest
+from bri_cli.job.input.lists import given_labels, list_files
+from bri_cli.job.input.roster import Roster, listed_rows, partners_of, roster_of
+from bri_cli.options import DTYPES, FLAGS, Options, defining, flag, require_kernel_options
+from bri_cli.runtime.memory import ALLOWANCE, BASE
 
-log = logging.getLogger("bri")
+Apart = tuple[tuple[str, str], ...]  # options that name columns, with their values
+_FREE = "match", "labels", "transposed"  # with a factor folder
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,8 @@ class Problem:
     roster: Roster | None = None
     quantum: float = 0.0  # its absolute precision
     narrowed: Callable[[Array], "Problem"] | None = None  # to some of its rows and columns
+    null: Array | None = None  # spans the null space of stored factors
+    transposed: bool = False  # the factors are those of its transpose
 
     @property
     def file_order(self) -> Array | None:
@@ -58,20 +61,15 @@ class Problem:
 
 def hints_for(options: Options, *, square: bool | None) -> Hints:
     subset = "keep" in options or "drop" in options or options.get("match") == "common"
+    reading: Any = {name: x for name, x in options.items() if FLAGS[name].reading or name == "symmetric"}
+    cap = int(options.get("memory") or ALLOWANCE * ("k" in options))
     return Hints(
         square=square,
-        dataset=options.get("dataset"),
-        transposed=options.get("transposed", False),
-        raw_dtype=options.get("raw_dtype"),
-        delimiter=options.get("delimiter"),
-        decimal=options.get("decimal"),
-        encoding=options.get("encoding"),
-        header_rows=options.get("header_rows"),
-        label_columns=options.get("label_columns"),
-        columns=str(options["columns"]) if "columns" in options else None,
-        symmetric=options.get("symmetric"),
         lenient=subset or options.get("symmetric") in ("lower", "upper"),
+        labelled="labels" in options,
+        room=max(0, cap - BASE) if cap else None,
         scratch=os.fspath(options.get("scratch") or "."),
+        **reading,
     )
 
 
@@ -88,27 +86,37 @@ def working_dtype(options: Options, stored: DType) -> DType:
     return np.dtype(name)
 
 
-def open_problem(source: object, options: Options, command: str) -> Problem:
-    if options.get("match") == "common" and command != "solve":
+def open_problem(source: object, options: Options, *, paired: bool = False, apart: Apart = ()) -> Problem:
+    """A matrix that is `paired` with a second file may lose rows to it. Columns `apart` are no coordinates."""
+    if options.get("match") == "common" and not paired:
         raise InputError("--match common pairs the matrix with a right-hand side; here, choose rows with --keep.")
     if isinstance(source, str | os.PathLike) and factor_folder.is_factor_folder(os.fspath(source)):
         problem = _from_folder(os.fspath(source), options)
     else:
-        matrix = _given(source, options)
+        matrix = _given(source, options, apart)
         problem = _posed(matrix, roster_of(matrix, options), options)
         unwarned = "kernel" not in options or "keep" in options or "drop" in options
-        if unwarned and not warn_of_totals(problem.rows, "row", matrix.name):
-            warn_of_totals(problem.columns, "column", matrix.name)
+        if unwarned and not doubt_totals(problem.rows, "row", matrix.name):
+            doubt_totals(problem.columns, "column", matrix.name)
     require_k(options, problem.m)
     return problem
 
 
-def _given(source: object, options: Options) -> Matrix:
+def labelled(matrix: Matrix, options: Options, *, square: bool) -> Matrix:
+    """With the ids of --labels."""
+    if not (ids := given_labels(options, matrix.shape[0])):
+        return matrix
+    sides = ids, ids if square else matrix.labels()[1]
+    return replace(matrix, labels=lambda: sides, named_ids=True, unshown=False)
+
+
+def _given(source: object, options: Options, apart: Apart) -> Matrix:
     require_kernel_options(options)
     if not (kind := options.get("kernel")):
-        return announced(open_matrix(source, hints_for(options, square=True)))
-    points = open_table(source, hints_for(options, square=False))
-    return kernel_matrix(points, options.get("sigma") or 1.0, options.get("gamma"), kind)
+        return labelled(open_matrix(source, hints_for(options, square=True)), options, square=True)
+    points = labelled(open_table(source, replace(hints_for(options, square=False), apart=apart)), options, square=False)
+    sigma: Any = options.get("sigma") or 1.0
+    return kernel_matrix(points, sigma, options.get("gamma"), kind)
 
 
 def _posed(given: Matrix, roster: Roster, options: Options) -> Problem:
@@ -117,17 +125,16 @@ def _posed(given: Matrix, roster: Roster, options: Options) -> Problem:
         matrix = of_some_points(given, roster.rows)
     else:
         matrix = views.selected(given, roster.rows, roster.columns)
-    if triangle := options.get("symmetric"):
+    if (triangle := options.get("symmetric") or "none") != "none":
         matrix = views.symmetrized(matrix, triangle)
     scale = options.get("scale", 1.0)
     matrix = replace(matrix, scale=scale, shift=options.get("shift", 0.0), ridge=options.get("ridge", 0.0))
-    needed = not roster.is_whole and roster.ids and not are_row_numbers(roster.ids)  # to tell which rows are left
-    rows, columns = (None, None) if matrix.unshown and not needed else matrix.labels()
+    rows, columns = (None, None) if matrix.unshown and (roster.is_whole or not roster.named) else matrix.labels()
     return Problem(
         matrix.shape[0],
         working_dtype(options, matrix.dtype),
         rows,
-        columns,
+        columns or (rows if roster.named else None),
         matrix.rounding,
         matrix.files + list_files(options),
         matrix,
@@ -146,7 +153,7 @@ def _from_folder(path: str, options: Options) -> Problem:
     stored = factor_folder.load(path)
     factors = stored.factors
     known = stored.options | {"method": factors.method}
-    fixed = [name for name, value in defining(options).items() if name != "match" and known.get(name) != value]
+    fixed = [name for name, value in defining(options).items() if name not in _FREE and known.get(name) != value]
     if (lists := [name for name in ("keep", "drop") if name in options]) and (roster := stored.roster):
         same = np.array_equal(np.flatnonzero(listed_rows(roster, options)), np.sort(roster.rows))
         fixed = [name for name in fixed if name not in lists] + lists * (not same)
@@ -157,39 +164,19 @@ def _from_folder(path: str, options: Options) -> Problem:
             f"{path} is a finished {factors.method} factorization in {factors.dtype}, which {flag(fixed[0])} "
             "cannot change; leave it out, or give it to bri factor."
         )
-    m, rows, columns = factors.grid.m, stored.rows, stored.columns
-    problem = Problem(
-        m, factors.dtype, rows, columns, stored.rounding, (path,), None, factors, stored.roster, stored.quantum
-    )
-    if stored.roster:
-        return problem
-    # Version 1 factored the rows in the file's order.
-    partners = None if options.get("match") == "position" else partners_of(rows, columns, path)
-    if rows and partners is not None:
-        problem = replace(problem, rows=[rows[i] for i in partners.tolist()], factors=factors.with_rows(partners))
-    return replace(problem, roster=Roster.whole(rows or columns, m, partners))
-
-
-def fingerprint(files: tuple[str, ...]) -> str:
-    """Changes whenever one of the files does. No program can set ctime back, as it can mtime."""
-    marks = []
-    for path in files:
-        names = [os.path.join(parent, name) for parent, _, names in os.walk(path) for name in names] or [path]
-        for name in sorted(names):
-            with suppress(FileNotFoundError):
-                status = os.stat(name)
-                marks.append(digest([os.path.realpath(name), status.st_size, status.st_mtime_ns, status.st_ctime_ns]))
-    return digest(marks)
-
-
-def identity(problem: Problem, others: Sequence[Matrix]) -> list[str]:
-    """What the input is. A caller's array may have changed unseen, so it is never the same twice."""
-
-    def mark(matrix: Matrix) -> str:
-        return (matrix.contents or fingerprint(matrix.files)) if matrix.watched else secrets.token_hex(8)
-
-    marks = [os.path.basename(problem.factors.shelf.folder)] if problem.factors else []
-    marks += [mark(matrix) for matrix in (problem.matrix, *others) if matrix]
-    if (roster := problem.roster) and not (roster.is_whole and roster.file_order is None):
-        marks.append(digest(roster.rows.tolist()))
-    return marks
+    m, rows, columns, roster = factors.grid.m, stored.rows, stored.columns, stored.roster
+    if not roster:  # version 1 factored the rows in the file's order
+        partners = None if options.get("match") == "position" else partners_of(rows, columns, path)
+        roster = Roster.of(rows, columns, m, partners)
+        if rows and partners is not None:
+            rows, factors = [rows[i] for i in partners.tolist()], factors.with_rows(partners)
+    if ids := given_labels(options, roster.count):
+        roster, rows = replace(roster, ids=ids, named=True), [ids[i] for i in roster.rows.tolist()]
+        columns = rows
+    columns = columns or (rows if roster.named else None)
+    if turned := "transposed" in options and "transposed" not in stored.options:
+        if roster.file_order is not None:
+            raise InputError(f"the matrix of {path} has its rows and columns in different orders; give --transposed to bri factor.")
+        rows, columns, roster = columns, rows, roster if rows == columns else Roster.of(columns, rows, m)
+    problem = Problem(m, factors.dtype, rows, columns, stored.rounding, (path, *list_files(options)), None, factors, roster)
+    return replace(problem, quantum=stored.quantum, null=stored.null, transposed=turned)

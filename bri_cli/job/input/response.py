@@ -1,19 +1,29 @@
 """The table of an LS-SVM: its features, its response, and what kind of problem it poses."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+import unicodedata
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bri_cli.blas import Array
 from bri_cli.errors import InputError
-from bri_cli.formats.binary.raw import RawFile
-from bri_cli.formats.matrix import Matrix, Held
-from bri_cli.formats.table import open_samples
+from bri_cli.formats import views
+from bri_cli.formats.labels import doubt_totals
+from bri_cli.formats.matrix import Held, Matrix
+from bri_cli.formats.tables.entry import Column
+from bri_cli.formats.tables.kinds import is_missing
+from bri_cli.formats.tables.model import bad_cell
+from bri_cli.formats.tables.opening import open_table
+from bri_cli.formats.tables.values import doubt_codes
 from bri_cli.job.input.problem import hints_for
 from bri_cli.job.input.roster import Roster, kept
+from bri_cli.notices import doubt
 from bri_cli.options import Options
+from bri_cli.runtime.store.receipts import Staged
 
+_PERHAPS_MISSING = ("none", "-", "unknown", "missing", "undefined")  # these may also name a class
 _MOST_CLASSES = 20  # whole numbers with more distinct values than this are taken as quantities
 _CLASS_LIMIT = 1000
 
@@ -75,20 +85,51 @@ def _response(column: Array, task: str | None, name: str) -> Response:
     return Response(codes, [str(int(value) if whole else value) for value in distinct.tolist()])
 
 
-def open_data(path: str, target: str | None, task: str | None, options: Options) -> tuple[Matrix, Response, Roster]:
+def levels_of(column: Column, rows: Array) -> list[str | None]:
+    """Some cells of a column of words, with None for a missing one."""
+    words = [column.table.label(column.cells[i]) for i in rows.tolist()]
+    counts, what = Counter(words), f"column {column.name!r} of {column.table.name}"
+    missing = {word for word in counts if is_missing(word) and word.lower() not in _PERHAPS_MISSING}
+    spellings: dict[str, list[str]] = {}
+    for word in (word for word in counts if word not in missing):
+        plain = "".join(filter(str.isalnum, unicodedata.normalize("NFKC", word).casefold()))
+        spellings.setdefault(plain or word, []).append(word)
+        if word.lower() in _PERHAPS_MISSING and len(counts) > 2 and not (word == "-" and "+" in counts):
+            doubt(f"{word!r} in {what} is taken as a class; if it marks a missing one, remove those rows.")
+    for alike in spellings.values():
+        if len(alike) > 1 and not any(word.endswith(("+", "-")) for word in alike):
+            doubt(f"{what} has the classes {' and '.join(map(repr, alike))}, which are kept apart; if they are one, spell it one way.")
+    return [None if word in missing else word for word in words]
+
+
+def doubted(values: Array, what: str) -> Array:
+    """A response of numbers. One of two values is a class, however it is coded."""
+    if len(np.unique(values)) > 2:
+        doubt_codes(Matrix(Held(values[:, None]), what), lambda _: what)
+    return values
+
+
+def open_data(source: object, target: str | None, task: str | None, options: Options) -> tuple[Matrix, Response, Roster]:
     """After --keep and --drop."""
-    rosters: list[Roster] = []
+    table = open_table(source, replace(hints_for(options, square=False), apart=(("--target", target or ""),)))
+    [column], labels = table.apart(), table.labels()[0]
+    roster = kept(Roster.of(labels, None, table.shape[0]), options, table.name)
+    rows = roster.rows
+    doubt_totals(labels and [labels[i] for i in rows.tolist()], "row", table.name)
+    if column.holds_classes:
+        if None in (words := levels_of(column, rows)):
+            raise bad_cell(column.place(row := rows[words.index(None)]), column.cells[row], "give its class, or remove the row")
+        values = np.array(words, object)
+    else:
+        values = doubted(column.values(rows, lenient=False), f"the response of {table.name}")
+    return views.selected(table, rows, None), _response(values, task, table.name), roster
 
-    def choose(table: Matrix) -> Array:
-        rosters.append(kept(Roster.whole(table.labels()[0], table.shape[0]), options, table.name))
-        return rosters[0].rows
 
-    features, column = open_samples(path, target, hints_for(options, square=False), choose)
-    return features, _response(column, task, path), rosters[0]
+def copy_in_order(features: Matrix, position: Array, points: Staged, *, standardize: bool) -> Callable[[Array, slice], Array]:
+    """Copy each row to its `position` in `points`. Returns how some features were changed on the way.
 
-
-def shuffled_points(features: Matrix, position: Array, points: RawFile | Held, *, standardize: bool) -> Matrix:
-    """The features, copied to `points` in fold order. Standardizing uses every row, held out or not."""
+    Standardizing uses every row, held out or not.
+    """
     n, d = features.shape
 
     def slabs() -> Iterator[tuple[slice, Array]]:
@@ -104,4 +145,4 @@ def shuffled_points(features: Matrix, position: Array, points: RawFile | Held, *
     for rows, values in slabs():
         for row, point in zip(position[rows].tolist(), (values - centre) / spread):
             points.write(row, 0, point[None])
-    return Matrix(points, features.name)
+    return lambda values, columns: (values - centre[columns]) / spread[columns]

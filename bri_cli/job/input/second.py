@@ -7,32 +7,38 @@ from typing import Any
 
 import numpy as np
 
-from bri_cli.blas import Array, DType
+from bri_cli.blas import Array
 from bri_cli.errors import HeaderlessError, InputError
 from bri_cli.formats import views
 from bri_cli.formats.detect import open_matrix, rereadable
 from bri_cli.formats.entry import Hints
-from bri_cli.formats.labels import Match, are_row_numbers, are_shuffled_row_numbers
-from bri_cli.formats.matrix import Labels, Matrix, widened
-from bri_cli.formats.table import announced, open_table
+from bri_cli.formats.labels import Match, are_row_numbers, without_row_numbers
+from bri_cli.formats.matrix import Labels, Matrix, Measured, widened
+from bri_cli.formats.tables.opening import open_table
 from bri_cli.job.input.problem import Problem, hints_for
 from bri_cli.job.input.roster import Roster
+from bri_cli.notices import doubt
+from bri_cli.options import Options
 from bri_cli.runtime.spool import SMALL_SPOOL, with_random_access
-from bri_cli.options import Options, validated
 
 log = logging.getLogger("bri")
 
 
-def second_hints(prefix: str, reading: dict[str, Any], source: object, problem: Problem, options: Options) -> Hints:
+def is_same(first: object, second: object) -> bool:
+    """Whether two inputs are one file or one object."""
+    if isinstance(first, str | os.PathLike) and isinstance(second, str | os.PathLike):
+        return os.path.isfile(first) and os.path.isfile(second) and os.path.samefile(first, second)
+    return first is second
+
+
+def second_hints(prefix: str, reading: Options, source: object, problem: Problem, options: Options) -> Hints:
     """`reading` has the file's own options, without their prefix."""
-    own: Any = reading | {"scratch": options.get("scratch")}
-    try:
-        hints = hints_for(validated(own), square=prefix != "rhs")
-    except InputError as error:
-        raise InputError(str(error).replace("--", f"--{prefix}-", 1)) from None
+    first = hints_for(options, square=True)
+    hints = replace(hints_for(reading, square=prefix == "inverse"), scratch=first.scratch, room=first.room)
+    hints = replace(hints, labelled=options.get("match") == "position")
     matrix = problem.matrix
-    if matrix and matrix.files and isinstance(source, str | os.PathLike) and os.path.exists(source):
-        hints = replace(hints, taken=matrix.entry if os.path.samefile(source, matrix.files[0]) else None)
+    if matrix and matrix.files and is_same(source, matrix.files[0]):
+        hints = replace(hints, taken=matrix.entry)
     return replace(hints, flag=f"--{prefix}-")
 
 
@@ -42,7 +48,7 @@ def open_second(source: object, hints: Hints, options: Options) -> Matrix:
         source = rereadable(source, hints)
 
     def opened(hints: Hints) -> Matrix:
-        return announced(open_matrix(source, hints)) if hints.square else open_table(source, hints)
+        return open_matrix(source, hints) if hints.square else open_table(source, hints)
 
     try:
         found = opened(hints)
@@ -56,23 +62,53 @@ def open_second(source: object, hints: Hints, options: Options) -> Matrix:
         found = opened(hints := replace(hints, **dialect))
     either_way = hints.raw_dtype or (found.shape[0] == found.shape[1] and not found.labels()[0] and not hints.square)
     if options.get("transposed") and not hints.transposed and either_way and min(found.shape) > 1:
-        log.warning(
+        doubt(
             "--transposed applies to the matrix alone; if %s was written the same way, add %stransposed.",
             found.name, hints.flag,
         )  # fmt: skip
     return found
 
 
-def _by_position(roster: Roster, table: Matrix) -> Array:
+def ids_of_both(roster: Roster, table: Matrix, options: Options) -> tuple[Labels, Labels] | None:
+    """The matrix's and the table's, if rows are matched by them. If they go by position, that may be doubted."""
+    if (how := options.get("match")) == "position":
+        return None
+    ours, theirs, fits = roster.ids, table.labels()[0], table.shape[0] in (roster.count, len(roster.rows))
+    named = bool(theirs) and (table.named_ids or not are_row_numbers(theirs or []))
+    if isinstance(ours, Measured) and isinstance(theirs, Measured) and ours.units != theirs.units:
+        doubt(f"the rows of {table.name} have the units {theirs.units!r} and the matrix's {ours.units!r}, which bri does not convert; check that they agree, and give --match position.")
+    if ours and theirs and (roster.named or named or not fits):
+        ours, theirs = without_row_numbers(ours), without_row_numbers(theirs)
+        a, b = Match(ours, theirs, table.name).keys
+        # Row numbers count as ids only if the other side's ids are among them.
+        if are_row_numbers(ours) and not roster.named:
+            matched = set(b) <= set(a) or not named
+        elif not named:
+            matched = {a[i] for i in roster.rows.tolist()} <= set(b)
+        else:
+            matched = roster.named or bool(set(a) & set(b))
+        if matched:
+            return ours, theirs
+    if named or roster.named:
+        found = f"{table.name} has ids and the matrix has none" if named else f"the matrix has ids and {table.name} has none"
+        remedy = "give the matrix's with --labels" if named else "add them, or correct the matrix's with --labels"
+        if how == "common" or (named and not fits):
+            raise InputError(f"{found}, so their rows cannot be matched; {remedy}.")
+        if fits and table.shape[0] > 1:
+            doubt(f"{found}, so rows are matched by position; {remedy}, or say that this is meant with --match position.")
+    return None
+
+
+def by_position(roster: Roster, table: Matrix, flag: str = "--rhs-") -> Array:
     """The table has a row for each row of the file, or for each that is kept."""
     if table.shape[0] == roster.count:
         return roster.rows
     if table.shape[0] == len(roster.rows):
         return np.argsort(np.argsort(roster.rows))
     kept = "" if roster.is_whole else f" ({roster.count} before --keep and --drop)"
-    turned = ", or add --rhs-transposed" * (table.shape[1] in (roster.count, len(roster.rows)))
+    turned = f", or add {flag}transposed" * (table.shape[1] in (roster.count, len(roster.rows)))
     raise InputError(
-        f"the right-hand side {table.name} has {table.shape[0]} rows and the matrix has {len(roster.rows)}{kept}; "
+        f"{'the right-hand side ' * (flag == '--rhs-')}{table.name} has {table.shape[0]} rows and the matrix has {len(roster.rows)}{kept}; "
         f"give one row for each row of the matrix{turned}."
     )
 
@@ -83,28 +119,17 @@ def _by_labels(roster: Roster, ids: Labels, labels: Labels, name: str) -> Array:
     if not roster.is_whole:
         ours, theirs = Match(ids, labels, name).keys
         left_out = set(ours) - {ours[i] for i in kept.tolist()}
-        if len(labels) == roster.count and are_row_numbers(labels) and set(ours) != set(theirs):
-            return roster.rows
         rest = np.array([i for i, key in enumerate(theirs) if key not in left_out] or rest)
     found = Match([ids[i] for i in kept.tolist()], [labels[i] for i in rest.tolist()], name).whole()
     return np.asarray((rest if found is None else rest[found])[np.searchsorted(kept, roster.rows)])
 
 
-def finite_rows(table: Matrix) -> Array:
-    return np.concatenate([np.isfinite(values).all(axis=1) for _, values in table.slabs(widened(table.dtype))])
-
-
-def require_finite(table: Matrix, dtype: DType) -> None:
-    for rows, values in table.slabs(dtype):
-        table.require_finite(rows.start, 0, values)
-
-
-def _in_common(problem: Problem, roster: Roster, table: Matrix) -> tuple[Problem, Array]:
-    if roster.ids and (labels := table.labels()[0]):
-        ours, theirs = Match([roster.ids[i] for i in roster.rows.tolist()], labels, table.name).common()
+def _in_common(problem: Problem, roster: Roster, table: Matrix, ids: tuple[Labels, Labels] | None) -> tuple[Problem, Array]:
+    if ids:
+        ours, theirs = Match([ids[0][i] for i in roster.rows.tolist()], ids[1], table.name).common()
     else:
-        ours, theirs = np.arange(problem.m), _by_position(roster, table)
-    whole = finite_rows(table)[theirs]
+        ours, theirs = np.arange(problem.m), by_position(roster, table)
+    whole = np.concatenate([np.isfinite(values).all(axis=1) for _, values in table.slabs(widened(table.dtype))])[theirs]
     if not whole.any():
         raise InputError(f"every row that {table.name} shares with the matrix has a missing value; see --rhs-columns.")
     count = int(whole.sum())
@@ -123,7 +148,7 @@ def _in_common(problem: Problem, roster: Roster, table: Matrix) -> tuple[Problem
 
 
 def open_rhs(
-    source: object, reading: dict[str, Any], problem: Problem, options: Options
+    source: object, reading: Options, problem: Problem, options: Options
 ) -> tuple[Problem, Matrix, Array]:
     """The problem, which --match common may narrow; a right-hand side with its rows; and where the file has those."""
     roster, how = problem.roster, options.get("match", "labels")
@@ -135,22 +160,20 @@ def open_rhs(
     table, lengths = open_second(source, hints, options), (problem.m, roster.count)
     if table.shape[0] == 1 and table.shape[1] in lengths and problem.m > 1 and isinstance(source, str | os.PathLike):
         table = replace(table.flipped(), vector=True)  # a vector saved as a row
+    if table.shape[0] not in lengths and table.shape[1] in lengths and how != "common":
+        down, across = ({label[-1] for label in side or ()} & {x[-1] for x in roster.ids or ()} for side in table.labels())
+        if len(across) >= len(down):
+            by_position(roster, table)  # which says that it lies the other way
+    ids = ids_of_both(roster, table, options)
     if how == "common":
         table = with_random_access(table, hints.scratch, SMALL_SPOOL)
-        problem, rows = _in_common(problem, roster, table)
-    elif how == "labels" and roster.ids and (labels := table.labels()[0]):
-        rows = _by_labels(roster, roster.ids, labels, table.name)
+        problem, rows = _in_common(problem, roster, table, ids)
     else:
-        rows = _by_position(roster, table)
-        if how == "labels" and (labels := table.labels()[0]) and are_shuffled_row_numbers(labels):
-            log.warning(
-                "the labels of %s are row numbers in another order, and the matrix has none, so rows are matched by "
-                "position; sort it, or say that this is meant with --match position.", table.name,
-            )  # fmt: skip
+        rows = _by_labels(roster, *ids, table.name) if ids else by_position(roster, table)
     return problem, views.selected(table, rows, None), rows
 
 
-def open_inverse(source: object, reading: dict[str, Any], problem: Problem, options: Options) -> Matrix:
+def open_inverse(source: object, reading: Options, problem: Problem, options: Options) -> Matrix:
     """With its rows in the order of the working matrix's columns, and its columns in that of the rows."""
     hints = replace(second_hints("inverse", reading, source, problem, options), rows=problem.m)
     inverse = open_second(source, hints, options)

@@ -11,6 +11,7 @@ from bri_cli.job import factor_folder
 from bri_cli.job.output.staging import Named
 from bri_cli.job.report import Report
 from bri_cli.runtime.store.state import is_state_folder
+from bri_cli.system import files
 
 _STAGED = ".factors.bri-"
 
@@ -35,7 +36,7 @@ class Folder(Named):
 
     def _entries(self) -> list[str]:
         names = os.listdir(self.path) if os.path.isdir(self.path) else []
-        ours = [name for name in names if name.startswith(_STAGED) or is_state_folder(name) or name == "lost+found"]
+        ours = [name for name in names if name.startswith(_STAGED) or is_state_folder(name) or files.is_litter(name)]
         return [os.path.join(self.path, name) for name in names if name not in ours]
 
     def require_free(self) -> None:
@@ -48,7 +49,7 @@ class Folder(Named):
         ):
             super().require_free()
 
-    def traffic(self, *, read_back: bool) -> int:
+    def traffic(self) -> int:
         return 0  # the tiles are linked
 
     def stage(self, scratch: str, *, resume: bool) -> None:
@@ -80,4 +81,4 @@ class Folder(Named):
         for entry in self._entries():
             if os.path.isdir(entry) and os.path.basename(entry) != shelf:
                 shutil.rmtree(entry)
-        factor_folder.sync(self.path)
+        files.sync_path(self.path)

@@ -11,16 +11,16 @@ import numpy as np
 
 from bri_cli.errors import InputError
 from bri_cli.formats.binary.raw import RawFile
-from bri_cli.formats.matrix import Held
+from bri_cli.formats.matrix import Held, Storage
 from bri_cli.formats.writers.result import Result
 from bri_cli.formats.writers.text import write_abridged, write_text
-from bri_cli.job import factor_folder
+from bri_cli.runtime.store.receipts import Staged
+from bri_cli.system import files
 from bri_cli.runtime.spool import temporary_file
 from bri_cli.job.report import Report
 from bri_cli.system.locks import Busy, Lock
 from bri_cli.runtime.store.state import digest
 
-Staged = RawFile | Held
 
 
 class Output:
@@ -35,9 +35,12 @@ class Output:
         self.result = result
         self.memory, self.disk, self.scratch = result.nbytes, 0, 0
 
-    def traffic(self, *, read_back: bool) -> int:
-        """The bytes that writing it moves."""
-        return 0 if self.memory else self.result.nbytes * (1 + read_back)
+    def traffic(self) -> int:
+        """The bytes that it takes to write it, and to check it as it is read back."""
+        return 0 if self.memory else 2 * self.result.nbytes
+
+    def require_free(self) -> None:
+        """Raise if it would replace something."""
 
     def claim(self) -> None:
         """Keep other jobs away."""
@@ -60,10 +63,10 @@ class Output:
 
 
 class Printed(Output):
-    """Numbers on a stream, without labels."""
+    """CSV on a stream."""
 
     def __init__(self, result: Result, stream: TextIO) -> None:
-        super().__init__(replace(result, rows=None, columns=None))
+        super().__init__(result)
         self.stream = stream
         if result.nbytes > 1 << 20:
             self.memory, self.scratch = 0, result.nbytes
@@ -74,7 +77,8 @@ class Printed(Output):
         self.values = temporary_file(scratch, self.result.shape, self.result.dtype)
 
     def publish(self, report: Report) -> None:
-        if self.stream.isatty():
+        assert isinstance(self.values, Storage)
+        if self.stream.isatty() and not self.result.labels():
             write_abridged(self.stream, self.result, self.values)
         else:
             write_text(self.stream, self.result, self.values, ",")
@@ -94,7 +98,7 @@ class Named(Output):
         self.lock: Lock | None = None
         for source in map(os.path.realpath, inputs):
             same = os.path.exists(self.path) and os.path.samefile(source, self.path)
-            if same or os.path.commonpath([source, self.path]) in (source, self.path):
+            if same or files.nested(source, self.path):
                 raise InputError(f"the output {path} would replace or alter the input; choose another name.")
         if not os.path.isdir(self.parent):
             raise InputError(f"the output's folder {self.parent} does not exist; create it first.")
@@ -131,12 +135,21 @@ class Named(Output):
 
     def publish(self, report: Report) -> None:
         self.require_free()
-        os.replace(self.ready, self.path)
+        self.rename(self.ready, self.path)
         self.sync_parent()
+
+    @staticmethod
+    def rename(source: str, target: str) -> None:
+        try:
+            os.replace(source, target)
+        except OSError as error:
+            if not files.is_held_open(error):
+                raise
+            raise InputError(f"{target} cannot be replaced: another program has it open, or it is read-only; close it.") from error
 
     def sync_parent(self) -> None:
         with suppress(OSError):  # not every file system syncs folders
-            factor_folder.sync(self.parent)
+            files.sync_path(self.parent)
 
     def discard_ready(self) -> None:
         if os.path.isdir(self.ready):

@@ -53,11 +53,10 @@ class Engine:
 
             self.remote = ClusterRunner(self.cluster, self.local, self.state.folder, self.resident)
 
-    def refit(self, dtype: DType, tiling: Tiling) -> None:
-        """Go on with other tiles. Those in memory are lost."""
+    def fit(self, dtype: DType, tiling: Tiling) -> None:
+        """For other tiles, with which it must `start` again. Those in memory are lost."""
         self.close()
         self._fit(dtype, tiling)
-        self.start()
 
     def run(self, phase: Phase) -> None:
         self.on_work()

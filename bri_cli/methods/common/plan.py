@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 from bri_cli.algorithms.factorization.factors import Factors
@@ -18,6 +18,8 @@ from bri_cli.runtime.spool import HELD, SMALL_SPOOL, spool_bytes
 from bri_cli.runtime.store.names import Shelf
 from bri_cli.system import machine
 from bri_cli.units import MIB
+
+_HOSTED = 72 * MIB  # what a host program holds beyond this does not count against the bound of --k
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,10 @@ class Needs:
     @property
     def m(self) -> int:
         return self.footprint.m
+
+    def hosted(self, base: int) -> "Needs":
+        """In a process that holds so many bytes before the work starts."""
+        return replace(self, footprint=replace(self.footprint, base=base), host=max(0, base - _HOSTED))
 
     def allowance(self, k: int | None, blocks: int = BLOCKS) -> tuple[int, int | None]:
         """The bytes that a plan may use, and the bound that was promised, if any."""

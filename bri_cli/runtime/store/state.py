@@ -52,9 +52,13 @@ def write_note(path: str, note: dict[str, Any]) -> None:
     os.replace(path + ".partial", path)
 
 
+def manifest_of(folder: str) -> dict[str, Any]:
+    return read_note(os.path.join(folder, _MANIFEST)) or {}
+
+
 def peek(folder: str, identity: str) -> dict[str, Any] | None:
     """The manifest of an interrupted job that this one can continue."""
-    manifest = read_note(os.path.join(folder, _MANIFEST))
+    manifest = manifest_of(folder)
     if manifest and manifest["version"] > STATE_VERSION:
         raise InputError(f"{folder} holds a job from a newer bri; upgrade, or delete it to start afresh.")
     if not manifest or manifest["identity"] != identity:

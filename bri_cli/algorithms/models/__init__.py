@@ -1,0 +1,1 @@
+"""Statistical models, from solutions with their covariance."""
