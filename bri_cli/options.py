@@ -41,7 +41,8 @@ class Options(TypedDict, total=False):
     labels: Annotated[Ids, Flag(MATRIX, "FILE", "The matrix's ids, in its order: one a line, or a .fam file.", "ids")]
     pseudo: Annotated[bool, Flag(MATRIX, "", "The pseudo-inverse of a positive semidefinite matrix.", idle=False)]
     symmetric: Annotated[
-        str | None, Flag(MATRIX, ("lower", "upper", "mean", "none"), "Use one triangle, their mean, or both as they are.")
+        str | None,
+        Flag(MATRIX, ("lower", "upper", "mean", "none"), "Use one triangle, their mean, or both as they are."),
     ]
     match: Annotated[
         str, Flag(MATRIX, ("labels", "position", "common"), "How rows are paired. [default: labels]", idle="labels")

@@ -11,15 +11,14 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 from measure import table
 
 from bri_cli import blas
-from bri_cli.system import process
 from bri_cli.algorithms.checks.survey import Survey
 from bri_cli.cli.commands import bri
 from bri_cli.formats.matrix import Matrix
-from bri_cli.system import machine
 from bri_cli.runtime.schedule import Schedule
 from bri_cli.runtime.store import tiles
 from bri_cli.runtime.store.receipts import Receipt
 from bri_cli.runtime.workspace import Workspace
+from bri_cli.system import machine, process
 
 PARTS = {
     "Multiplying": [(blas, "gemm"), (blas, "herk"), (blas, "trmm")],

@@ -49,10 +49,10 @@ def draw(runs):
 def worst_error(a, method, k):
     """Over six blocks, two on the diagonal and four off it, without the check that would refuse them."""
     import numpy as np
+    from bri_cli.job.scratch_free.cost import recursion_for
 
     from bri_cli import SingularError
     from bri_cli.job.input.problem import open_problem
-    from bri_cli.job.scratch_free.cost import recursion_for
 
     inverse, recursion = np.linalg.inv(a), recursion_for(open_problem(a, {}, "block"), method, k)
     span, errors, failures = recursion.blocks.grid.span, [], 0

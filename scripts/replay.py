@@ -29,7 +29,7 @@ from bri_cli.job import layout as layouts
 from bri_cli.runtime.memory import Footprint
 from bri_cli.runtime.progress import Progress
 from bri_cli.runtime.runners.local import LocalRunner
-from bri_cli.runtime.schedule import Schedule, Lookahead
+from bri_cli.runtime.schedule import Lookahead, Schedule
 from bri_cli.runtime.store.names import Shelf
 from bri_cli.runtime.tasks import Phase, Task
 from bri_cli.units import parse_size

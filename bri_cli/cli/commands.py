@@ -11,7 +11,7 @@ import bri_cli
 from bri_cli.cli import printing
 from bri_cli.cli.flags import MATRIX, OUTPUT, READING, RESOURCES, TEXT, GroupedCommand, flags, second_flags
 from bri_cli.errors import InputError, ResourceError
-from bri_cli.options import KERNELS, Options
+from bri_cli.options import KERNELS
 
 source_argument = click.argument("source", metavar="IN")
 output_option = click.option("-o", "--output", metavar="OUT", help="Write to this file, not to stdout.")
@@ -21,15 +21,22 @@ def example(*lines: str) -> str:
     return "\b\nExample:\n" + "\n".join(f"  {line}" for line in lines)
 
 
-def prepared(options: dict[str, Any]) -> Options:
+def prepared(options: dict[str, Any]) -> Any:
     logging.getLogger("bri").setLevel(logging.WARNING if options.get("quiet") else logging.INFO)
-    return options  # type: ignore[return-value]
+    return options
 
 
 def file_or_stdout(output: str | None, as_json: bool, options: dict[str, Any]) -> str | TextIO:
-    if output is None and as_json and not options["dry_run"]:
-        raise InputError("--json and the numbers would both go to stdout; add -o OUT for the numbers.")
-    return sys.stdout if output is None else output
+    if output not in (None, "-"):
+        return str(output)
+    if as_json and not options["dry_run"]:
+        remedy = "name a file" if output else "add -o OUT"
+        raise InputError(f"--json and the numbers would both go to stdout; {remedy} for the numbers.")
+    return sys.stdout
+
+
+def _wrote(output: str | None) -> str:
+    return "done" if output in (None, "-") else f"wrote {output}"
 
 
 @click.group(
@@ -57,19 +64,20 @@ def invert(source: str, out: str, json: bool, **options: Any) -> None:
     printing.show(bri_cli.invert(source, out, **prepared(options)), json, f"wrote {out}")
 
 
-@bri.command(epilog=example("bri block in.h5 --row 2 --col 3 -o block.h5"))
+@bri.command(epilog=example("bri block in.h5 --row 2 --col 3 -o block.h5", "bri block in.h5 --select ids.txt"))
 @source_argument
-@click.option("--row", type=int, required=True, metavar="I", help="The block row, from 0.")
-@click.option("--col", type=int, required=True, metavar="J", help="The block column, from 0.")
+@click.option("--row", type=int, metavar="I", help="The block row, from 0.")
+@click.option("--col", type=int, metavar="J", help="The block column, from 0.")
+@click.option("--select", metavar="FILE", help="Instead, the rows and columns with these ids, in the matrix's order.")
 @output_option
 @flags(MATRIX, TEXT, RESOURCES, OUTPUT)
-def block(source: str, row: int, col: int, output: str | None, json: bool, **options: Any) -> None:
-    """Compute one block of the inverse.
+def block(source: str, row: int | None, col: int | None, output: str | None, json: bool, **options: Any) -> None:
+    """Compute one block of the inverse, or the part for some ids.
 
-    That is N[I*b:(I+1)*b, J*b:(J+1)*b], where b = ceil(m/K) and K defaults to min(8, m).
+    A block is N[I*b:(I+1)*b, J*b:(J+1)*b], where b = ceil(m/K) and K defaults to min(8, m).
     """
     report = bri_cli.block(source, row, col, file_or_stdout(output, json, options), **prepared(options))
-    printing.show(report, json, f"wrote {output}" if output else "done")
+    printing.show(report, json, _wrote(output))
 
 
 @bri.command(epilog=example("bri diag in.h5 -o variances.csv", "bri diag in.h5 --blocks --k 10 -o blocks.h5"))
@@ -80,7 +88,7 @@ def block(source: str, row: int, col: int, output: str | None, json: bool, **opt
 def diag(source: str, blocks: bool, output: str | None, json: bool, **options: Any) -> None:
     """Compute the diagonal of the inverse."""
     report = bri_cli.diag(source, file_or_stdout(output, json, options), blocks=blocks, **prepared(options))
-    printing.show(report, json, f"wrote {output}" if output else "done")
+    printing.show(report, json, _wrote(output))
 
 
 @bri.command(epilog=example("bri solve in.h5 rhs.csv x.csv"))
@@ -90,8 +98,39 @@ def diag(source: str, blocks: bool, output: str | None, json: bool, **options: A
 @second_flags("rhs", READING)
 @flags(MATRIX, TEXT, RESOURCES, OUTPUT)
 def solve(source: str, rhs: str, out: str, json: bool, **options: Any) -> None:
-    """Solve M X = RHS, for a vector or any number of columns."""
-    printing.show(bri_cli.solve(source, rhs, out, **prepared(options)), json, f"wrote {out}")
+    """Solve M X = RHS, for a vector or any number of columns. An OUT of - is stdout."""
+    printing.show(
+        bri_cli.solve(source, rhs, file_or_stdout(out, json, options), **prepared(options)), json, _wrote(out)
+    )
+
+
+@bri.command(
+    epilog=example(
+        "bri predict herd.grm.bin milk.csv values.csv --target milk --covariates age,barn --variance",
+        "bri predict wells.csv wells.csv map.csv --target level --kernel exponential --sigma 20 --at grid.csv",
+    )
+)
+@source_argument
+@click.argument("data")
+@click.argument("out")
+@click.option("--target", metavar="COLUMN", help="What to predict, if DATA has more than one column of numbers.")
+@click.option("--covariates", metavar="LIST", help="Columns with fixed effects, beside the mean. Words make a factor.")
+@click.option("--weights", metavar="COLUMN", help="A record's noise is divided by its weight.")
+@click.option("--noise", type=float, metavar="S", help="The noise's variance. [default: it and --scale by REML]")
+@click.option("--at", metavar="FILE", help="With --kernel: predict at these points, and not at those of IN.")
+@click.option("--variance", is_flag=True, help="Add each prediction's variance and each effect's reliability.")
+@click.option("--plot", metavar="FILE.png", help="Draw the prediction and its standard error, for points in a plane.")
+@second_flags("data", READING.replace("--columns", "").replace("--entries", ""))
+@second_flags("at", READING.replace("--entries", ""))
+@flags(MATRIX.replace("--gamma", "").replace("--pseudo", ""), TEXT, RESOURCES, OUTPUT)
+def predict(source: str, data: str, out: str, json: bool, **options: Any) -> None:
+    """Predict from a covariance IN and the records in DATA: BLUP, kriging or a Gaussian process.
+
+    OUT (.csv, .tsv or .h5) has a row for each row of IN, or for each point of --at.
+    """
+    report = bri_cli.predict(source, data, file_or_stdout(out, json, options), **prepared(options))
+    printing.show(report, json, _wrote(out))
+    printing.summarize_model(report.details)
 
 
 @bri.command(epilog=example("bri factor in.h5 factors", "bri block factors --row 2 --col 3"))
@@ -130,14 +169,17 @@ def _folds(context: click.Context, option: click.Parameter, value: str) -> int |
 @click.option("--target", metavar="COLUMN", help="The response, by name or by number from 0. [default: the last]")
 @click.option("--task", type=click.Choice(["classification", "regression"]), help="[default: from the response]")
 @click.option("--standardize", is_flag=True, help="Scale each feature to mean 0 and variance 1.")
-@click.option("-o", "--output", metavar="OUT", help="Write the held-out predictions to this .csv or .tsv.")
+@click.option("--at", metavar="FILE", help="Train the best pair on all rows, and predict for these points.")
+@click.option(
+    "-o", "--output", metavar="OUT", help="Write those predictions, or the held-out ones, to this .csv or .tsv."
+)
+@second_flags("at", READING.replace("--entries", ""))
 @flags("--seed --keep --drop", READING, RESOURCES, OUTPUT)
 def lssvm(data: str, output: str | None, json: bool, **options: Any) -> None:
-    """Cross-validate a least-squares SVM, exactly."""
-    from bri_cli.commands.lssvm import Design, lssvm
-
-    design = Design(*map(options.pop, ("gamma", "sigma", "folds", "target", "task", "seed", "standardize")))
-    report = lssvm(data, output, design, prepared(options))
+    """Cross-validate a least-squares SVM, exactly, and predict with the best."""
+    if options["at"] and not (output or options["dry_run"]):
+        raise InputError("the predictions for --at need a file; add -o OUT.")
+    report = bri_cli.lssvm(data, output, **prepared(options))
     done = f"{report.details.get('folds')}-fold {report.details.get('task')}"
     printing.show(report, json, done, printing.validation_lines(report.details))
 
@@ -161,25 +203,20 @@ def memcheck(m: int, matrix: str, seed: int, compare: bool, plot: str | None, js
 @source_argument
 @click.argument("inverse")
 @second_flags("inverse", READING.replace("--columns", ""))
-@flags("--k --memory --dtype", MATRIX, TEXT, "--scratch --threads --json --quiet")
+@flags("--k --memory --dtype", MATRIX, TEXT, "--scratch --threads --strict --json --quiet")
 def verify(source: str, inverse: str, json: bool, **options: Any) -> None:
     """Check that INVERSE, from any tool, is the inverse of IN."""
-    from bri_cli.commands.verify import verify
-
-    reading = {name.removeprefix("inverse_"): options.pop(name) for name in list(options) if "inverse_" in name}
-    printing.show(verify(source, inverse, reading, prepared(options)), json, f"verified {inverse}")
+    printing.show(bri_cli.verify(source, inverse, **prepared(options)), json, f"verified {inverse}")
 
 
 @bri.command(epilog=example("bri info skims.omx", "bri info grm.grm.bin --inspect --plot grm.png"))
 @source_argument
 @click.option("--inspect", is_flag=True, help="Read it once: symmetry, diagonal, and missing, empty or duplicate rows.")
 @click.option("--plot", metavar="FILE.png", help="Draw a heat map of it.")
-@flags(TEXT, "--dataset --transposed --raw-dtype --symmetric --scratch --force --json --quiet")
+@flags(TEXT, "--dataset --transposed --raw-dtype --symmetric --scratch --force --strict --json --quiet")
 def info(source: str, inspect: bool, plot: str | None, json: bool, **options: Any) -> None:
     """List the arrays in a file, and look at a matrix."""
-    from bri_cli.commands.info import info
-
-    found = info(source, prepared(options), inspect=inspect, plot=plot)
+    found = bri_cli.info(source, inspect=inspect, plot=plot, **prepared(options))
     lines = printing.listing_lines(found["matrices"]) + printing.inspection_lines(found.get("inspection"))
     click.echo(json_module.dumps(found) if json else "\n".join(lines))
 

@@ -10,6 +10,7 @@ from bri_cli.job.report import Report
 from bri_cli.units import duration, size
 
 log = logging.getLogger("bri")
+_COEFFICIENTS = 12  # in a summary
 
 
 def _geometry(report: Report) -> str:
@@ -24,7 +25,7 @@ def _plan(report: Report) -> list[str]:
         f"matrix   m={report.m:,} k={report.k} b={report.b:,}, {report.dtype}, in tiles of order {plan['tile']:,}",
         f"memory   at most {size(plan['memory_bytes'])} (bound {size(report.memory_bound_bytes)})",
         f"scratch  at most {size(plan['scratch_bytes'])}",
-        f"traffic  about {size(report.traffic_bytes)}",
+        f"traffic  about {size(report.traffic_bytes or 0)}",
         f"threads  {report.threads}",
         f"output   at most {size(plan['output_bytes'])}",
         f"time     about {duration(plan['estimated_seconds'])}"
@@ -40,10 +41,28 @@ def _plan(report: Report) -> list[str]:
 def summarize(report: Report, done: str) -> None:
     log.info("%s: %s, in %s%s", done, _geometry(report), duration(report.seconds), ", resumed" * report.resumed)
     figures = [f"peak RSS {size(report.peak_rss_bytes)} (bound {size(report.memory_bound_bytes)})"]
-    figures += [f"{report.threads} thread(s), {size(report.traffic_bytes)} moved"]
+    figures += [
+        f"{report.threads} thread(s)",
+        *([f"{size(moved)} moved"] if (moved := report.traffic_bytes) is not None else []),
+    ]
     figures += [f"{name} {value:.1e}" for name in ("residual", "rcond") if (value := getattr(report, name)) is not None]
-    figures += [f"{name} {report.details[name]:,}" for name in ("rank", "passes") if name in report.details]
+    figures += [
+        f"{name} {report.details[name]:,}" for name in ("rank", "passes", "refinements") if name in report.details
+    ]
+    figures += [f"preconditioner {name}"] if (name := report.details.get("preconditioner")) else []
     log.info("%s", ", ".join(figures))
+
+
+def summarize_model(details: dict[str, Any]) -> None:
+    if "coefficients" not in details:
+        return
+    variances = " ".join(f"--{name} {details[name]:.6g}" for name in ("scale", "shift", "noise") if name in details)
+    likelihood = "" if details["log_likelihood"] is None else f", log-likelihood {details['log_likelihood']:.3f}"
+    log.info("%s%s", variances, likelihood)
+    for name, value in list(details["coefficients"].items())[:_COEFFICIENTS]:
+        log.info("%s %.6g, standard error %.3g", name, value, details["standard_errors"][name])
+    if len(details["coefficients"]) > _COEFFICIENTS:
+        log.info("--json gives all %d coefficients", len(details["coefficients"]))
 
 
 def show(report: Report, as_json: bool, done: str | None, lines: list[str] | None = None) -> None:

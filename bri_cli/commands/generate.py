@@ -8,24 +8,23 @@ from bri_cli.formats.computed.generated import SIDE, generated_matrix
 from bri_cli.formats.limits import check_order
 from bri_cli.formats.matrix import spans
 from bri_cli.formats.writers.result import Result
+from bri_cli.job import call
 from bri_cli.job.disk import require_disk
 from bri_cli.job.input.problem import working_dtype
-from bri_cli.job.life import plain_errors
-from bri_cli.options import Options, validated
 from bri_cli.job.output.file import File
 from bri_cli.job.plan import base_memory
 from bri_cli.job.report import Report
-from bri_cli.runtime.meter import Meter
+from bri_cli.options import Options, validated
 from bri_cli.runtime.progress import Progress
 from bri_cli.units import MIB
 
 _WIDTH = 16 * SIDE
 
 
-@plain_errors()
+@call.command
 def generate(out: str, m: int, kind: str, seed: int, options: Options) -> Report:
     """Write a seeded test matrix. A complex Gaussian one takes its imaginary part from another stream."""
-    began, options = Meter(), validated(options)
+    began, options = call.meter(), validated(options)
     check_order(m, "the matrix")
     if kind == "lssvm" and m < 2:
         raise InputError("--matrix lssvm needs a border and a point; give --m 2 or more.")

@@ -2,28 +2,24 @@
 
 import os
 from dataclasses import replace
-from typing import Any
-
-import numpy as np
+from typing import Any, Unpack
 
 from bri_cli import blas
-from bri_cli.system import heap
 from bri_cli.algorithms.checks.inspection import Inspection
-from bri_cli.blas import Array
 from bri_cli.errors import InputError, NotSquareError
 from bri_cli.formats import views
 from bri_cli.formats.detect import list_entries, open_matrix, rereadable
 from bri_cli.formats.matrix import Matrix
-from bri_cli.formats.table import announced
 from bri_cli.job import factor_folder
+from bri_cli.job.call import command
 from bri_cli.job.disk import require_disk, scratch_parent
 from bri_cli.job.input.problem import hints_for
 from bri_cli.job.input.roster import partners_of
-from bri_cli.runtime.spool import SMALL_SPOOL, spool_bytes, with_random_access
-from bri_cli.job.life import plain_errors
-from bri_cli.options import Options, flag, validated
-from bri_cli.job.output.plot import require_plottable
+from bri_cli.job.output.plot import draw_matrix, require_plottable
+from bri_cli.options import Options, Path, flag, validated
 from bri_cli.runtime.progress import Progress
+from bri_cli.runtime.spool import SMALL_SPOOL, spool_bytes, with_random_access
+from bri_cli.system import heap
 
 
 def _of_folder(path: str) -> dict[str, Any]:
@@ -39,47 +35,23 @@ def _open(path: str, options: Options) -> Matrix:
     """The square matrix if there is one, and else a table."""
     hints = replace(hints_for(options, square=True), lenient=True)
     try:
-        matrix = announced(open_matrix(path, hints))
+        matrix = open_matrix(path, hints)
     except NotSquareError:
-        return announced(open_matrix(path, replace(hints, square=False)))
+        return open_matrix(path, replace(hints, square=False))
     matrix = views.selected(matrix, partners_of(*matrix.labels(), matrix.name), None)
-    return views.symmetrized(matrix, hints.symmetric) if hints.symmetric else matrix
+    return views.symmetrized(matrix, hints.symmetric) if hints.symmetric and hints.symmetric != "none" else matrix
 
 
-def _draw(path: str, means: Array, matrix: Matrix) -> None:
-    from matplotlib import colormaps
-    from matplotlib.colors import SymLogNorm
-    from matplotlib.figure import Figure
-
-    sizes = np.abs(means[np.isfinite(means) & (means != 0)])
-    most, usual = (float(sizes.max()), float(np.median(sizes))) if len(sizes) else (1.0, 1.0)
-    figure = Figure(figsize=(7, 6), layout="constrained")
-    axes, (height, width) = figure.subplots(), matrix.shape
-    image = axes.imshow(
-        means,
-        cmap=colormaps["RdBu_r"].with_extremes(bad="black"),
-        norm=SymLogNorm(max(usual, most * 1e-8), vmin=-most, vmax=most),  # or the diagonal would hide the rest
-        extent=(-0.5, width - 0.5, height - 0.5, -0.5),
-        interpolation="nearest",
-        aspect="auto",
-    )
-    axes.set_title(f"{os.path.basename(str(matrix.name))}, {height:,}×{width:,}", parse_math=False)
-    figure.colorbar(image, label=f"mean {'magnitude' if matrix.dtype.kind == 'c' else 'entry'}; black is missing")
-    figure.savefig(path)
-
-
-@plain_errors()
-def info(path: str, options: Options, *, inspect: bool = False, plot: str | None = None) -> dict[str, Any]:
-    """Name, shape, dtype and layout of each array in a file; and what one pass over the matrix shows."""
-    options = validated(options)
+@command
+def info(file: Path, *, inspect: bool = False, plot: Path | None = None, **options: Unpack[Options]) -> dict[str, Any]:
+    """Name, shape, dtype and layout of each array in a file; and with `inspect`, what a pass over its matrix shows."""
+    path, options = os.fspath(file), validated(options)
     if factor_folder.is_factor_folder(path):
         if inspect or plot:
             raise InputError(f"{path} holds factors, not the matrix; inspect the matrix, or its inverse.")
         return {"matrices": [_of_folder(path)]}
     if plot:
-        require_plottable(plot, force=options.get("force", False))
-        if os.path.exists(plot) and os.path.exists(path) and os.path.samefile(plot, path):
-            raise InputError(f"--plot {plot} would replace the input; choose another name.")
+        require_plottable(plot, [path], force=options.get("force", False))
     hints = replace(hints_for(options, square=None), lenient=True)
     entries = list_entries(path := rereadable(path, hints), hints)
     found: dict[str, Any] = {
@@ -102,5 +74,5 @@ def info(path: str, options: Options, *, inspect: bool = False, plot: str | None
     del inspection
     if plot:
         heap.trim()
-        _draw(plot, means, matrix)
+        draw_matrix(plot, means, matrix)
     return found | ({"inspection": findings} if inspect else {})

@@ -1,7 +1,8 @@
 """bri lssvm"""
 
-import csv
-from collections.abc import Callable, Sequence
+import math
+import os
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
@@ -9,29 +10,32 @@ from typing import Any
 import numpy as np
 
 from bri_cli.algorithms.checks.residuals import Verdict
+from bri_cli.algorithms.iterative import operator
+from bri_cli.algorithms.models.lssvm import Trained
 from bri_cli.blas import Array
-from bri_cli.commands.diag import diagonal_flops
-from bri_cli.commands.folds import by_factors, by_gradients
+from bri_cli.commands.folds import Folds, train
 from bri_cli.errors import InputError
-from bri_cli.formats.binary.raw import RawFile
-from bri_cli.formats.computed.kernel import kernel_matrix
-from bri_cli.formats.matrix import Matrix, Storage, Held
+from bri_cli.formats import views
+from bri_cli.formats.computed.kernel import between, kernel_matrix
+from bri_cli.formats.matrix import Held, Matrix
 from bri_cli.formats.writers.result import Result
-from bri_cli.formats.writers.text import as_text
-from bri_cli.job.engine import Engine
+from bri_cli.formats.writers.text import Rows
+from bri_cli.job.call import command
+from bri_cli.job.chunks import ROWS, in_chunks
+from bri_cli.job.input.lists import list_files
+from bri_cli.job.input.new_points import open_new_points
 from bri_cli.job.input.problem import Problem, require_k, working_dtype
-from bri_cli.job.input.response import Response, open_data, shuffled_points
-from bri_cli.job.input.roster import list_files
-from bri_cli.runtime.spool import temporary_file
-from bri_cli.job.life import Outcome, plain_errors
-from bri_cli.options import Options, require_factoring, require_kernel_options, require_positive, validated
+from bri_cli.job.input.response import Response, copy_in_order, open_data
+from bri_cli.job.input.second import second_hints
+from bri_cli.job.life import Job
 from bri_cli.job.output.file import File
 from bri_cli.job.output.staging import Output
-from bri_cli.job.plan import HELD, Work
+from bri_cli.job.plan import method_for
 from bri_cli.job.report import Report
-from bri_cli.job.resumable import Resumable
-from bri_cli.job.scratch_free.gradients import Iterative
-from bri_cli.runtime.meter import Meter
+from bri_cli.job.request import Outcome, Request
+from bri_cli.methods.common.questions import Diagonal, Question, Solve
+from bri_cli.methods.common.solver import Facts
+from bri_cli.options import Options, Path, numbers_in, require_kernel_options, second_options, validated
 from bri_cli.runtime.store.records import Record
 
 
@@ -56,111 +60,146 @@ def _fold_edges(n: int, folds: int | None) -> Array:
     return np.concatenate([[0], np.cumsum(n // count + (np.arange(count) < n % count))])
 
 
-def _predictions(out: str, response: Response, rows: Array, fold_of: Array, inputs: Sequence[str], force: bool) -> File:
-    if not out.lower().endswith((".csv", ".tsv")):
-        raise InputError(f"the predictions are a text table, so -o {out} must end in .csv or .tsv.")
+class _Search:
+    def __init__(self, design: Design, kind: str, features: Matrix, response: Response, new: Matrix | None) -> None:
+        self.design, self.kind, self.features, self.response, self.new = design, kind, features, response, new
+        self.grid = list(dict.fromkeys(product(design.gammas, design.sigmas or [1.0])))
+        self.edges = _fold_edges(n := features.shape[0], design.folds)
+        self.position = np.argsort(order := np.random.default_rng(design.seed).permutation(n))
+        # The bias absorbs a constant, so a large offset is taken out before rounding to the working precision.
+        self.offset = 0.0 if response.classes else float(response.values.mean())
+        self.y = response.coded()[order] - self.offset
 
-    def export(path: str, staged: Storage) -> None:
-        staged.read(0, 0, values := np.empty(staged.shape))
-        with open(path, "w", encoding="utf-8", newline="") as stream:
-            writer = csv.writer(stream, delimiter=output.format, lineterminator="\n")
-            writer.writerow(["row", "fold", "actual", "predicted", "score"])
-            for row, (predicted, score) in enumerate(values):
-                actual, guess = response.name(response.values[row]), response.name(predicted)
-                writer.writerow([rows[row], fold_of[row], as_text(actual), as_text(guess), repr(float(score))])
+    def _h(self, points: Matrix, index: int) -> Matrix:
+        return replace(kernel_matrix(points, self.grid[index][1], None, self.kind), shift=1 / self.grid[index][0])
 
-    output = File(Result("predictions", (len(fold_of), 2), np.dtype(float)), out, inputs, force, export)
-    return output
+    def _validated(self, job: Job, points: Matrix, index: int) -> Record:
+        folds = Folds(
+            job, shelf := job.engine.root.part(f"grid{index}"), self._h(points, index), points, self.y, self.edges
+        )
+        found = job.engine.remember(
+            job.engine.root("grid", index), lambda: folds.validated() | {"offset": np.asarray(self.offset)}
+        )
+        job.engine.drop(shelf)
+        return found
+
+    def _predict(self, job: Job, h: Matrix, new: Matrix) -> None:
+        engine, shelf = job.engine, job.engine.root.part("final")
+        known = engine.remember(engine.root("final"), lambda: train(job.solver(h, shelf), self.y))
+        trained = Trained.from_solution(known["solution"].astype(float))
+
+        def rows(span: slice) -> Array:
+            cross = between(views.run_of_rows(new, span), h)
+            return self.response.predict(
+                operator.product(engine.run, cross, trained.alpha) + trained.bias + self.offset
+            )
+
+        in_chunks(engine, job.target, rows)
+
+    def compute(self, job: Job) -> Outcome:
+        response, rows, passes = self.response, list[dict[str, Any]](), 0
+        features, copy = job.readable(self.features, "table"), job.room_for("points", self.features.shape)
+        new = self.new and job.readable(self.new, "at")
+        change = copy_in_order(features, self.position, copy, standardize=self.design.standardize)
+        points = Matrix(copy, features.name)
+        for index, (gamma, sigma) in enumerate(self.grid):
+            found = self._validated(job, points, index)
+            # Scores that version 1 saved have the offset in them.
+            predictions = response.predict(found["scores"][self.position] + float(found.get("offset", 0)))
+            rows.append(
+                {"gamma": gamma, "sigma": sigma if self.design.sigmas else None, **response.measure(predictions[:, 0])}
+            )
+            passes += int(found.get("passes", 0))
+            if rows[-1] is max(rows, key=response.merit):
+                best, chosen, held_out = index, found, predictions
+        if new:
+            self._predict(job, self._h(points, best), views.mapped(new, change))
+        else:
+            job.output.values.write(0, 0, held_out)
+        details = {"task": response.task, "folds": len(self.edges) - 1, **rows[best], "grid": rows}
+        details |= ({"classes": response.classes} if response.classes else {}) | ({"passes": passes} if passes else {})
+        (residual, rcond, logdet), used = chosen["figures"].tolist(), str(chosen["method"])
+        logdet, sign = (None, None) if math.isnan(logdet) else (logdet, 1.0)
+        return Verdict(residual, rcond), Facts(used, logdet, sign, None if used in ("lu", "ldl") else True, details)
 
 
-@plain_errors()
-def lssvm(data: str, out: str | None, design: Design, options: Options) -> Report:
-    began, options = Meter(), validated(options)
-    require_factoring(options, "lssvm")
+def _output(out: Path | None, search: _Search, rows: Array, inputs: Sequence[str], options: Options) -> Output:
+    response, new = search.response, search.new
+    result = Result("predictions", ((new or search.features).shape[0], 2), np.dtype(float))
+    if out is None:
+        return Output(result)
+    fold_of = np.searchsorted(search.edges, search.position, "right") - 1
+    ids = new.labels()[0] if new and not new.unshown else None
+    first: Callable[[int], Iterable[str]] = (
+        (lambda i: ids[i] if ids else ())
+        if new
+        else lambda i: (str(rows[i]), str(fold_of[i]), response.name(response.values[i]))
+    )
+    header = [*([""] * len(ids[0] if ids else ()) if new else ["row", "fold", "actual"]), "predicted", "score"]
+    writer = Rows(result, os.fspath(out), header, lambda i, x: [*first(i), response.name(x[0]), repr(float(x[1]))])
+    return File(result, os.fspath(out), inputs, options.get("force", False), writer)
+
+
+@command
+def lssvm(
+    data: object,
+    out: Path | None = None,
+    *,
+    gamma: float | Iterable[float],
+    sigma: float | Iterable[float] = (),
+    folds: int | str | None = 10,
+    target: str | int | None = None,
+    task: str | None = None,
+    seed: int = 0,
+    standardize: bool = False,
+    at: object = None,
+    **given: Any,
+) -> Report:
+    """Cross-validate a least-squares SVM on the table `data`, for each pair of `gamma` and `sigma`.
+
+    `folds` is a count or "loo". The result has the held-out predictions of the best pair; or with `at`, its
+    predictions for those points, trained on all rows. In memory they are two columns: the value, or its index in the
+    report's `classes`, and the score. Otherwise as `invert`.
+    """
+    reading, options = second_options("at", given), validated(given)
+    if task not in (None, "classification", "regression") or not (folds in (None, "loo") or str(folds).isdecimal()):
+        raise InputError("--task must be classification or regression, and --folds a whole number or loo.")
+    if unused := {"shift", "scale", "ridge", "pseudo", "symmetric", "labels", "match"} & set(options):
+        raise TypeError(f"lssvm has no option {min(unused)!r}")
+    count, column = None if folds is None or folds == "loo" else int(folds), None if target is None else str(target)
+    design = Design(
+        numbers_in("gamma", gamma), numbers_in("sigma", sigma or ()), count, column, task, seed, standardize
+    )
     kind = options.get("kernel") or "rbf"
     require_kernel_options({"kernel": kind, "sigma": design.sigmas[0]} if design.sigmas else {"kernel": kind})
-    for name, values in (("gamma", design.gammas), ("sigma", design.sigmas)):
-        for value in values:
-            require_positive(name, value)
-    features, response, roster = open_data(data, design.target, design.task, options)
-    n, dtype = features.shape[0], working_dtype(options, features.dtype)
-    if dtype.kind == "c":
+    features, response, roster = open_data(data, column, task, options)
+    (n, d), files = features.shape, features.files + list_files(options)
+    if (dtype := working_dtype(options, features.dtype)).kind == "c":
         raise InputError("an LS-SVM is real; give real data, and --dtype float64 or float32.")
     require_k(options, n)
-    edges, order = _fold_edges(n, design.folds), np.random.default_rng(design.seed).permutation(n)
-    position, largest = np.argsort(order), int(np.diff(edges).max())
-    grid = list(dict.fromkeys(product(design.gammas, design.sigmas or [1.0])))
-    files = features.files + list_files(options)
-    problem = Problem(n, dtype, None, None, 0.0, files, kernel_matrix(features, grid[0][1], None, kind), roster=roster)
-    output = Output(Result("predictions", (n, 2), np.dtype(float)))
-    if out:
-        fold_of = np.searchsorted(edges, position, "right") - 1
-        output = _predictions(out, response, roster.rows, fold_of, files, options.get("force", False))
-    work = Work(
+    problem = Problem(n, dtype, None, None, 0.0, files, kernel_matrix(features, 1.0, None, kind), roster=roster)
+    new = (
+        None
+        if at is None
+        else open_new_points(at, second_hints("at", reading, None, problem, options), features, options)
+    )
+    search = _Search(design, kind, features, response, new)
+    largest, training = int(np.diff(search.edges).max()), Solve(Matrix(Held(np.empty((n, 1 + response.columns))), ""))
+    questions: list[Question] = [training, Diagonal(search.edges if largest > 1 else None)]
+    request = Request(
         "lssvm",
-        lambda spd: diagonal_flops(n, largest, spd),
-        (repr(design),),
-        scratch=lambda tiles, _: n * (min(n, tiles.tile + 2 * largest) + 2 * largest + 2 * features.shape[1]),
-        memory=64 * n * (response.columns + 1),
-        traffic=lambda traffic, tiles: traffic.diagonal(largest / tiles.tile) + traffic.passes(2),
-        repeats=len(grid),
+        questions,
+        (repr(design), *([repr(sorted(reading.items()))] if new else [])),
+        others=(new,) if new else (),
+        compute=search.compute,
+        repeats=len(search.grid),
+        memory=(64 * n + 32 * ROWS * bool(new)) * (response.columns + 1),
+        scratch=16 * n * largest,
+        room=8 * n * d,
+        remedy="Use a smaller --gamma.",
     )
-    # The bias absorbs a constant, so a large offset is taken out before rounding to the working precision.
-    offset = 0.0 if response.classes else float(response.values.mean())
-    y = response.coded()[order] - offset
-
-    def search(points: Matrix, validate: Callable[[int, Matrix], Record]) -> Outcome:
-        rows: list[dict[str, Any]] = []
-        for index, (gamma, sigma) in enumerate(grid):
-            found = validate(index, replace(kernel_matrix(points, sigma, None, kind), shift=1 / gamma))
-            # Scores that version 1 saved have the offset in them.
-            predictions = response.predict(found["scores"][position] + float(found.get("offset", 0)))
-            rows.append(
-                {"gamma": gamma, "sigma": sigma if design.sigmas else None, **response.measure(predictions[:, 0])}
-            )
-            if rows[-1] is max(rows, key=response.merit):
-                best, (residual, rcond, logdet), used = (rows[-1], found["figures"].tolist(), str(found["method"]))
-                output.values.write(0, 0, predictions)
-        details = {"task": response.task, "folds": len(edges) - 1, **best, "grid": rows}
-        details |= {"classes": response.classes} if response.classes else {}
-        definite = used in ("cholesky", "cg") or None
-        return Outcome(Verdict(residual, rcond), used, None, details, None if used == "cg" else logdet, definite)
-
-    def with_scratch(engine: Engine) -> Outcome:
-        root, method = engine.state.root, options.get("method", "auto")
-
-        def validate(index: int, h: Matrix) -> Record:
-            shelf = root.part(f"grid{index}")
-            found = engine.remember(
-                root("grid", index), lambda: by_factors(engine, shelf, h, y, edges, method) | centred
-            )
-            engine.drop(shelf)
-            return found
-
-        copy = RawFile.create(root("points"), features.shape, np.dtype(float))
-        return search(
-            shuffled_points(engine.spooled(features, "table"), position, copy, standardize=design.standardize), validate
-        )
-
-    def without_scratch(engine: Engine) -> Outcome:
-        held = 8 * n * features.shape[1] <= HELD
-        copy = (
-            Held(np.zeros(features.shape)) if held else temporary_file(job.scratch, features.shape, np.dtype(float))
-        )
-        points = shuffled_points(job.readable(features, engine), position, copy, standardize=design.standardize)
-        engine.progress.begin(job.work.repeats * job.count)
-        outcome = search(points, lambda _, h: by_gradients(job, engine, h, y, edges) | centred)
-        return replace(outcome, details=outcome.details | {"passes": job.passes})
-
-    centred = {"offset": np.asarray(offset)}
-    if options.get("method") != "cg":
-        return Resumable(problem, work, options, output, began).run(with_scratch)
-    copy_bytes = 8 * n * features.shape[1]
-    work = replace(
-        work,
-        memory=work.memory + copy_bytes * (copy_bytes <= HELD),
-        repeats=len(grid) * (1 if largest == 1 else len(edges) - 1),
-    )
-    job = Iterative(problem, work, options, output, began, n if largest == 1 else 1 + response.columns, n)
-    job.journaled = False
-    return job.start(without_scratch)
+    if largest > 1 and method_for(request, options).by_columns:
+        request = replace(request, questions=[training], repeats=len(search.grid) * (len(search.edges) - 1), scratch=0)
+    return Job(
+        problem, request, options, _output(out, search, roster.rows, files + (new.files if new else ()), options)
+    ).run()

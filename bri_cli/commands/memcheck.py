@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tempfile
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,18 +15,18 @@ from bri_cli.commands.generate import generate
 from bri_cli.errors import BriError, CheckError, InputError, ResourceError
 from bri_cli.formats.computed.generated import generated_matrix
 from bri_cli.formats.limits import check_order
-from bri_cli.formats.writers.result import Result
+from bri_cli.job.call import command
 from bri_cli.job.disk import require_disk, scratch_parent
 from bri_cli.job.input.problem import Problem, require_k, working_dtype
-from bri_cli.job.life import plain_errors
-from bri_cli.options import RECURSIONS, Options, flag, validated
-from bri_cli.job.output.plot import require_plottable
-from bri_cli.job.output.staging import Output
-from bri_cli.job.plan import Work, make_plan
+from bri_cli.job.output.plot import draw_memory, require_plottable
+from bri_cli.job.plan import method_for, needs_of, within_bounds
 from bri_cli.job.report import Report
-from bri_cli.job.scratch_free.cost import estimate, plan_recursion, recursion_for
-from bri_cli.system import machine
-from bri_cli.units import MIB, size
+from bri_cli.job.request import Request
+from bri_cli.methods.common.questions import Whole
+from bri_cli.notices import warn
+from bri_cli.options import Options, flag, validated
+from bri_cli.system import machine, process
+from bri_cli.units import size
 
 log = logging.getLogger("bri")
 _INTERVAL = 0.05  # seconds between samples
@@ -41,11 +42,11 @@ print(seconds, peak_rss())
 """
 
 
-def _child(command: list[str], *, sampled: bool) -> tuple[int, str, list[tuple[float, float]]]:
+def _child(line: list[str], *, sampled: bool) -> tuple[int, str, list[tuple[float, float]]]:
     """Its status, its standard output, and if `sampled`, its RSS in MiB over time."""
     samples = []
-    threads = {"OPENBLAS_NUM_THREADS": str(machine.cores())} if "-c" in command else {}
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=os.environ | threads) as child:
+    threads = dict.fromkeys(process.BLAS_VARIABLES, str(machine.cores())) if "-c" in line else {}
+    with subprocess.Popen(line, stdout=subprocess.PIPE, text=True, env=os.environ | threads) as child:
         try:
             if sampled:
                 from memory_profiler import memory_usage
@@ -57,41 +58,21 @@ def _child(command: list[str], *, sampled: bool) -> tuple[int, str, list[tuple[f
             raise
 
 
-def _plot(path: str, samples: list[tuple[float, float]], report: Report) -> None:
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(7, 4), layout="constrained")
-    axes = figure.subplots()
-    axes.plot([when - samples[0][1] for _, when in samples], [rss for rss, _ in samples], label="RSS, sampled")
-    axes.axhline(report.peak_rss_bytes / MIB, color="grey", linestyle=":", label="peak RSS")
-    axes.axhline(report.memory_bound_bytes / MIB, color="red", linestyle="--", label="bound")
-    title = f"bri invert: m = {report.m:,}, k = {report.k}, {report.method}"
-    axes.set(xlabel="seconds", ylabel="MiB", ylim=(0, None), title=title)
-    axes.legend(loc="lower right")
-    figure.savefig(path)
-
-
 def _scratch_needed(problem: Problem, options: Options) -> int:
     """Also refuses, before anything is generated, whatever the child would refuse."""
-    if options.get("method") == "cg":
-        return 0
-    if options.get("method") not in RECURSIONS:
-        return make_plan(
-            problem, Work("invert"), options, Output(Result("", (0, 0), problem.dtype)), resident=False
-        ).least_scratch
-    plan = plan_recursion(problem, options, options.get("k"), 0, 0)
-    recursion = recursion_for(problem, options["method"], plan.k)
-    estimate(recursion, recursion.unit_count, plan).require_feasible()
-    return 0
+    request = Request("invert", [Whole()])
+    plan = within_bounds(replace(needs_of(problem, request, options), lean=True), method_for(request, options).plan)
+    plan.announce()
+    return plan.least_scratch
 
 
-@plain_errors()
+@command
 def memcheck(m: int, kind: str, seed: int, compare: bool, plot: str | None, options: Options) -> Report:
     options = validated(options)
     check_order(m, "the matrix")
     require_k(options, m)
     if plot:
-        require_plottable(plot, force=options.get("force", False))
+        require_plottable(plot, [], force=options.get("force", False))
     dtype, parent = working_dtype(options, np.dtype(float)), scratch_parent(options, "")
     matrix_bytes = m * m * dtype.itemsize
     scratch = _scratch_needed(Problem(m, dtype, None, None, 0.0, (), generated_matrix(kind, m, seed)), options)
@@ -102,9 +83,9 @@ def memcheck(m: int, kind: str, seed: int, compare: bool, plot: str | None, opti
         generate(source, m, kind, seed, {"dtype": dtype, "quiet": options.get("quiet", True)})
         passed = {name: value for name, value in options.items() if name in ("k", "memory", "method", "threads")}
         flags = [f"{flag(name)}={value}" for name, value in (passed | {"dtype": dtype.name}).items()]
-        command = [sys.executable, "-m", "bri_cli", "invert", source, inverse, "--json", *flags]
+        line = [sys.executable, "-m", "bri_cli", "invert", source, inverse, "--json", *flags]
         log.info("inverting it in a temporary folder, which is removed afterwards")
-        status, printed, samples = _child([*command, "--quiet"], sampled=bool(plot))
+        status, printed, samples = _child([*line, "--quiet"], sampled=bool(plot))
         if status:
             failure = {2: InputError, 3: CheckError, 4: ResourceError}.get(status, BriError)
             raise failure(f"the inversion ended with status {status}, so nothing was measured.")
@@ -119,7 +100,7 @@ def memcheck(m: int, kind: str, seed: int, compare: bool, plot: str | None, opti
         if compare:
             report.details |= _compare(source, _NUMPY_COPIES * m * m * np.result_type(dtype, float).itemsize)
     if plot:
-        _plot(plot, samples, report)
+        draw_memory(plot, samples, report)
     return report
 
 
@@ -129,7 +110,7 @@ def _compare(source: str, needed: int) -> dict[str, float | None]:
         with suppress(ValueError):
             seconds, peak = printed.split()
             return {"numpy_seconds": float(seconds), "numpy_peak_rss_bytes": int(peak)}
-        log.warning("numpy.linalg.inv ended with status %d, so it was not measured.", status)
+        warn("numpy.linalg.inv ended with status %d, so it was not measured.", status)
     else:
-        log.warning("numpy.linalg.inv needs about %s, which does not fit, so it was not measured.", size(needed))
+        warn("numpy.linalg.inv needs about %s, which does not fit, so it was not measured.", size(needed))
     return {"numpy_seconds": None, "numpy_peak_rss_bytes": None}

@@ -96,7 +96,9 @@ def choose(entries: list[Entry], path: str, hints: Hints) -> Entry:
         raise InputError(f"{path} holds several matrices; choose one with {flag}: {_describe(usable)}.")
     [chosen] = usable
     if chosen.name == hints.taken and len(entries) > 1:
-        raise InputError(f"{path} holds the matrix and no other array that fits; choose with {flag}: {_describe(entries)}.")
+        raise InputError(
+            f"{path} holds the matrix and no other array that fits; choose with {flag}: {_describe(entries)}."
+        )
     rivals = _rivals(chosen, entries, hints)
     unread = any(rival.refusal and len(rival.shape) == 2 for rival in rivals)  # a matrix, but in another form
     if rivals and (unread or chosen.hidden or math.prod(chosen.shape) == 1):

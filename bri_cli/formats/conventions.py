@@ -1,7 +1,6 @@
 """Stored values that are not the numbers themselves: missing-value markers, and netCDF's packing."""
 
-import logging
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 

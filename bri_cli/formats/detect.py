@@ -1,27 +1,24 @@
 """Recognise a file by its content, and open the array in it."""
 
-from bri_cli.system import files
-import logging
-import math
 import os
 import sys
 from dataclasses import replace
 from functools import partial
 from importlib import import_module
 from itertools import chain
-from pathlib import Path
 
-from bri_cli.errors import InputError, NotSquareError
+from bri_cli.errors import InputError
 from bri_cli.formats import foreign, views
 from bri_cli.formats.binary.arrays import from_array
 from bri_cli.formats.choice import choose, packed_order, unfit
-from bri_cli.notices import doubt
-from bri_cli.formats.compression import compression, compression_of, require_room, member_names, unpacked
+from bri_cli.formats.compression import compression, compression_of, member_names, require_room, unpacked
 from bri_cli.formats.entry import Entry, Hints
 from bri_cli.formats.id_lists import with_ids_beside
 from bri_cli.formats.limits import check_order
 from bri_cli.formats.matrix import SLAB_BYTES, Matrix
 from bri_cli.formats.nameless import Nameless
+from bri_cli.notices import doubt
+from bri_cli.system import files
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _TEXT = "text.entries:entries"
@@ -110,10 +107,17 @@ def rereadable(source: str | os.PathLike[str], hints: Hints) -> str:
             return Nameless.of(iter(partial(stream.read, SLAB_BYTES), b""), path, hints.scratch)
     if os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path)):
         raise InputError(f"{path} is a device; give a file.")
-    if os.path.isfile(path) and os.access(path, os.R_OK) and not hints.raw_dtype and compression(path) not in (None, "zip"):
+    if (
+        os.path.isfile(path)
+        and os.access(path, os.R_OK)
+        and not hints.raw_dtype
+        and compression(path) not in (None, "zip")
+    ):
         require_room(path, hints.room)
         with unpacked(path) as inner:
-            if (head := inner.read(512)).startswith((_HDF5, b"MATLAB", *sum(_SIGNED, ()))) and not head.startswith(_RDS):
+            if (head := inner.read(512)).startswith((_HDF5, b"MATLAB", *sum(_SIGNED, ()))) and not head.startswith(
+                _RDS
+            ):
                 parts = chain([head], iter(partial(inner.read, SLAB_BYTES), b""))
                 return Nameless.of(parts, path, hints.scratch, sources=(path,))
     return path

@@ -1,9 +1,10 @@
 """Formats that bri recognises and does not read, each with a way to convert it."""
 
-from bri_cli.system import files
 import os
 import re
 import struct
+
+from bri_cli.system import files
 
 _SIGNED = {
     (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): "a pickle, which bri never loads; use numpy.save",

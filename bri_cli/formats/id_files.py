@@ -12,7 +12,6 @@ from bri_cli.formats.tables.kinds import says_id
 from bri_cli.formats.text import dialect
 from bri_cli.formats.text.lines import all_lines, opened, repaired
 
-
 _HEADERS = "#FID", "#IID", "FID", "IID"
 
 

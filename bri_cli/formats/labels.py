@@ -1,6 +1,5 @@
 """Labels say which row is which. One matcher serves files, factor folders, pandas and xarray."""
 
-import logging
 import re
 import unicodedata
 from collections import Counter
@@ -140,7 +139,9 @@ class Match:
         for keys, labels, name in zip(self.keys[:sides], (self.ours, self.theirs), ("the matrix", self.name)):
             counts = Counter(keys)
             if twice := dict.fromkeys(x for key, x in zip(keys, labels) if counts[key] > 1 and key in shared):
-                raise InputError(f"{name} has duplicate labels ({some(twice)} repeated), so rows cannot be matched; {remedy}.")
+                raise InputError(
+                    f"{name} has duplicate labels ({some(twice)} repeated), so rows cannot be matched; {remedy}."
+                )
 
     def whole(self) -> Array | None:
         """Their row for each of ours; None for the same position."""
@@ -148,15 +149,17 @@ class Match:
         if a == b:
             return None
         shared = set(a) & set(b)
-        if len(a) == len(b) and set(a) != set(b) and (not shared or len(set(b)) == len(b)):
-            if all(x == y or not (x in shared or y in shared) for x, y in zip(a, b)):
-                first = next(i for i, (x, y) in enumerate(zip(a, b)) if x != y)
-                doubt(
-                    "the labels of %s differ from the matrix's (%s for %s), so rows are matched by position; "
-                    "--match position says that this is meant.",
-                    self.name, some([self.theirs[first]]), some([self.ours[first]]),
-                )  # fmt: skip
-                return None
+        renamed = len(a) == len(b) and set(a) != set(b) and (not shared or len(set(b)) == len(b))
+        if renamed and all(x == y or not (x in shared or y in shared) for x, y in zip(a, b)):
+            first = next(i for i, (x, y) in enumerate(zip(a, b)) if x != y)
+            doubt(
+                "the labels of %s differ from the matrix's (%s for %s), so rows are matched by position; "
+                "--match position says that this is meant.",
+                self.name,
+                some([self.theirs[first]]),
+                some([self.ours[first]]),
+            )
+            return None
         self._require_distinct("correct them, or give --match position")
         strangers = [label for key, label in zip(b, self.theirs) if key not in shared]
         gaps = [label for key, label in zip(a, self.ours) if key not in shared]
@@ -209,6 +212,9 @@ def members(labels: Labels, wanted: Labels, name: str, *, strict: bool) -> Array
 def doubt_totals(labels: Labels | None, what: str, name: str) -> bool:
     total = next((label for label in labels or () if any(map(_TOTAL.fullmatch, label))), None)
     if total and labels and not all(any(map(_TOTAL.fullmatch, label)) for label in labels):
-        doubt(f"{name} has a {what} named {some([total])}, which is used like any other; if it holds totals, leave it out.")
+        doubt(
+            f"{name} has a {what} named {some([total])}, which is used like any other; if it holds totals, leave it "
+            "out."
+        )
         return True
     return False

@@ -1,12 +1,11 @@
 """Input that cannot be read twice, or only slowly, is copied to a file without a name."""
 
-from bri_cli.system import files
-import os
-import tempfile
 from collections.abc import Iterable
-from typing import IO, Self
+from typing import Self
 
 import xxhash
+
+from bri_cli.system import files
 
 
 class Nameless(str):

@@ -10,7 +10,7 @@ import numpy as np
 
 from bri_cli import blas
 from bri_cli.blas import Array, DType
-from bri_cli.formats.matrix import SLAB_BYTES, Labels, Matrix, Storage, Held, bands, spans, widened
+from bri_cli.formats.matrix import SLAB_BYTES, Held, Labels, Matrix, Storage, bands, spans, widened
 
 _SKIPPED_BYTES = 1 << 14  # of unwanted rows, that are cheaper to read than to skip
 _FAR = 1024  # unwanted columns, likewise
@@ -91,6 +91,8 @@ class _Selection(View):
 
 def selected(matrix: Matrix, rows: Array | None, columns: Array | None) -> Matrix:
     """These rows and columns, in this order. None is all of them."""
+    if rows is None and (columns is None or np.array_equal(columns, np.arange(matrix.shape[1]))):
+        return matrix
     chosen = [np.arange(count) if side is None else side for side, count in zip((rows, columns), matrix.shape)]
     if all(np.array_equal(side, np.arange(count)) for side, count in zip(chosen, matrix.shape)):
         return matrix
@@ -106,6 +108,21 @@ def selected(matrix: Matrix, rows: Array | None, columns: Array | None) -> Matri
     return view.over(
         matrix, transposed=matrix.transposed, labels=labels, hermitian=matrix.hermitian and principal, cheaper=side
     )
+
+
+class _Rows(View):
+    def __init__(self, inner: Matrix, span: slice) -> None:
+        super().__init__(inner)
+        self.first, self.shape = span.start, (span.stop - span.start, inner.shape[1])
+
+    def read(self, row: int, column: int, out: Array) -> None:
+        self.inner.read(self.first + row, column, out)
+        self.inner.require_finite(self.first + row, column, out)
+
+
+def run_of_rows(matrix: Matrix, span: slice) -> Matrix:
+    """Without labels, and at no cost however tall the matrix is."""
+    return Matrix(_Rows(matrix, span), matrix.name)
 
 
 class _Triangle(View):
@@ -291,4 +308,6 @@ def beside(left: Matrix, right: Matrix) -> Matrix:
         if count < out.shape[1]:
             right.read(row, column + count - edge, out[:, count:])
 
-    return Matrix(_Computed((left.shape[0], edge + right.shape[1]), np.result_type(left.dtype, right.dtype), fill), left.name)
+    return Matrix(
+        _Computed((left.shape[0], edge + right.shape[1]), np.result_type(left.dtype, right.dtype), fill), left.name
+    )

@@ -17,7 +17,8 @@ from bri_cli.notices import Notices
 from bri_cli.runtime.meter import Meter
 from bri_cli.system import files, process
 
-P, T = ParamSpec("P"), TypeVar("T")
+P = ParamSpec("P")
+T = TypeVar("T")
 _meter: ContextVar[Meter | None] = ContextVar("meter", default=None)
 
 

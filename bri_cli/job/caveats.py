@@ -3,7 +3,6 @@
 import math
 
 from bri_cli.algorithms.checks.residuals import Verdict, epsilon
-from bri_cli.algorithms.factorization.factors import Factors
 from bri_cli.job.input.problem import Problem
 from bri_cli.notices import warn
 

@@ -5,10 +5,10 @@ import shutil
 from contextlib import suppress
 
 from bri_cli.errors import InputError, ResourceError
-from bri_cli.options import Options
 from bri_cli.job.output.staging import Named, Output
 from bri_cli.methods.common.plan import Plan
 from bri_cli.notices import warn
+from bri_cli.options import Options
 from bri_cli.runtime.store.state import disk_usage
 from bri_cli.system import files, machine
 from bri_cli.units import size

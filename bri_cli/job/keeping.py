@@ -37,6 +37,7 @@ class Keeper:
 
     def __init__(self, identity: Identity, output: Output, parent: str) -> None:
         self.identity, self.output, self.parent, self.ledger = identity, output, parent, Ledger()
+        self._copies: list[RawFile] = []
 
     @property
     def lasts(self) -> bool:
@@ -57,7 +58,9 @@ class Keeper:
         if not self.ledger.found:
             other = files.bytes_at(descriptor, len(identity.here), output.end).decode("ascii", "replace")
             entries = Ledger(descriptor, output.end, other).entries
-            if not (self._has_moved({name: str(x) for name, x in entries.get("origin", {}).items()}) and identity.is_exact):
+            if not (
+                self._has_moved({name: str(x) for name, x in entries.get("origin", {}).items()}) and identity.is_exact
+            ):
                 return None
             self.ledger.rewrite(entries)
         return {}
@@ -73,7 +76,9 @@ class Keeper:
     def start(self, engine: Engine, earlier: Earlier) -> None:
         self.output.stage(self.parent, resume=earlier is not None)
         if earlier is None:
-            self.ledger.rewrite({"origin": {name: np.asarray(x) for name, x in self._origin().items()}} if self.lasts else {})
+            self.ledger.rewrite(
+                {"origin": {name: np.asarray(x) for name, x in self._origin().items()}} if self.lasts else {}
+            )
         engine.ledger = self.ledger
 
     def readable(self, matrix: Matrix, name: str, engine: Engine, *, travels: bool) -> Matrix:
@@ -86,6 +91,11 @@ class Keeper:
                 f"{size(needed)} in {self.parent}; HDF5 or .npy input needs none."
             )
         return spool.with_random_access(matrix, self.parent, spool.HELD, engine.progress)
+
+    def own(self, file: RawFile) -> RawFile:
+        """A file in the scratch folder, to be closed before that is emptied."""
+        self._copies.append(file)
+        return file
 
     def sealed_report(self, earlier: Earlier) -> Report | None:
         """If an earlier run finished the output, and was stopped before it had published it or cleaned up."""
@@ -110,7 +120,7 @@ class Scratch(Keeper):
 
     def __init__(self, identity: Identity, output: Output, parent: str, key: object) -> None:
         super().__init__(identity, output, parent)
-        self.folder, self._copies = state_folder(parent, key), list[RawFile]()
+        self.folder = state_folder(parent, key)
 
     def exists(self) -> bool:
         return os.path.exists(self.folder)
@@ -159,15 +169,17 @@ class Scratch(Keeper):
             self.state.resume(earlier)
             self.state.upgrade(len(engine.grid))
         else:
-            self.state.start(self.identity.here, tile=engine.grid.tile, blocking=asdict(engine.blocking), **self._origin())
+            self.state.start(
+                self.identity.here, tile=engine.grid.tile, blocking=asdict(engine.blocking), **self._origin()
+            )
         self.output.stage(self.parent, resume=bool(earlier))
 
     def readable(self, matrix: Matrix, name: str, engine: Engine, *, travels: bool) -> Matrix:
         if not travels and spool.spool_bytes(matrix) <= spool.SMALL_SPOOL:
             return spool.with_random_access(matrix, self.parent, spool.SMALL_SPOOL)
         engine.on_work()
-        self._copies.append(spool.kept_copy(matrix, engine.root(name + "-moved" * self.unproven), engine.progress))
-        return matrix.rebased(self._copies[-1])
+        path = engine.root(name + "-moved" * self.unproven)
+        return matrix.rebased(self.own(spool.kept_copy(matrix, path, engine.progress)))
 
     def _close_copies(self) -> None:
         while self._copies:  # Windows moves no folder with an open file in it
@@ -183,7 +195,8 @@ class Scratch(Keeper):
         return Report.from_dict(earlier["report"] | {"resumed": True})
 
     def publish(self, report: Report, *, again: bool) -> None:
-        assert isinstance(output := self.output, Named)
+        output = self.output
+        assert isinstance(output, Named)
         if not again:
             self.state.update(sealed=output.mark(output.ready), report=report.as_dict())
         self._close_copies()

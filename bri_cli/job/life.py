@@ -7,10 +7,13 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from bri_cli import blas, notices
 from bri_cli.algorithms.checks.survey import hermitian_diagonal
 from bri_cli.errors import CheckError, DamagedError, InputError, NotSymmetricError, ResourceError, SingularError
-from bri_cli.formats.matrix import Matrix, widened
+from bri_cli.formats.binary.raw import RawFile
+from bri_cli.formats.matrix import Held, Matrix, widened
 from bri_cli.formats.tables.values import doubt_triangle
 from bri_cli.formats.writers.giv import not_symmetric
 from bri_cli.job import advice, call, factor_folder
@@ -33,7 +36,7 @@ from bri_cli.methods.wrappers.transposed import Transposed
 from bri_cli.options import Options, defining, on_cluster
 from bri_cli.runtime.memory import ceil_div
 from bri_cli.runtime.progress import Progress
-from bri_cli.runtime.spool import spool_bytes
+from bri_cli.runtime.spool import HELD, spool_bytes, temporary_file
 from bri_cli.runtime.store.names import Shelf
 
 
@@ -49,12 +52,19 @@ class Job:
         self.inputs, scratch = inputs_of(problem, request), self.method.scratch or on_cluster(options)
         self.needs = needs_of(problem, request, options, held=output.memory, scratch=scratch)
         usual = [request.command, request.parameters, defining(options), problem.dtype.name]
-        recipe = within_bounds(self.needs, lambda x: self.method.recipe(x, usual, output.result.name, output.result.dtype))
+        recipe = within_bounds(
+            self.needs, lambda x: self.method.recipe(x, usual, output.result.name, output.result.dtype)
+        )
         self.identity, parent = Identity(recipe, problem, self.inputs), scratch_parent(options, output.path)
         key = output.path or [self.identity.recipe, list(map(os.path.realpath, problem.files))]
         key = secrets.token_hex(8) if request.lasting else key
         self.keeper = Scratch(self.identity, output, parent, key) if scratch else Keeper(self.identity, output, parent)
-        self.disks = Disks(output, parent, self.keeper.folder, request.scratch + scratch * sum(map(spool_bytes, self.inputs)))
+        self.disks = Disks(
+            output,
+            parent,
+            self.keeper.folder,
+            request.scratch + request.room * (request.room > HELD) + scratch * sum(map(spool_bytes, self.inputs)),
+        )
         self.stage, self.resumed = Stage.EMPTY, False
         self._posed: Matrix | None = None  # the last one that a solver was opened for
 
@@ -95,7 +105,7 @@ class Job:
         with ExitStack() as stack:
             output.claim()
             stack.push(lambda _, error, __: output.close(keep=keeps_work(self.stage, error)))
-            earlier = keeper.take(checkable=not self.request.compute)
+            earlier = keeper.take(checkable=self.request.one_matrix or not self.request.compute)
             self.stage = self.stage if output.path or earlier else Stage.EMPTY
             stack.push(lambda _, error, __: keeper.close(keep=keeps_work(self.stage, error)))
             try:
@@ -185,6 +195,16 @@ class Job:
             matrix.scrutiny(matrix.storage.base)
         return matrix
 
+    def room_for(self, name: str, shape: tuple[int, int]) -> RawFile | Held:
+        """The request's `room`, as doubles. Workers can read it."""
+        if self.engine.cluster:
+            return self.keeper.own(RawFile.create(self.engine.root(name), shape, np.dtype(float)))
+        return (
+            Held(np.zeros(shape))
+            if self.request.room <= HELD
+            else temporary_file(self.keeper.parent, shape, np.dtype(float))
+        )
+
     def matrix(self, matrix: Matrix | None = None) -> Matrix:
         """The problem's, or one from the same input, with its ridge."""
         matrix = matrix or self.problem.matrix
@@ -255,7 +275,11 @@ class Job:
     def report(self, outcome: Outcome | None = None) -> Report:
         m, plan, meter = self.problem.m, self.plan, self.meter
         report = Report(m, plan.k, ceil_div(m, plan.k), plan.method, self.problem.dtype.name, resumed=self.resumed)
-        report.seconds, report.peak_rss_bytes, report.warnings = meter.seconds(), meter.peak_rss(), self.notices.warnings
+        report.seconds, report.peak_rss_bytes, report.warnings = (
+            meter.seconds(),
+            meter.peak_rss(),
+            self.notices.warnings,
+        )
         report.memory_bound_bytes, report.threads = plan.bound, plan.threads
         if outcome:
             (verdict, facts), report.traffic_bytes = outcome, meter.traffic(self.engine.remote_traffic)

@@ -43,7 +43,8 @@ def method_for(request: Request, options: Options) -> Method:
         kept = any(isinstance(question, Factorization) for question in request.questions)
         why = "keeps no factors, which {} needs" if kept else "cannot do what {} needs"
         raise InputError(
-            f"--method {name} {why.format(request.purpose or request.command)}; use {', '.join(able[:-1])} or {able[-1]}."
+            f"--method {name} {why.format(request.purpose or request.command)}; use {', '.join(able[:-1])} or "
+            f"{able[-1]}."
         )
     return method
 
@@ -56,6 +57,7 @@ def needs_of(problem: Problem, request: Request, options: Options, *, held: int 
     """`held` is the memory of the result. Without `scratch`, larger inputs are decoded into memory."""
     inputs, base = inputs_of(problem, request), base_memory()
     held += request.memory + sum(x for x in map(spool_bytes, inputs) if x <= (SMALL_SPOOL if scratch else HELD))
+    held += request.room * (request.room <= HELD)
     held += 3 * problem.null.nbytes if problem.null is not None else 0
     reader = max((matrix.storage.base.memory for matrix in inputs), default=0)
     return Needs(

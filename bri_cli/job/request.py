@@ -26,6 +26,8 @@ class Request:
     repeats: int = 1  # matrices of which the questions are asked
     memory: int = 0  # bytes that it holds throughout
     scratch: int = 0  # and that it stores
+    room: int = 0  # and of a copy that is held if it is small, and else stored
+    one_matrix: bool = False  # `compute` opens one solver, for the problem, and keeps nothing of its own
     definite: bool = False  # the matrix must be positive definite
     lasting: bool = False  # more questions will come
     remedy: str = ""  # for a matrix that is singular or not positive definite, if a ridge is not the usual one

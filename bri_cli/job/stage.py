@@ -29,4 +29,8 @@ def what_is_kept(error: BaseException, *paths: str) -> str:
     present = [path for path in dict.fromkeys(paths) if os.path.exists(path)]
     resumable = isinstance(error, BriError | OSError | MemoryError | KeyboardInterrupt)
     choice = "Run the same command to resume it, or" if resumable else "This is a fault in bri; please report it, and"
-    return f"The work so far is kept in {present[0]}. {choice} discard it with: {files.removal(present)}" if present else ""
+    return (
+        f"The work so far is kept in {present[0]}. {choice} discard it with: {files.removal(present)}"
+        if present
+        else ""
+    )

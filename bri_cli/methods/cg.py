@@ -172,7 +172,10 @@ def plan(needs: Needs) -> Plan:
     def arrays(width: int) -> int:
         return int(width * (cg.ARRAYS * m + max(kept) + cg.SQUARES * width) * itemsize)
 
-    free, tiles = budget - fixed(1, min(m, _TILES[-1])), _TILES[2 * bool(matrix.storage.seconds_per_entry and not decodes and matrix.hermitian) :]
+    free, tiles = (
+        budget - fixed(1, min(m, _TILES[-1])),
+        _TILES[2 * bool(matrix.storage.seconds_per_entry and not decodes and matrix.hermitian) :],
+    )
     fitting = [
         (threads, min(m, tile))
         for threads in range(min(MOST_THREADS, needs.threads), 0, -1)
@@ -191,7 +194,9 @@ def plan(needs: Needs) -> Plan:
     used = fixed(threads, tile) + arrays(width + extra)
     room = Room(width, extra, budget - used, threads)
     rank = room.rank(m, itemsize)
-    helper = max(rank * (m + width + 2 * rank) * itemsize, min(room.spare, neighbours.most_bytes(matrix, width + extra, threads)))
+    helper = max(
+        rank * (m + width + 2 * rank) * itemsize, min(room.spare, neighbours.most_bytes(matrix, width + extra, threads))
+    )
     tiling = Tiling(tile, threads, TILES_A_TASK * threads, max(used + helper, footprint.peak(1, 1)), Blocking(threads))
     groups = needs.repeats * sum(ceil_div(count, width) for count in counts)
 
@@ -208,7 +213,17 @@ def plan(needs: Needs) -> Plan:
             log.info(text, f"{groups:,}", duration(seconds()), _USUAL_PASSES)
 
     moved, details = input_traffic(matrix) * groups * _USUAL_PASSES / 2, {"passes": 1 + groups * _USUAL_PASSES}
-    found = Plan("cg", needs.k or 1, needs.dtype, tiling, threads, bound or tiling.peak, partial(_open, room), seconds, lambda _: moved)
+    found = Plan(
+        "cg",
+        needs.k or 1,
+        needs.dtype,
+        tiling,
+        threads,
+        bound or tiling.peak,
+        partial(_open, room),
+        seconds,
+        lambda _: moved,
+    )
     return replace(found, details=details, announce=announce)
 
 

@@ -17,7 +17,7 @@ from bri_cli.algorithms.inverse import delivery, parts, solve, whole
 from bri_cli.algorithms.inverse.right_side import RightSide
 from bri_cli.algorithms.scaling import scale
 from bri_cli.blas import Array
-from bri_cli.errors import CheckError, DamagedError
+from bri_cli.errors import CheckError
 from bri_cli.formats.matrix import Matrix
 from bri_cli.methods.common.engine import Engine
 from bri_cli.methods.common.plan import Method, Needs, Plan
@@ -60,7 +60,9 @@ class Factored(Solver):
     def require_same_matrix(self) -> None:
         if self.decomposition:
             factors, probed = self.factors, self.factors.probed
-            now = Pass(self.decomposition.matrix, factors.grid, factors.scaling, probed.probes).run(self.engine.run, None)
+            now = Pass(self.decomposition.matrix, factors.grid, factors.scaling, probed.probes).run(
+                self.engine.run, None
+            )
             if not np.abs(now.right - probed.right).max() <= 64 * epsilon(self.dtype) * probed.norm:
                 super().require_same_matrix()
 
@@ -146,7 +148,9 @@ class Factored(Solver):
                 rows = overlap(span, slice(row, row + len(values)))
                 columns = overlap(span, slice(column, column + values.shape[1]))
                 if columns.stop > columns.start:
-                    out.write(rows.start, columns.start - span.start, values[shifted(rows, row), shifted(columns, column)])
+                    out.write(
+                        rows.start, columns.start - span.start, values[shifted(rows, row), shifted(columns, column)]
+                    )
 
         with self._shelf(target) as shelf:
             chosen = parts.Diagonal(self.factors, shelf, edges, engine.blocking, consume=self._consumes(target))
@@ -164,7 +168,9 @@ class Factored(Solver):
         if self.factors.method != "cholesky":
             return super().forms(question, target)
         with self._shelf(target, gradual=True) as shelf:
-            return solve.Forms(self.factors, shelf, question.rhs, self.engine.blocking).run(self.engine.run, target.values)
+            return solve.Forms(self.factors, shelf, question.rhs, self.engine.blocking).run(
+                self.engine.run, target.values
+            )
 
 
 def _open(needs: Needs, method: str, for_lu: int, engine: Engine, matrix: Matrix | None, shelf: Shelf) -> Solver:
@@ -188,7 +194,7 @@ def plan(needs: Needs) -> Plan:
     if method in ("auto", "mixed"):
         method = "cholesky" if searches or needs.definite else "auto"
     found = plan_factoring(needs, method, lambda for_lu: partial(_open, needs, method, for_lu), 1 + searches)
-    [first, *others] = needs.questions or [None]
+    first, others = needs.questions[0], needs.questions[1:]
     plain = needs.options.get("dry_run") and not (others or searches or needs.factors or "dtype" in needs.options)
     if plain and isinstance(first, Solve) and first.rhs.shape[1] < needs.m / 50:
         return replace(found, announce=partial(_mention_mixed, found))

@@ -39,7 +39,9 @@ _GOOD_ENOUGH = 4  # ε: a backward error at which refinement may stall
 
 
 class Refined(Solver):
-    def __init__(self, needs: Needs, width: int, for_lu: int, engine: Engine, matrix: Matrix | None, shelf: Shelf) -> None:
+    def __init__(
+        self, needs: Needs, width: int, for_lu: int, engine: Engine, matrix: Matrix | None, shelf: Shelf
+    ) -> None:
         assert matrix
         self.needs, self.engine, self.matrix, self.shelf = needs, engine, matrix, engine.make(shelf)
         self.m, self.dtype, self.width, self.steps = matrix.shape[0], needs.dtype, width, 0
@@ -161,12 +163,13 @@ def plan(needs: Needs) -> Plan:
     assert needs.matrix
     passes = _USUAL_STEPS * needs.repeats * sum(-(-count // width) for count in counts)
     moved, refining = passes * input_traffic(needs.matrix), 9 * _USUAL_STEPS * sum(counts) / m
+    entry = 1e-9 + needs.matrix.storage.seconds_per_entry
     return replace(
         found,
         method="mixed",
         dtype=np.dtype(np.complex64 if needs.dtype.kind == "c" else np.float32),
         traffic=lambda seconds: found.traffic(seconds) + moved,
-        seconds=lambda: found.seconds() * (1 + refining) + passes * m * m * (1e-9 + needs.matrix.storage.seconds_per_entry),  # type: ignore[union-attr]
+        seconds=lambda: found.seconds() * (1 + refining) + passes * m * m * entry,
     )
 
 

@@ -33,7 +33,7 @@ from bri_cli.methods.common.tiling import Tiling
 from bri_cli.notices import warn
 from bri_cli.runtime import meter
 from bri_cli.runtime.blocking import Blocking
-from bri_cli.runtime.memory import ceil_div, packing_bytes, refuse
+from bri_cli.runtime.memory import DEFAULT_K, ceil_div, packing_bytes, refuse
 from bri_cli.runtime.spool import is_read_in_place
 from bri_cli.runtime.store import tiles
 from bri_cli.runtime.store.names import Shelf
@@ -94,7 +94,9 @@ class Recursive(Solver):
                 lambda scaling, keep: Pass(matrix, engine.grid, scaling, probes).run(engine.run, None),
                 Scaling.none(self.m),
             )
-        recursion = replace(self.recursion, blocks=replace(self.recursion.blocks, matrix=matrix.bare(), scaling=scaling))
+        recursion = replace(
+            self.recursion, blocks=replace(self.recursion.blocks, matrix=matrix.bare(), scaling=scaling)
+        )
         positions, vector = _positions(question, grid), isinstance(question, Diagonal) and question.edges is None
         self.complements = recursion.complement_count(_reductions(recursion, positions))
         engine.progress.begin(self.complements)
@@ -117,7 +119,7 @@ class Recursive(Solver):
     def _here(
         self, recursion: Recursion, units: Sequence[Unit], place: Callable[..., None], target: Target, *, checked: bool
     ) -> list[Record]:
-        engine, shelf, records, damaged = self.engine, target.shelf or self.engine.root, [], []
+        engine, shelf, records, damaged = self.engine, target.shelf or self.engine.root, [], list[None]()
         marks = engine.ledger.entries.get("marks", {}).get("done", np.zeros(0))  # of formats 1 and 2
 
         def tick(running: Workspace) -> None:
@@ -176,7 +178,8 @@ def _fit(needs: Needs) -> tuple[int, int, int, int]:
     assert needs.matrix
     m, itemsize, footprint = needs.m, needs.dtype.itemsize, needs.footprint
     tile, decoding = min(m, _SURVEY_TILE), footprint.reader * is_read_in_place(needs.matrix)
-    for k in [needs.k] if needs.k else range(min(2, m), min(m, _MOST_K) + 1):
+    given = needs.k or (min(DEFAULT_K, m) if isinstance(needs.questions[0], Diagonal) else None)
+    for k in [given] if given else range(min(2, m), min(m, _MOST_K) + 1):
         b, chosen = ceil_div(m, k), replace(needs, bounded=needs.bounded or not needs.k)
         budget, bound = chosen.allowance(k, k + 4)
         for threads in range(needs.threads, 0, -1):
@@ -217,9 +220,13 @@ def plan(needs: Needs) -> Plan:
     moved += 3 * whole * m * m * needs.dtype.itemsize
     scratch = 2 * m * m * max(needs.dtype.itemsize, matrix.dtype.itemsize) + 4096 * k**2 if needs.workers else 0
     tiling = Tiling(min(m, _SURVEY_TILE), 1, TILES_A_TASK, peak, Blocking(needs.workers or 1))
-    found = Plan(method, k, needs.dtype, tiling, threads, bound, partial(Recursive, recursion, threads), seconds, lambda _: moved)
+    found = Plan(
+        method, k, needs.dtype, tiling, threads, bound, partial(Recursive, recursion, threads), seconds, lambda _: moved
+    )
     details = {"schur_complements": count}
-    return replace(found, scratch_bytes=scratch, least_scratch=scratch, details=details, announce=announce, travels=True)
+    return replace(
+        found, scratch_bytes=scratch, least_scratch=scratch, details=details, announce=announce, travels=True
+    )
 
 
 def _recipe(needs: Needs, usual: list[Any], name: str, _: DType) -> list[Any]:

@@ -8,6 +8,7 @@ from bri_cli.units import MIB, memory_flag, size
 
 ALLOWANCE = 110 * MIB  # what the bound grants beyond its blocks
 BLOCKS = 6
+DEFAULT_K = 8  # where blocks are asked for
 BASE = 60 * MIB  # the interpreter with bri's libraries loaded
 _SLACK = 6 * MIB  # slabs, task lists, library code paged in later
 _VECTORS, _THREAD_VECTORS = 44, 14  # of length m: probes, scaling and pivots; one task's sums

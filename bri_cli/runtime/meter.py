@@ -4,13 +4,12 @@ import threading
 import time
 import weakref
 from concurrent.futures import ThreadPoolExecutor
+
 from bri_cli import blas
 from bri_cli.blas import DType
-from bri_cli.system.pages import allocate
 from bri_cli.runtime.store import tiles
-
-from bri_cli.system import process
-from bri_cli.system import machine
+from bri_cli.system import machine, process
+from bri_cli.system.pages import allocate
 
 _SAMPLE_SECONDS = 0.02
 

@@ -6,14 +6,13 @@ from contextlib import nullcontext
 import numpy as np
 import xxhash
 
-from bri_cli.system import heap
 from bri_cli.blas import Array, DType
 from bri_cli.formats.binary.raw import RawFile
-from bri_cli.formats.matrix import SLAB_BYTES, Matrix, Sink, Held
-from bri_cli.system import files
+from bri_cli.formats.matrix import SLAB_BYTES, Held, Matrix, Sink
 from bri_cli.formats.pace import counted_elsewhere
 from bri_cli.runtime.progress import Progress
 from bri_cli.runtime.store.state import read_note, write_note
+from bri_cli.system import files, heap
 from bri_cli.units import MIB
 
 SMALL_SPOOL = 2 * MIB  # up to this size it is in memory, not on disk

@@ -1,7 +1,6 @@
 """Freed memory that the C library still holds counts as RSS, as does idle code. Without glibc, these do nothing."""
 
 import ctypes
-import mmap
 import re
 from contextlib import suppress
 from typing import Any

@@ -4,18 +4,14 @@ import math
 import os
 import sys
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
 
 import psutil
 
 from bri_cli import system
-from bri_cli.system import heap, process
-from bri_cli.blas import DType
 from bri_cli.errors import ResourceError
-from bri_cli.system.pages import allocate
-from bri_cli.runtime.store import tiles
+from bri_cli.system import heap, process
 from bri_cli.units import MIB, size
 
 _CGROUPS, _MEMBERSHIP = "/sys/fs/cgroup", "/proc/self/cgroup"
@@ -32,7 +28,9 @@ def _cgroups(controller: str) -> Iterator[Path]:
                 # Controllers that share a mount may be listed in any order in its name.
                 mounts = [x for x in Path(_CGROUPS).iterdir() if set(x.name.split(",")) in (names, {controller})]
                 for mount in mounts[:1] if controller else [Path(_CGROUPS)]:
-                    yield from (mount / group.relative_to("/") for group in (PurePosixPath(path), *PurePosixPath(path).parents))
+                    yield from (
+                        mount / group.relative_to("/") for group in (PurePosixPath(path), *PurePosixPath(path).parents)
+                    )
 
 
 def _words(path: Path) -> list[str]:

@@ -2,11 +2,10 @@
 
 import mmap
 import sys
-from typing import Any
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
-
 from numpy.typing import NDArray
 
 Pages = mmap.mmap | bytearray

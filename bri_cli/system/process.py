@@ -3,6 +3,7 @@
 import errno
 import io
 import os
+import shutil
 import signal
 import sys
 from collections.abc import Callable, Iterator
@@ -13,6 +14,7 @@ from bri_cli import system
 
 is_the_command = False  # it runs one job, for the command line; otherwise a host program is calling
 CLOSED_PIPE = 128 + 13  # the exit status, on every system
+BLAS_VARIABLES = "OPENBLAS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"  # the latter is for Apple's Accelerate
 _STOPPING = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)]
 
 
@@ -32,9 +34,14 @@ def become_the_command(stop: Callable[[int], None]) -> None:
         if number.name != "SIGHUP" or signal.getsignal(number) != signal.SIG_IGN:  # nohup
             signal.signal(number, handle)
     # BLAS would start a spinning thread a core, twice over. Accelerate can be governed only here, before it loads.
-    for name in ("OPENBLAS_NUM_THREADS", *["VECLIB_MAXIMUM_THREADS"] * system.MACOS):
+    for name in BLAS_VARIABLES:
         os.environ.setdefault(name, "1")
     is_the_command = True
+
+
+def line_eraser() -> str:
+    """What clears a terminal's line. A Windows console may not know the escape for that."""
+    return "\r" + " " * (shutil.get_terminal_size().columns - 1) + "\r" if system.WINDOWS else "\r\x1b[K"
 
 
 def is_closed_pipe(error: OSError) -> bool:

@@ -13,12 +13,12 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+from bri_cli.job.engine import Engine
 from support import BRI, MIB, assert_close, bri, gaussian, listing, load, report, save, spd
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import bri_cli
 from bri_cli import InputError, ResourceError
-from bri_cli.job.engine import Engine
 from bri_cli.system import machine
 from bri_cli.system.locks import Busy, Lock
 

@@ -37,7 +37,13 @@ class Applied:
 
 
 def apply_inverse(
-    run: Run, inverse: Readable, scaling: Scaling, grid: Grid, v: Array, w: Array | None = None, less: LowRank | None = None
+    run: Run,
+    inverse: Readable,
+    scaling: Scaling,
+    grid: Grid,
+    v: Array,
+    w: Array | None = None,
+    less: LowRank | None = None,
 ) -> Applied:
     """`inverse` holds N − `less`."""
     m, lock, sums = grid.m, Lock(), np.zeros(grid.m)
@@ -88,7 +94,9 @@ def explained(rows: Array, probed: Array, stored: float, computed: float) -> Arr
     return np.asarray((_STORED * stored * rows + growth * computed * np.sqrt(rows * rows.max())) * by_row(probed).max())
 
 
-def check_inverse(run: Run, inverse: Readable, scaling: Scaling, grid: Grid, probed: Probed, less: LowRank | None = None) -> Verdict:
+def check_inverse(
+    run: Run, inverse: Readable, scaling: Scaling, grid: Grid, probed: Probed, less: LowRank | None = None
+) -> Verdict:
     """Hold Ñ·(M̃·X) against X."""
     dtype = probed.probes.dtype
     applied = apply_inverse(run, inverse, scaling, grid, probed.right, less=less)

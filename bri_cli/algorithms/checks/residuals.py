@@ -78,9 +78,7 @@ def epsilon(dtype: DType) -> float:
 def require_regular(value: float, dtype: DType) -> None:
     if not value >= epsilon(dtype):
         wider = "; --dtype float64 or complex128 may do" * (epsilon(dtype) > 1e-10)
-        raise SingularError(
-            f"the matrix is singular to {dtype} precision (rcond {value:.1e} after scaling){wider}."
-        )
+        raise SingularError(f"the matrix is singular to {dtype} precision (rcond {value:.1e} after scaling){wider}.")
 
 
 def require_small(residual: float, m: int, dtype: DType, what: str) -> None:

@@ -68,7 +68,9 @@ class Verification:
         name, eps = self.inverse.name, residuals.epsilon(self.dtype)
         faults: list[tuple[float, float, float]] = []
         for scaling, probed in candidates:
-            self._last = found = apply_inverse(self.run, self.inverse, scaling, self.grid, probed.right, probed.left, self.less)
+            self._last = found = apply_inverse(
+                self.run, self.inverse, scaling, self.grid, probed.right, probed.left, self.less
+            )
             if not math.isfinite(found.norm) and not faults:
                 raise CheckError(f"{name} is not an inverse: it holds NaN, infinity or overflowing entries.")
             assert found.adjoint is not None

@@ -16,8 +16,7 @@ from bri_cli.algorithms.grid import Grid
 from bri_cli.algorithms.inverse.right_side import RightSide
 from bri_cli.algorithms.scaling import Scaling, scale
 from bri_cli.blas import Array
-from bri_cli.formats.binary.raw import RawFile
-from bri_cli.formats.matrix import Matrix, Sink, Held, bands
+from bri_cli.formats.matrix import Matrix, bands
 from bri_cli.runtime.blocking import Blocking
 from bri_cli.runtime.store.names import Shelf, Tile
 from bri_cli.runtime.store.receipts import Receipt, Staged, require_as_written
@@ -190,7 +189,9 @@ class Forms(Solve):
                 blas.gemm(gap, self._witness[grid.span(i)], y, -1, ops="CN")
                 squares += np.einsum("ij,ij->j", y, y, dtype=float)
         # W is as sensitive as the square root of the condition, and so is a column that underflows when squared.
-        size = np.sqrt(squares * self.factors.probed.norm * grid.m / self.factors.rcond) + np.finfo(self.dtype).tiny ** 0.5
+        size = (
+            np.sqrt(squares * self.factors.probed.norm * grid.m / self.factors.rcond) + np.finfo(self.dtype).tiny ** 0.5
+        )
         residual = float((np.abs(gap).max(axis=0) / size).max())
         residuals.require_small(residual, grid.m, self.dtype, "the variances")
         self._residual = max(self._residual, residual)

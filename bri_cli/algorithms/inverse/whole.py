@@ -10,13 +10,14 @@ from bri_cli.algorithms.factorization.factors import Factors
 from bri_cli.algorithms.factorization.substitution import System, substitute
 from bri_cli.algorithms.grid import Grid
 from bri_cli.algorithms.inverse.strips import Product, Strip, multiply, whole_inverse, whole_strips
-from bri_cli.formats.matrix import spans
+from bri_cli.algorithms.scaling import LowRank
+from bri_cli.blas import Array
 from bri_cli.formats import views
+from bri_cli.formats.matrix import spans
 from bri_cli.runtime.blocking import Blocking
 from bri_cli.runtime.store import tiles
 from bri_cli.runtime.store.names import Shelf, Tile
 from bri_cli.runtime.store.receipts import Receipt, Staged
-from bri_cli.algorithms.scaling import LowRank
 from bri_cli.runtime.tasks import Boundary, Free, Phase, Step, Steps, Task
 from bri_cli.runtime.workspace import Workspace
 
@@ -27,7 +28,9 @@ def flops(m: int, hermitian: bool) -> float:
     return (2 if hermitian else 4) / 3 * m**3 + ENTRY_FLOPS * m**2
 
 
-def inversion(factors: Factors, shelf: Shelf, blocking: Blocking, out: Staged, less: LowRank | None, *, consume: bool) -> Phase:
+def inversion(
+    factors: Factors, shelf: Shelf, blocking: Blocking, out: Staged, less: LowRank | None, *, consume: bool
+) -> Phase:
     """Write N − `less`. With `consume`, the factors may be used up."""
     writing = partial(_writing, factors, shelf, out, less)
     if factors.hermitian:
@@ -56,7 +59,9 @@ def _by_rows(factors: Factors, shelf: Shelf, blocking: Blocking, writing: Callab
         yield Boundary()
 
 
-def _by_product(factors: Factors, shelf: Shelf, blocking: Blocking, writing: Callable[[int], Steps], consume: bool) -> Iterator[Step]:
+def _by_product(
+    factors: Factors, shelf: Shelf, blocking: Blocking, writing: Callable[[int], Steps], consume: bool
+) -> Iterator[Step]:
     """Ñ = V·J·Vᴴ with V = U⁻¹. A tile above the diagonal is computed once and serves below it too."""
     grid, n = factors.grid, len(factors.grid)
     v = whole_strips(shelf, "V", factors.upper)

@@ -79,13 +79,17 @@ def product(run: Run, matrix: Matrix, x: Array) -> Array:
         for band in spans(part.start, part.stop, down):
             workspace.proceed()
             for columns in spans(0, stored.shape[1], across):
-                a = slab[: (band.stop - band.start) * (columns.stop - columns.start)].reshape(band.stop - band.start, -1)
+                a = slab[: (band.stop - band.start) * (columns.stop - columns.start)].reshape(
+                    band.stop - band.start, -1
+                )
                 stored.read(band.start, columns.start, a)
                 if matrix.transposed:
                     with lock:
                         blas.gemm(out[:, columns], rows[:, band], a)
                 else:
-                    blas.gemm(out[:, band], rows[:, columns], np.conjugate(a, out=a) if a.dtype.kind == "c" else a, ops="NC")
+                    blas.gemm(
+                        out[:, band], rows[:, columns], np.conjugate(a, out=a) if a.dtype.kind == "c" else a, ops="NC"
+                    )
 
     parts = spans(0, stored.shape[0], down * max(1, _STRIP // (down * stored.shape[1])))
     run(Phase("multiply", (Task(partial(strip, part), here=True) for part in parts)))

@@ -62,4 +62,6 @@ def solve_in_memory(c: Array, alpha: Array) -> Array:
 
 
 def lost_fold() -> SingularError:
-    return SingularError("a fold's block of the inverse is singular to working precision; use a smaller --gamma.", advised=True)
+    return SingularError(
+        "a fold's block of the inverse is singular to working precision; use a smaller --gamma.", advised=True
+    )

@@ -59,7 +59,11 @@ class Search:
         ts, exact = (np.array([step[name] for step in self.steps]) for name in ("t", "deviance"))
         misses, used = exact - self._modelled(ts), list[int]()
         for i in np.argsort(np.abs(ts - last)).tolist():
-            if abs(ts[i] - centre) <= 2 * _TRUSTED and np.isfinite(misses[i]) and (np.abs(ts[used] - ts[i]) > 1e-4).all():
+            if (
+                abs(ts[i] - centre) <= 2 * _TRUSTED
+                and np.isfinite(misses[i])
+                and (np.abs(ts[used] - ts[i]) > 1e-4).all()
+            ):
                 used.append(i)
 
         def basis(t: Array) -> Array:
@@ -80,7 +84,9 @@ class Search:
         if len(self.steps) == MOST_STEPS or (abs(best - last) < _CLOSE and self.is_at_bound):
             return None
         if sum(abs(step["t"] - self._model["t"]) <= 2 * _TRUSTED for step in self.steps) < 3:  # too few to correct it
-            return best if abs(best - last) > _APART or best in self.bounds else last + math.copysign(_APART, best - last)
+            return (
+                best if abs(best - last) > _APART or best in self.bounds else last + math.copysign(_APART, best - last)
+            )
         return None if abs(best - last) < _CLOSE else best
 
     @property

@@ -1,6 +1,5 @@
 """FITS images, read in place. Only their headers need parsing, and astropy alone would take a third of the bound."""
 
-from bri_cli.system import files
 import math
 import os
 import re
@@ -16,6 +15,7 @@ from bri_cli.formats.binary.sliceable import Decoded, decoded
 from bri_cli.formats.entry import Entry, Hints
 from bri_cli.formats.limits import MAX_HEADER
 from bri_cli.formats.matrix import Matrix
+from bri_cli.system import files
 
 _BLOCK, _CARD = 2880, 80
 _TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}

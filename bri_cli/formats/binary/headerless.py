@@ -6,12 +6,12 @@ from functools import partial
 
 import numpy as np
 
-from bri_cli.blas import Array, DType
+from bri_cli.blas import DType
 from bri_cli.errors import InputError
 from bri_cli.formats import foreign, id_files, views
 from bri_cli.formats.binary.raw import RawFile
 from bri_cli.formats.entry import Entry, Hints
-from bri_cli.formats.matrix import Matrix, Storage, require_numeric, spans
+from bri_cli.formats.matrix import Matrix, require_numeric
 
 
 def _count(order: int, packed: bool) -> int:

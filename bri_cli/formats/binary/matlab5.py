@@ -1,6 +1,5 @@
 """MATLAB's v5 format (save -v6 and -v7), streamed. scipy.io.loadmat would hold a whole variable."""
 
-from bri_cli.system import files
 import os
 import struct
 import zlib
@@ -15,6 +14,7 @@ from bri_cli.errors import InputError
 from bri_cli.formats.entry import Entry, Hints
 from bri_cli.formats.limits import MAX_DEFLATE, MAX_HEADER, MAX_LABEL, MAX_NESTING
 from bri_cli.formats.matrix import SLAB_BYTES, Labels, Matrix, Sink, Storage, bands, spans
+from bri_cli.system import files
 
 _MATRIX, _COMPRESSED = 14, 15
 _TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}

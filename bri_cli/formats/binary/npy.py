@@ -17,7 +17,7 @@ from bri_cli.errors import InputError
 from bri_cli.formats.binary.raw import RawFile
 from bri_cli.formats.entry import Entry, Hints
 from bri_cli.formats.limits import MAX_HEADER, MAX_LABEL
-from bri_cli.formats.matrix import SLAB_BYTES, Labels, Matrix, Sink, Storage, Held, as_labels, bands
+from bri_cli.formats.matrix import Held, Labels, Matrix, as_labels
 
 ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError)
 

@@ -1,28 +1,27 @@
 """Parquet, a few columns of one row group at a time."""
 
 import json
-import logging
 import os
 import re
 from collections.abc import Callable, Iterator, Sequence
 from datetime import UTC, datetime
-from zoneinfo import ZoneInfo
 from functools import cached_property
 from itertools import takewhile
-from typing import Any, TypeVar
+from typing import Any
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from bri_cli.system import heap
 from bri_cli.blas import Array
 from bri_cli.errors import InputError, missing_extra
 from bri_cli.formats.binary.parquet_index import Index
-from bri_cli.formats.tables.entry import table_entry
-from bri_cli.formats.tables.frames import Typed, spelled
-from bri_cli.formats.tables.model import Layout
 from bri_cli.formats.entry import Entry, Hints
 from bri_cli.formats.labels import are_row_numbers
 from bri_cli.formats.matrix import SLAB_BYTES, Labels, Matrix, Sink, Storage, spans
+from bri_cli.formats.tables.entry import table_entry
+from bri_cli.formats.tables.frames import Typed, spelled
+from bri_cli.formats.tables.model import Layout
+from bri_cli.system import heap
 from bri_cli.units import MIB
 
 _KINDS = {"double": "f8", "float": "f4", "halffloat": "f2", "bool": "u1"}
@@ -85,7 +84,9 @@ def _texts(array: Any) -> list[str]:
         return spelled(array.to_pylist())
     unit = array.type.unit  # Arrow's own conversion of these imports pandas
     ticks = np.frombuffer(array.buffers()[1], "i8")[array.offset :][: len(array)]
-    moments = ticks.view(f"M8[{unit}]").astype("M8[us]") if kind[0] == "t" else ticks.view(f"m8[{unit}]").astype("m8[us]")
+    moments = (
+        ticks.view(f"M8[{unit}]").astype("M8[us]") if kind[0] == "t" else ticks.view(f"m8[{unit}]").astype("m8[us]")
+    )
     zone = getattr(array.type, "tz", None)
     if not zone:
         return spelled(moments.tolist())
@@ -153,7 +154,9 @@ class Parquet(Typed):
         self.parts, self.rows, self.kinds, self.indexes = parts, rows, kinds, index
         self.fields = [name for name in kinds if name not in index]
         self.width, self.names = len(self.fields), [_levels(name) for name in self.fields]
-        self.words = frozenset(j for j, x in enumerate(self.fields) if kinds[x] not in _KINDS and "decimal" not in kinds[x])
+        self.words = frozenset(
+            j for j, x in enumerate(self.fields) if kinds[x] not in _KINDS and "decimal" not in kinds[x]
+        )
         self.read_head()
 
     @property
@@ -197,7 +200,9 @@ class Parquet(Typed):
     def numbers(self, layout: Layout) -> Matrix:
         fields = [self.fields[j] for j in layout.numbers]
         if wordy := [self.fields[j] for j in layout.numbers if j in self.words]:
-            raise InputError(f"column {wordy[0]!r} of {self.name} holds {self.kinds[wordy[0]]}, not numbers; leave it out.")
+            raise InputError(
+                f"column {wordy[0]!r} of {self.name} holds {self.kinds[wordy[0]]}, not numbers; leave it out."
+            )
         dtype = np.dtype("f4" if all(self.kinds[name] == "float" for name in fields) else "f8")
         flat = len(fields) == 1 and not self.hints.square
         return Matrix(_Columns(self.parts, fields, self.rows, dtype), self.name, transposed=True, vector=flat)

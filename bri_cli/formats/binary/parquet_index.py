@@ -4,13 +4,13 @@ Arrow parses an index whole, at about 1 KiB for each column of each row group, a
 those. The index is a structure in Thrift's compact encoding. Only the lengths of its values are worked out here.
 """
 
-from bri_cli.system import files
 import os
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import IO
 
 from bri_cli.errors import InputError
+from bri_cli.system import files
 
 _BYTE, _DOUBLE, _BINARY, _LIST, _SET, _STRUCT = 3, 7, 8, 9, 10, 12
 _ROW_GROUPS = 4  # the number of that field

@@ -4,18 +4,18 @@ Rows are read and written by position. A memory map would count every touched pa
 full disk or a truncated file into SIGBUS.
 """
 
-from bri_cli.system import files
 import os
 import threading
 import weakref
-from contextlib import nullcontext, suppress
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 
 from bri_cli.blas import Array, DType
 from bri_cli.errors import InputError
-from bri_cli.formats.matrix import SLAB_BYTES, Storage, bands, spans
+from bri_cli.formats.matrix import SLAB_BYTES, Storage, bands
+from bri_cli.system import files
 
 # Two threads that both make a system call per row spend their time handing over the GIL.
 _ROW_BY_ROW = threading.Lock()
@@ -66,7 +66,9 @@ class RawFile(Storage):
         size, stride = ((count * self.dtype.itemsize) for count in (columns.stop - columns.start, self.shape[1]))
         first, end = self._position(rows.start, columns.start), self._position(rows.stop - 1, columns.stop)
         apart = stride - size > _GAP
-        files.read_ahead(self.descriptor, [(at, at + size) for at in range(first, end, stride)] if apart else [(first, end)])
+        files.read_ahead(
+            self.descriptor, [(at, at + size) for at in range(first, end, stride)] if apart else [(first, end)]
+        )
 
     def read(self, row: int, column: int, out: Array) -> None:
         if out.dtype != self.dtype or not out.flags.c_contiguous:

@@ -92,7 +92,9 @@ def _entries(path: str, name: str, value: Object, depth: int = 0) -> Iterator[En
         shape = tuple(map(int, value.attribute("dim"))) or (value.length,)
         if math.prod(shape) != value.length:
             raise EOFError("its dimensions do not fit its length")
-        yield Entry(name, shape, np.dtype(value.kind).name, "RDS, column-major", partial(opener, shape), hidden=depth > 1)
+        yield Entry(
+            name, shape, np.dtype(value.kind).name, "RDS, column-major", partial(opener, shape), hidden=depth > 1
+        )
     else:
         names, frame = value.attribute("names"), "data.frame" in classes
         if frame:

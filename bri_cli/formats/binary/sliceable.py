@@ -1,18 +1,17 @@
 """Anything that slices like an array: NumPy, h5py and Zarr."""
 
-import logging
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from bri_cli.system import heap
 from bri_cli.blas import Array, DType
-from bri_cli.notices import doubt
 from bri_cli.errors import BriError, InputError
 from bri_cli.formats import conventions
 from bri_cli.formats.matrix import SLAB_BYTES, Matrix, Sink, Storage, spans
 from bri_cli.formats.views import View
+from bri_cli.notices import doubt
+from bri_cli.system import heap
 
 Decoder = Callable[[Array, int, int], Array]  # stored values at (row, column) → numbers
 _CHUNKS_PER_READ = 256  # HDF5 keeps kilobytes of bookkeeping for each chunk in a selection

@@ -57,7 +57,9 @@ class _Sparse(Storage):
         elif self.form == "dia":
             offsets = _Array(stack, archive, "offsets").whole()
             for run in spans(0, data.size, _RUN):
-                diagonal, at = np.unravel_index(np.arange(run.start, run.stop), data.shape, "F" if data.fortran else "C")
+                diagonal, at = np.unravel_index(
+                    np.arange(run.start, run.stop), data.shape, "F" if data.fortran else "C"
+                )
                 rows, values = at - offsets[diagonal], data.take(len(at))
                 inside = (at < self.shape[1]) & (rows >= 0) & (rows < self.shape[0])
                 yield rows[inside], at[inside], values[inside]

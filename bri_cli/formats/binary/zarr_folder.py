@@ -49,7 +49,9 @@ def _open(nodes: dict[str, Any], key: str, path: str, hints: Hints) -> Matrix:
     def labels() -> tuple[Labels | None, Labels | None]:
         axes = [nodes.get(posixpath.join(posixpath.dirname(key), str(axis))) for axis in _dimensions(array)]
         sides = [
-            Measured(as_labels(x[...]), x.attrs.get("units")) if x is not None and x is not array and x.shape == (n,) else None
+            Measured(as_labels(x[...]), x.attrs.get("units"))
+            if x is not None and x is not array and x.shape == (n,)
+            else None
             for x, n in zip(axes, array.shape)
         ]
         sides += [None, None]

@@ -4,7 +4,7 @@ import numpy as np
 
 from bri_cli.blas import Array
 from bri_cli.formats.computed.kernel import kernel_matrix
-from bri_cli.formats.matrix import Matrix, Storage, Held
+from bri_cli.formats.matrix import Held, Matrix, Storage
 
 SIDE = 256  # each square of this order has a random stream of its own
 FEATURES, SIGMA, GAMMA = 8, 3.0, 10.0

@@ -104,11 +104,11 @@ class Kernel(Storage):
 
     def _gap(self, x: Array, y: Array, features: slice) -> Array:
         """(x − y)/σ, rounded last."""
-        if whole := [side.dtype for side in (x, y) if side.dtype.kind in "iu"]:
-            if all(side.dtype == whole[0] or np.array_equal(side, side.astype(whole[0])) for side in (x, y)):
-                x, y = x.astype(whole[0]), y.astype(whole[0])
-                gap = np.where(x >= y, (x - y).view(np.uint64), -(y - x).view(np.uint64).astype(float))
-                return np.asarray(gap / self.widths[features])
+        whole = [side.dtype for side in (x, y) if side.dtype.kind in "iu"]
+        if whole and all(side.dtype == whole[0] or np.array_equal(side, side.astype(whole[0])) for side in (x, y)):
+            x, y = x.astype(whole[0]), y.astype(whole[0])
+            gap = np.where(x >= y, (x - y).view(np.uint64), -(y - x).view(np.uint64).astype(float))
+            return np.asarray(gap / self.widths[features])
         return np.asarray((x - y) / self.widths[features], float)
 
     def _by_differences(self, row: int, column: int, out: Array) -> None:
@@ -118,7 +118,9 @@ class Kernel(Storage):
         # [x, 1]·[1, −y] is the exact difference, and BLAS gives it faster than NumPy does.
         left, right = np.ones((len(powers), 2, height)), np.ones((len(powers), 2, width))
         left[:, 0], right[:, 1] = np.ldexp(x, -powers).T, -np.ldexp(y, -powers).T
-        reach = np.maximum(left[:, 0].max(axis=1) + right[:, 1].max(axis=1), -left[:, 0].min(axis=1) - right[:, 1].min(axis=1))
+        reach = np.maximum(
+            left[:, 0].max(axis=1) + right[:, 1].max(axis=1), -left[:, 0].min(axis=1) - right[:, 1].min(axis=1)
+        )
         farthest = float(np.linalg.norm(reach / fractions))
         plain, step = x.dtype == y.dtype == self.dtype and np.isfinite(farthest), max(1, _PIECE // width)
         in_place = out.dtype == self.dtype and out.flags.c_contiguous

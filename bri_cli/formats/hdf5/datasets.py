@@ -1,13 +1,11 @@
 """HDF5: finding datasets. `sources` reaches their numbers, and `dialects` says what those mean."""
 
-import logging
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import h5py
 
-from bri_cli.notices import doubt
 from bri_cli.errors import InputError
 from bri_cli.formats.binary.raw import RawFile
 from bri_cli.formats.binary.sliceable import Sliced, decoded
@@ -16,6 +14,7 @@ from bri_cli.formats.hdf5 import dialects, sources
 from bri_cli.formats.hdf5.labels import find_labels, listed_attributes, matlab_words
 from bri_cli.formats.matrix import Matrix
 from bri_cli.formats.text.listings import octave
+from bri_cli.notices import doubt
 
 _ERRORS = (OSError, KeyError, RuntimeError, ValueError, TypeError)
 
@@ -28,7 +27,9 @@ def entries(path: str, hints: Hints) -> list[Entry]:
 
     def visit(name: str, node: Any) -> None:
         if isinstance(node, h5py.Dataset) and "range" in dialects.octave_type(node) and node.dtype.names:
-            found.append(octave.range_entry(name, f"{path}:{name}", *(float(node[()][key]) for key in node.dtype.names)))
+            found.append(
+                octave.range_entry(name, f"{path}:{name}", *(float(node[()][key]) for key in node.dtype.names))
+            )
         elif isinstance(node, h5py.Dataset):
             found.append(_entry(path, name, node, banner, hints))
         elif refusal := dialects.refusal(node):

@@ -4,7 +4,6 @@ HDF5 gives the fill value, and no error, for whatever it cannot find. So every s
 """
 
 import gc
-import logging
 import math
 import os
 from dataclasses import dataclass
@@ -15,10 +14,10 @@ import h5py
 import numpy as np
 
 from bri_cli.blas import Array
-from bri_cli.notices import doubt
 from bri_cli.errors import InputError, missing_extra
 from bri_cli.formats.binary.sliceable import warn_of_unwritten
 from bri_cli.formats.limits import MAX_NESTING
+from bri_cli.notices import doubt
 
 _PIECE = 1 << 18  # entries of a virtual dataset to take at once, where its sources have no chunks
 

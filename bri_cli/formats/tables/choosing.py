@@ -41,4 +41,6 @@ def spelled(columns: Sequence[int], names: Names, first: int) -> str:
     if len(own) <= 12 and all("," not in x and sum(x in other for other in names) == 1 for x in own):
         return ",".join(own)
     runs = [[j - first for _, j in run] for _, run in groupby(enumerate(columns), lambda pair: pair[1] - pair[0])]
-    return ",".join(str(a) if a == b and [str(a)] not in names else f"{a}-{b}" for a, b in ((x[0], x[-1]) for x in runs))
+    return ",".join(
+        str(a) if a == b and [str(a)] not in names else f"{a}-{b}" for a, b in ((x[0], x[-1]) for x in runs)
+    )

@@ -177,7 +177,9 @@ class Columns:
             if len(self._free()) <= 1:
                 break
             twin = any(self.some[j] == self.some[other] for other in matched)
-            ground = None if settled or not self.known else self.known.ground(self._cells(j), repeats=self.hints.repeats)
+            ground = (
+                None if settled or not self.known else self.known.ground(self._cells(j), repeats=self.hints.repeats)
+            )
             if twin or ground:
                 self.labels[j], settled = ground or self.labels[matched[0]], True
                 matched.append(j)
@@ -236,13 +238,21 @@ class Columns:
         numbers = [j for j in chosen or self._free() if j not in apart]
         if not numbers and not hints.repeats:
             raise InputError(f"{name} has no column of numbers to use; give a wider table, or {hints.flag}columns.")
-        words = [word.strip() for text in (hints.columns, *(x for _, x in hints.apart)) for word in (text or "").split(",")]
+        words = [
+            word.strip() for text in (hints.columns, *(x for _, x in hints.apart)) for word in (text or "").split(",")
+        ]
         if any(re.fullmatch(r"\d+(-\d+)?", word) and [word] not in self.names for word in words):
             for j in (j for j in hunches if j < first and (chosen or j not in self.labels)):
-                self._decide(Ground.ASSUMED, j, "taken as ids, and not counted", settled_by="say so with ~label-columns")
+                self._decide(
+                    Ground.ASSUMED, j, "taken as ids, and not counted", settled_by="say so with ~label-columns"
+                )
         if not chosen and hints.label_columns is None:
             by_default = [j for j, (_, wanted) in zip(apart, hints.apart) if not wanted]
-            self._doubt(numbers + by_default if not (hints.repeats and hints.apart[:1] and hints.apart[0][0] == "--target") else [])
+            self._doubt(
+                numbers + by_default
+                if not (hints.repeats and hints.apart[:1] and hints.apart[0][0] == "--target")
+                else []
+            )
         self.unused = (self.unused | set(self._free())) - {*numbers, *apart}
         layout = self._layout(numbers, apart)
         first = self._first_with(layout)
@@ -250,7 +260,11 @@ class Columns:
         if numbers and (chosen or numbers != plain):
             self.reading.options["columns"] = spelled(numbers, self.names, first)
         if hints.apart[:1] == (("--target", ""),):
-            self.reading.options["target"] = spelled(apart[:1], self.names, first).partition("-")[0] if not self.names[apart[0]] else spelled(apart[:1], self.names, first)
+            self.reading.options["target"] = (
+                spelled(apart[:1], self.names, first).partition("-")[0]
+                if not self.names[apart[0]]
+                else spelled(apart[:1], self.names, first)
+            )
         return layout
 
     def _first_with(self, layout: Layout) -> int:

@@ -15,7 +15,7 @@ from bri_cli.formats.grounds import Ground, Reading
 from bri_cli.formats.labels import are_row_numbers
 from bri_cli.formats.matrix import Labels, Matrix, Storage
 from bri_cli.formats.tables.columns import Columns
-from bri_cli.formats.tables.kinds import TRUTHS, is_missing, is_word, is_complex, is_whole, whole_value
+from bri_cli.formats.tables.kinds import TRUTHS, is_complex, is_missing, is_whole, is_word, whole_value
 from bri_cli.formats.tables.lists import Listed
 from bri_cli.formats.tables.model import HEAD_ROWS, Layout, Table
 from bri_cli.formats.tables.triangles import find_triangle, lacks_diagonal
@@ -45,7 +45,9 @@ class Column:
 
     def values(self, rows: Array, *, lenient: bool) -> Array:
         """Of these rows. If `lenient`, a missing one is NaN."""
-        return self.table.values([self.cells[i] for i in rows.tolist()], lambda i: self.place(int(rows[i])), lenient=lenient)
+        return self.table.values(
+            [self.cells[i] for i in rows.tolist()], lambda i: self.place(int(rows[i])), lenient=lenient
+        )
 
     def place(self, row: int) -> str:
         return self.table.place(self.skip, row, self.number)
@@ -120,7 +122,9 @@ def _open(table: Table, layout: Layout, reading: Reading, *, square: bool) -> Ma
     labels = cache(partial(_labels, table, layout))
     matrix = replace(matrix, labels=labels, reading=reading, tabular=True, apart=partial(_apart, table, layout))
     matrix = replace(matrix, scrutiny=None if layout.triangle else scrutiny or matrix.scrutiny)
-    matrix = replace(matrix, named_ids=layout.named_ids or table.index()[1], unshown=matrix.unshown and not layout.labels)
+    matrix = replace(
+        matrix, named_ids=layout.named_ids or table.index()[1], unshown=matrix.unshown and not layout.labels
+    )
     return _halved(table, layout, matrix, reading) if square else matrix
 
 
@@ -128,7 +132,10 @@ def _entry(table: Table, layout: Layout, reading: Reading, *, square: bool) -> E
     described = [table.described, *[f"{layout.triangle} triangle"] * bool(layout.triangle)]
     described += [f"{layout.skip} header row(s)"] * (not table.typed) + [f"{len(layout.labels)} label column(s)"]
     some = (row[j] for row in table.head[layout.skip :] for j in layout.numbers[:64])
-    dtype, shape = "complex128" if any(map(is_complex, some)) else "float64", (table.count - layout.skip, len(layout.numbers))
+    dtype, shape = (
+        "complex128" if any(map(is_complex, some)) else "float64",
+        (table.count - layout.skip, len(layout.numbers)),
+    )
     opener = partial(_open, table, layout, reading, square=square)
     return Entry(os.path.basename(table.name), shape, dtype, ", ".join(described), opener)
 
@@ -143,7 +150,9 @@ def _as_list(table: Table, *, square: bool) -> Listed | None:
             if given:
                 raise
     if given not in (None, "none"):
-        raise InputError(f"{table.name} is no list of a row, a column and a value; leave out {table.hints.flag}entries.")
+        raise InputError(
+            f"{table.name} is no list of a row, a column and a value; leave out {table.hints.flag}entries."
+        )
     return None
 
 

@@ -12,7 +12,7 @@ from bri_cli.formats import views
 from bri_cli.formats.binary.arrays import from_array, index_labels
 from bri_cli.formats.entry import Hints
 from bri_cli.formats.labels import are_row_numbers
-from bri_cli.formats.matrix import Labels, Matrix, Held, widened
+from bri_cli.formats.matrix import Held, Labels, Matrix, widened
 from bri_cli.formats.tables.kinds import suggests_id
 from bri_cli.formats.tables.model import FEWEST_ROWS, HEAD_CELLS, HEAD_ROWS, Layout, Row, Table
 

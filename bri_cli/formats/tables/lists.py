@@ -113,7 +113,9 @@ class Listed(Storage):
                 sizes = [max(sizes[0], len(id_files.read(self.sidecar)))] * 2
             self.shape, used = (max(sizes[0], 0 if self.square else self.hints.rows or 0), sizes[1]), self.seen[0].sum()
             if given or self.sidecar or 2 * used > sizes[0]:
-                gaps = f"{sizes[0] - used:,} of them never occur" * bool(used < sizes[0] and not (given or self.sidecar))
+                gaps = f"{sizes[0] - used:,} of them never occur" * bool(
+                    used < sizes[0] and not (given or self.sidecar)
+                )
                 done = f"the keys of {name} are read as row numbers from {self.first}"
                 self.reading.decide(Ground.DEFAULT, done, _SETTLE, gaps)
                 self.reading.options["entries"] = f"from{self.first}"

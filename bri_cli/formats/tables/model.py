@@ -132,7 +132,9 @@ def bad_cell(place: str, cell: str, remedy: str = "") -> InputError:
     if cell == FORMULA:
         return InputError(f"{place} is a formula with no stored value; open the sheet, calculate it and save it.")
     what = f"holds {cell[:40]!r}, not a finite number" if cell else "is empty"
-    return InputError(f"{place} {what}; {remedy or ('fill in the missing value' if is_missing(cell) else 'correct it')}.")
+    return InputError(
+        f"{place} {what}; {remedy or ('fill in the missing value' if is_missing(cell) else 'correct it')}."
+    )
 
 
 def ragged(path: str, line: int, found: int, expected: int) -> InputError:

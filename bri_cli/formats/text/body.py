@@ -93,7 +93,9 @@ class Body(Storage):
         elif is_missing(cell):
             leave = "--match common" if flag == "--rhs-" else "--drop" if self.hints.square else ""
             remedy = "fill in the missing value" + (f", or leave its row out with {leave}" if leave else "")
-        if not is_number(cell) and (column == self.layout.numbers[0] or line == self.table.head[self.layout.skip].number):
+        if not is_number(cell) and (
+            column == self.layout.numbers[0] or line == self.table.head[self.layout.skip].number
+        ):
             remedy += f", or if it belongs to labels give {flag}header-rows and {flag}label-columns"
         return bad_cell(f"line {line}, column {column + 1} of {self.table.name}", repaired(cell), remedy)
 

@@ -149,7 +149,7 @@ class Text(Table):
             raise InputError(f"{self.name} holds no numbers in a format that bri knows; give a numeric matrix.")
 
     @cached_property
-    def count(self) -> int:  # type: ignore[override]
+    def count(self) -> int:
         count, limit = 0, _TALL if self.hints.square is False and self.hints.transposed else 1
         for count, (_, text) in enumerate(self.content(), 1):
             self.longest = max(self.longest, len(text))

@@ -26,9 +26,7 @@ _MARKS = (
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1b-\x1e]")
 _BLANK = re.compile(r'[\s,;|"\x1a\ufeff]*')
 # A spreadsheet's #N/A or #DIV/0! is a bad cell, and a quoted cell with others after it is a label.
-_COMMENT = re.compile(
-    r'(\s*|"(?=([^"]|"")*"[\s,;"]*$))(#(?!N/A|(DIV/0|VALUE|REF|NUM|NULL|FORMULA)!|NAME\?)|%|//)'
-)
+_COMMENT = re.compile(r'(\s*|"(?=([^"]|"")*"[\s,;"]*$))(#(?!N/A|(DIV/0|VALUE|REF|NUM|NULL|FORMULA)!|NAME\?)|%|//)')
 _OPEN_QUOTE = re.compile(r'(^|[,;\t])"([^"]|"")*$')
 _MOST_LINES_IN_A_CELL = 8
 _SKIPPED_A_ROW = 100  # blank lines that each row makes up for

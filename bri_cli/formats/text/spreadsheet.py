@@ -87,7 +87,9 @@ def entries(path: str, hints: Hints) -> list[Entry]:
             book, formulas = load(values=True), load(values=False) if bare else None
             sheets = [sheet for sheet in book.worksheets if hints.dataset == sheet.title] or book.worksheets
             rows = {x.title: _rows(x, formulas and formulas[x.title]) for x in sheets}
-            copies = {title: Nameless.of(_lines(x, path), f"{path}:{title}", hints.scratch) for title, x in rows.items()}
+            copies = {
+                title: Nameless.of(_lines(x, path), f"{path}:{title}", hints.scratch) for title, x in rows.items()
+            }
             hidden = {sheet.title for sheet in sheets if sheet.sheet_state != "visible"}
     except (InputError, OSError, MemoryError):
         raise

@@ -21,7 +21,9 @@ class Giv(Writer):
             raise not_symmetric()
         self._labels = result.rows or result.columns or []
         if odd := id_files.unfit(self._labels):
-            raise InputError(f"a .giv.id file cannot hold the label {' '.join(odd)!r}; rename it, or write .h5 or .csv.")
+            raise InputError(
+                f"a .giv.id file cannot hold the label {' '.join(odd)!r}; rename it, or write .h5 or .csv."
+            )
 
     def companion(self) -> tuple[str, bytes]:
         return ".id", id_files.spelled(self._labels).encode()

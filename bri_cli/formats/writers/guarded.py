@@ -64,5 +64,3 @@ def writing(descriptor: int, mode: str, **options: Any) -> Iterator[tuple[Any, C
     with h5py.File(guard, mode, **options) as file:
         yield file, guard.check
     guard.check()
-
-

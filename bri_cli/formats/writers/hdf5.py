@@ -91,7 +91,17 @@ def _write_blocks(path: str, result: Result, values: Storage) -> None:
 
 def foreign_names(path: str) -> str:
     """What an HDF5 file holds beside the results of bri, for a message."""
-    ours = ("inverse", "block", "blocks", "diagonal", "solution", "matrix", "predictions", "row_labels", "column_labels")
+    ours = (
+        "inverse",
+        "block",
+        "blocks",
+        "diagonal",
+        "solution",
+        "matrix",
+        "predictions",
+        "row_labels",
+        "column_labels",
+    )
     with suppress(OSError, RuntimeError), h5py.File(path, "r", locking=False) as file:
         by_bri = "bri_format_version" in file.attrs
         names = [name for name in file if not (by_bri and (name in ours or name.startswith("blocks_")))]

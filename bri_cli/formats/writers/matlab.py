@@ -68,5 +68,3 @@ def _write_characters(file: Any, name: str, labels: Labels) -> None:
     dataset = file.create_dataset(name, data=characters)
     _set_class(dataset, "char")
     dataset.attrs["MATLAB_int_decode"] = np.int32(2)
-
-

@@ -1,9 +1,9 @@
 """What a job produces, in a form that every writer understands."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any, TextIO
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import Any, TextIO
 
 import numpy as np
 

@@ -1,8 +1,7 @@
 """Results as text whose numbers read back exactly."""
 
 import re
-from collections.abc import Iterable
-from operator import add
+from collections.abc import Callable, Iterable
 from typing import TextIO
 
 import numpy as np
@@ -10,7 +9,7 @@ import orjson
 
 from bri_cli.blas import Array
 from bri_cli.errors import InputError
-from bri_cli.formats.matrix import SLAB_BYTES, Storage, spans
+from bri_cli.formats.matrix import Storage
 from bri_cli.formats.writers.result import Result, Writer, slabs
 
 _FORMULA = re.compile(r"'*(\s*[=+\-@]|[\t\r])")
@@ -60,6 +59,23 @@ class Delimited(Writer):
 
 class Tabbed(Delimited):
     delimiter = "\t"
+
+
+class Rows(Writer):
+    """A table whose `cells` come from the number and the values of each row."""
+
+    def __init__(self, result: Result, path: str, header: list[str], cells: Callable[[int, Array], list[str]]) -> None:
+        super().__init__(result)
+        if not path.lower().endswith((".csv", ".tsv")):
+            raise InputError(f"the predictions are a text table, so -o {path} must end in .csv or .tsv.")
+        self.delimiter, self.names, self.cells = "," if path.lower().endswith(".csv") else "\t", header, cells
+
+    def write(self, stream: TextIO, values: Storage) -> None:
+        stream.write(_cells(self.names, self.delimiter) + "\n")
+        for rows, slab in slabs(values, 0, *self.result.shape):
+            stream.writelines(
+                _cells(self.cells(i, row), self.delimiter) + "\n" for i, row in enumerate(slab, rows.start)
+            )
 
 
 def write_text(stream: TextIO, result: Result, values: Storage, delimiter: str) -> None:

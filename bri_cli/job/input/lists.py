@@ -43,7 +43,11 @@ def _by_mask(lines: Labels, name: str, ids: Labels, *, strict: bool) -> Array | 
     keys, mask = [line[:-1] for line in lines], np.array(flags)
     own = {tuple(map(as_number, label)) for label in ids}
     spelled = [tuple(map(as_number, line))[-len(ids[0]) :] for line in lines]
-    if len(set(spelled)) == len(lines) and set(spelled) <= own and not (keys[0] and len(ids[0]) == 1 and len(lines) == len(ids)):
+    if (
+        len(set(spelled)) == len(lines)
+        and set(spelled) <= own
+        and not (keys[0] and len(ids[0]) == 1 and len(lines) == len(ids))
+    ):
         if len(lines) == len(ids) == 2:
             doubt(f"{name} is read as a list of rows, but may be a mask; write a mask as true and false.")
         return None
@@ -51,7 +55,9 @@ def _by_mask(lines: Labels, name: str, ids: Labels, *, strict: bool) -> Array | 
         chosen = [key for key, flag in zip(keys, flags) if flag]
         return members(ids, chosen, name, strict=strict) if chosen else np.zeros(len(ids), bool)
     if len(mask) != len(ids):
-        raise InputError(f"{name} is a mask of {len(mask):,} values and the matrix has {len(ids):,} rows; give one a row.")
+        raise InputError(
+            f"{name} is a mask of {len(mask):,} values and the matrix has {len(ids):,} rows; give one a row."
+        )
     return mask
 
 

@@ -49,7 +49,8 @@ def open_new_points(source: object, hints: Hints, fitted: Matrix, options: Optio
         table = views.selected(table, None, np.array([found.index(name) for name in wanted]))
     if table.shape[1] != fitted.shape[1] or table.dtype.kind == "c":
         raise InputError(
-            f"--at {table.name} has {table.shape[1]} {'complex ' * (table.dtype.kind == 'c')}column(s) and {fitted.name} has "
+            f"--at {table.name} has {table.shape[1]} {'complex ' * (table.dtype.kind == 'c')}column(s) and "
+            f"{fitted.name} has "
             f"{fitted.shape[1]} coordinate(s), so they do not match; choose them with --at-columns or --columns."
         )
     return table
@@ -58,7 +59,14 @@ def open_new_points(source: object, hints: Hints, fitted: Matrix, options: Optio
 def covariates_at(source: object, hints: Hints, terms: Sequence[Term], options: Options) -> list[Array] | None:
     """The values of each term; None if the file lacks one."""
     apart = tuple(("--target", term.name) for term in terms)  # each names one column
-    if not (table := _with(source, replace(hints, tall=True, columns=None, apart=apart, repeats=True, lenient=True), options)):
-        warn(f"--at lacks a column of --covariates ({some((term.name,) for term in terms)}), so only the effect is predicted.")
+    if not (
+        table := _with(
+            source, replace(hints, tall=True, columns=None, apart=apart, repeats=True, lenient=True), options
+        )
+    ):
+        warn(
+            f"--at lacks a column of --covariates ({some((term.name,) for term in terms)}), so only the effect is "
+            "predicted."
+        )
         return None
     return [values_of(column, words=term.levels is not None) for term, column in zip(terms, table.apart())]

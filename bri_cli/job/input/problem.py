@@ -176,7 +176,11 @@ def _from_folder(path: str, options: Options) -> Problem:
     columns = columns or (rows if roster.named else None)
     if turned := "transposed" in options and "transposed" not in stored.options:
         if roster.file_order is not None:
-            raise InputError(f"the matrix of {path} has its rows and columns in different orders; give --transposed to bri factor.")
+            raise InputError(
+                f"the matrix of {path} has its rows and columns in different orders; give --transposed to bri factor."
+            )
         rows, columns, roster = columns, rows, roster if rows == columns else Roster.of(columns, rows, m)
-    problem = Problem(m, factors.dtype, rows, columns, stored.rounding, (path, *list_files(options)), None, factors, roster)
+    problem = Problem(
+        m, factors.dtype, rows, columns, stored.rounding, (path, *list_files(options)), None, factors, roster
+    )
     return replace(problem, quantum=stored.quantum, null=stored.null, transposed=turned)

@@ -93,7 +93,9 @@ def _rows(problem: Problem, table: Matrix, options: Options) -> Array:
 def _only_column(table: Matrix) -> Array:
     if table.shape[1] != 1 or table.dtype.kind == "c":
         names = f" ({some(labels)})" if (labels := table.labels()[1]) else ""
-        raise InputError(f"{table.name} has {table.shape[1]} columns of numbers{names}; choose a real one with --target.")
+        raise InputError(
+            f"{table.name} has {table.shape[1]} columns of numbers{names}; choose a real one with --target."
+        )
     (in_memory(table) if table.storage.base.sequential else table).read(0, 0, y := np.empty(table.shape))
     table.require_finite(0, 0, np.nan_to_num(y, nan=0, posinf=np.inf, neginf=-np.inf))
     return y[:, 0]
@@ -101,8 +103,10 @@ def _only_column(table: Matrix) -> Array:
 
 def _require_independent(x: Array, names: list[str]) -> None:
     if len(x) <= len(names):
-        raise InputError(f"{len(x):,} record(s) are too few for {len(names):,} coefficient(s); give more, or fewer --covariates.")
-    r = np.linalg.qr(x / np.maximum(np.linalg.norm(x, axis=0), np.finfo(float).tiny), mode="r")
+        raise InputError(
+            f"{len(x):,} record(s) are too few for {len(names):,} coefficient(s); give more, or fewer --covariates."
+        )
+    r = np.linalg.qr(x / np.maximum(np.linalg.norm(x, axis=0), np.finfo(float).tiny))[1]
     if (left := np.abs(r.diagonal()) < _DEPENDENT).any():
         j = int(left.argmax())
         others = [(names[i],) for i in np.flatnonzero(np.abs(np.linalg.solve(r[:j, :j], r[:j, j])) > 1e-6)]
@@ -138,7 +142,9 @@ def open_records(source: object, apart: Apart, reading: Options, problem: Proble
     if not len(used := np.flatnonzero(whole & (rows >= 0))):
         raise InputError(f"every record that {table.name} shares with the matrix has a missing value; check --target.")
     if len(bad := used[weights[used] <= 0]):
-        raise InputError(f"{weighing.place(int(bad[0]))} holds the weight {weights[bad[0]]:g}; a weight must be positive.")
+        raise InputError(
+            f"{weighing.place(int(bad[0]))} holds the weight {weights[bad[0]]:g}; a weight must be positive."
+        )
     terms = [Term(x.name, sorted(set(own[used])) if own.dtype == object else None) for x, own in zip(columns, values)]
     if sum(len(term.names) for term in terms) > _MOST_COEFFICIENTS:
         raise InputError(f"--covariates make more than {_MOST_COEFFICIENTS:,} coefficients; is one of them an id?")

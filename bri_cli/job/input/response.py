@@ -98,7 +98,10 @@ def levels_of(column: Column, rows: Array) -> list[str | None]:
             doubt(f"{word!r} in {what} is taken as a class; if it marks a missing one, remove those rows.")
     for alike in spellings.values():
         if len(alike) > 1 and not any(word.endswith(("+", "-")) for word in alike):
-            doubt(f"{what} has the classes {' and '.join(map(repr, alike))}, which are kept apart; if they are one, spell it one way.")
+            doubt(
+                f"{what} has the classes {' and '.join(map(repr, alike))}, which are kept apart; if they are one, "
+                "spell it one way."
+            )
     return [None if word in missing else word for word in words]
 
 
@@ -109,7 +112,9 @@ def doubted(values: Array, what: str) -> Array:
     return values
 
 
-def open_data(source: object, target: str | None, task: str | None, options: Options) -> tuple[Matrix, Response, Roster]:
+def open_data(
+    source: object, target: str | None, task: str | None, options: Options
+) -> tuple[Matrix, Response, Roster]:
     """After --keep and --drop."""
     table = open_table(source, replace(hints_for(options, square=False), apart=(("--target", target or ""),)))
     [column], labels = table.apart(), table.labels()[0]
@@ -118,14 +123,18 @@ def open_data(source: object, target: str | None, task: str | None, options: Opt
     doubt_totals(labels and [labels[i] for i in rows.tolist()], "row", table.name)
     if column.holds_classes:
         if None in (words := levels_of(column, rows)):
-            raise bad_cell(column.place(row := rows[words.index(None)]), column.cells[row], "give its class, or remove the row")
+            raise bad_cell(
+                column.place(row := rows[words.index(None)]), column.cells[row], "give its class, or remove the row"
+            )
         values = np.array(words, object)
     else:
         values = doubted(column.values(rows, lenient=False), f"the response of {table.name}")
     return views.selected(table, rows, None), _response(values, task, table.name), roster
 
 
-def copy_in_order(features: Matrix, position: Array, points: Staged, *, standardize: bool) -> Callable[[Array, slice], Array]:
+def copy_in_order(
+    features: Matrix, position: Array, points: Staged, *, standardize: bool
+) -> Callable[[Array, slice], Array]:
     """Copy each row to its `position` in `points`. Returns how some features were changed on the way.
 
     Standardizing uses every row, held out or not.

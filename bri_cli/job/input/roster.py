@@ -33,7 +33,13 @@ class Roster:
 
     @classmethod
     def of(
-        cls, rows: Labels | None, columns: Labels | None, count: int, partners: Array | None = None, *, named: bool = False
+        cls,
+        rows: Labels | None,
+        columns: Labels | None,
+        count: int,
+        partners: Array | None = None,
+        *,
+        named: bool = False,
     ) -> "Roster":
         """All the rows of a file with these labels."""
         order = np.arange(count) if partners is None else partners

@@ -76,7 +76,10 @@ def ids_of_both(roster: Roster, table: Matrix, options: Options) -> tuple[Labels
     ours, theirs, fits = roster.ids, table.labels()[0], table.shape[0] in (roster.count, len(roster.rows))
     named = bool(theirs) and (table.named_ids or not are_row_numbers(theirs or []))
     if isinstance(ours, Measured) and isinstance(theirs, Measured) and ours.units != theirs.units:
-        doubt(f"the rows of {table.name} have the units {theirs.units!r} and the matrix's {ours.units!r}, which bri does not convert; check that they agree, and give --match position.")
+        doubt(
+            f"the rows of {table.name} have the units {theirs.units!r} and the matrix's {ours.units!r}, which bri does "
+            "not convert; check that they agree, and give --match position."
+        )
     if ours and theirs and (roster.named or named or not fits):
         ours, theirs = without_row_numbers(ours), without_row_numbers(theirs)
         a, b = Match(ours, theirs, table.name).keys
@@ -90,12 +93,18 @@ def ids_of_both(roster: Roster, table: Matrix, options: Options) -> tuple[Labels
         if matched:
             return ours, theirs
     if named or roster.named:
-        found = f"{table.name} has ids and the matrix has none" if named else f"the matrix has ids and {table.name} has none"
+        found = (
+            f"{table.name} has ids and the matrix has none"
+            if named
+            else f"the matrix has ids and {table.name} has none"
+        )
         remedy = "give the matrix's with --labels" if named else "add them, or correct the matrix's with --labels"
         if how == "common" or (named and not fits):
             raise InputError(f"{found}, so their rows cannot be matched; {remedy}.")
         if fits and table.shape[0] > 1:
-            doubt(f"{found}, so rows are matched by position; {remedy}, or say that this is meant with --match position.")
+            doubt(
+                f"{found}, so rows are matched by position; {remedy}, or say that this is meant with --match position."
+            )
     return None
 
 
@@ -108,7 +117,8 @@ def by_position(roster: Roster, table: Matrix, flag: str = "--rhs-") -> Array:
     kept = "" if roster.is_whole else f" ({roster.count} before --keep and --drop)"
     turned = f", or add {flag}transposed" * (table.shape[1] in (roster.count, len(roster.rows)))
     raise InputError(
-        f"{'the right-hand side ' * (flag == '--rhs-')}{table.name} has {table.shape[0]} rows and the matrix has {len(roster.rows)}{kept}; "
+        f"{'the right-hand side ' * (flag == '--rhs-')}{table.name} has {table.shape[0]} rows and the matrix has "
+        f"{len(roster.rows)}{kept}; "
         f"give one row for each row of the matrix{turned}."
     )
 
@@ -124,7 +134,9 @@ def _by_labels(roster: Roster, ids: Labels, labels: Labels, name: str) -> Array:
     return np.asarray((rest if found is None else rest[found])[np.searchsorted(kept, roster.rows)])
 
 
-def _in_common(problem: Problem, roster: Roster, table: Matrix, ids: tuple[Labels, Labels] | None) -> tuple[Problem, Array]:
+def _in_common(
+    problem: Problem, roster: Roster, table: Matrix, ids: tuple[Labels, Labels] | None
+) -> tuple[Problem, Array]:
     if ids:
         ours, theirs = Match([ids[0][i] for i in roster.rows.tolist()], ids[1], table.name).common()
     else:
@@ -147,9 +159,7 @@ def _in_common(problem: Problem, roster: Roster, table: Matrix, ids: tuple[Label
     return problem.narrowed(ours[whole]), theirs[whole]
 
 
-def open_rhs(
-    source: object, reading: Options, problem: Problem, options: Options
-) -> tuple[Problem, Matrix, Array]:
+def open_rhs(source: object, reading: Options, problem: Problem, options: Options) -> tuple[Problem, Matrix, Array]:
     """The problem, which --match common may narrow; a right-hand side with its rows; and where the file has those."""
     roster, how = problem.roster, options.get("match", "labels")
     assert roster
@@ -161,7 +171,9 @@ def open_rhs(
     if table.shape[0] == 1 and table.shape[1] in lengths and problem.m > 1 and isinstance(source, str | os.PathLike):
         table = replace(table.flipped(), vector=True)  # a vector saved as a row
     if table.shape[0] not in lengths and table.shape[1] in lengths and how != "common":
-        down, across = ({label[-1] for label in side or ()} & {x[-1] for x in roster.ids or ()} for side in table.labels())
+        down, across = (
+            {label[-1] for label in side or ()} & {x[-1] for x in roster.ids or ()} for side in table.labels()
+        )
         if len(across) >= len(down):
             by_position(roster, table)  # which says that it lies the other way
     ids = ids_of_both(roster, table, options)

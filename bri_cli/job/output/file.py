@@ -25,7 +25,9 @@ class File(Named):
 
     values: RawFile
 
-    def __init__(self, result: Result, path: str, inputs: Sequence[str], force: bool, writer: Writer | None = None) -> None:
+    def __init__(
+        self, result: Result, path: str, inputs: Sequence[str], force: bool, writer: Writer | None = None
+    ) -> None:
         super().__init__(result, path, inputs, force)
         if os.path.exists(self.path) and not os.path.isfile(self.path):
             raise InputError(f"the output {path} is a folder or a device; give a file name.")
@@ -75,7 +77,9 @@ class File(Named):
         final = report()
         with open(self.ready, "r+b") if self.export else nullcontext() as stream:
             # On SMB a lock keeps even its own process from opening the file again.
-            self.writer.annotate(stream.fileno() if stream else self.lock.descriptor, final.as_dict() | {"sign": final.sign})
+            self.writer.annotate(
+                stream.fileno() if stream else self.lock.descriptor, final.as_dict() | {"sign": final.sign}
+            )
         if os.path.isfile(self.path):  # a replaced output keeps its permissions
             os.chmod(self.ready, stat.S_IMODE(os.stat(self.path).st_mode) | stat.S_IWUSR)
         if self.export:
@@ -93,9 +97,10 @@ class File(Named):
                 "whole file, and all of that would be lost."
             )
         super().require_free()
-        if (companion := self.writer.companion()) and os.path.lexists(path := self.path + companion[0]):
-            if os.path.getsize(path) != len(companion[1]) or Path(path).read_bytes() != companion[1]:
-                raise InputError(f"{path} already exists; add --force to replace it, or choose another name.")
+        suffix, contents = self.writer.companion() or ("", b"")
+        path = Path(self.path + suffix)
+        if suffix and path.exists() and (path.stat().st_size != len(contents) or path.read_bytes() != contents):
+            raise InputError(f"{path} already exists; add --force to replace it, or choose another name.")
 
     def publish(self, report: Report) -> None:
         self.require_free()
@@ -115,11 +120,12 @@ class File(Named):
         super().close(keep=keep)
 
 
-def destination(out: object, result: Result, inputs: Sequence[str], options: Options) -> Output:
+def destination(out: object, result: Result, inputs: Sequence[str], options: Options, *, bare: bool = False) -> Output:
+    """On a stream, a `bare` result has no labels."""
     if out is None:
         return Output(result)
     if isinstance(out, str | os.PathLike):
         return File(result, os.fspath(out), inputs, options.get("force", False))
     if isinstance(out, io.TextIOBase):
-        return Printed(result.bare() if result.name in ("block", "blocks", "diagonal", "inverse") else result, out)  # type: ignore[arg-type]
+        return Printed(result.bare() if bare else result, out)  # type: ignore[arg-type]
     raise InputError(f"the output must be a path, a text stream or None, not a {type(out).__name__}.")

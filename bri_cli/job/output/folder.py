@@ -5,7 +5,10 @@ import shutil
 import stat
 from collections.abc import Callable, Sequence
 
+import numpy as np
+
 from bri_cli.errors import InputError
+from bri_cli.formats.matrix import Held
 from bri_cli.formats.writers.result import Result
 from bri_cli.job import factor_folder
 from bri_cli.job.output.staging import Named
@@ -54,6 +57,7 @@ class Folder(Named):
 
     def stage(self, scratch: str, *, resume: bool) -> None:
         self.discard_ready()
+        self.values = Held(np.zeros((0, 0)))
 
     def seal(self, report: Callable[[], Report]) -> Report:
         assert self.lock

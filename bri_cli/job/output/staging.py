@@ -4,23 +4,20 @@ import os
 import shutil
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from typing import TextIO
 
 import numpy as np
 
 from bri_cli.errors import InputError
-from bri_cli.formats.binary.raw import RawFile
 from bri_cli.formats.matrix import Held, Storage
 from bri_cli.formats.writers.result import Result
 from bri_cli.formats.writers.text import write_abridged, write_text
-from bri_cli.runtime.store.receipts import Staged
-from bri_cli.system import files
-from bri_cli.runtime.spool import temporary_file
 from bri_cli.job.report import Report
-from bri_cli.system.locks import Busy, Lock
+from bri_cli.runtime.spool import temporary_file
+from bri_cli.runtime.store.receipts import Staged
 from bri_cli.runtime.store.state import digest
-
+from bri_cli.system import files
+from bri_cli.system.locks import Busy, Lock
 
 
 class Output:
@@ -145,7 +142,9 @@ class Named(Output):
         except OSError as error:
             if not files.is_held_open(error):
                 raise
-            raise InputError(f"{target} cannot be replaced: another program has it open, or it is read-only; close it.") from error
+            raise InputError(
+                f"{target} cannot be replaced: another program has it open, or it is read-only; close it."
+            ) from error
 
     def sync_parent(self) -> None:
         with suppress(OSError):  # not every file system syncs folders

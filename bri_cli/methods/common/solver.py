@@ -181,7 +181,12 @@ class Solver:
         return real + 1j * imaginary, max(first, second, key=lambda verdict: verdict.residual)
 
     def _in_groups(
-        self, everything: Group, write: Write, target: Target, start: int = 0, kept: Callable[[slice], slice] | None = None
+        self,
+        everything: Group,
+        write: Write,
+        target: Target,
+        start: int = 0,
+        kept: Callable[[slice], slice] | None = None,
     ) -> Verdict:
         """Each group leaves a receipt, by which it is read back: at the end, or by a run that continues this one."""
         engine, count, shelf = self.engine, everything.rhs.shape[1], target.shelf

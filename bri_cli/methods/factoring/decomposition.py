@@ -163,7 +163,11 @@ class Decomposition:
             shelf = self._begin(f"lu{attempt}", hermitian=False)
             scaling, survey = equilibrate(partial(self._survey, shelf, count()), start)
             factors = self._checked(shelf, lu.factorize(engine.run, shelf, self.grid, engine.blocking), scaling, survey)
-            if factors.rcond >= residuals.epsilon(engine.dtype) or attempt == _RESCALINGS or not (self.strict and factors.diagonal.all()):
+            if (
+                factors.rcond >= residuals.epsilon(engine.dtype)
+                or attempt == _RESCALINGS
+                or not (self.strict and factors.diagonal.all())
+            ):
                 return factors
             start, promising = self._better_units(factors)
             # Badly chosen pivots can spoil the forecast, so plainly mixed units get one more try without it.

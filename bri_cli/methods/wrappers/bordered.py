@@ -44,7 +44,9 @@ class Bordered(Solver):
         if self.p is None and not rides:
             alone = Group(border, slice(0, n), group.tolerance / 100)
             self.p = self.inner.solutions(alone, lambda share: None)[0][0]
-        y, verdict = self.inner.solutions(replace(group, rhs=views.beside(rest, border) if rides else rest, kept=own), advance)
+        y, verdict = self.inner.solutions(
+            replace(group, rhs=views.beside(rest, border) if rides else rest, kept=own), advance
+        )
         if rides:
             y, self.p = y[:count], y[count].conj() if group.transposed else y[count].copy()
         assert self.p is not None

@@ -131,6 +131,9 @@ def opened(engine: Engine, matrix: Matrix, shelf: Shelf, needs: Needs, inner: Ca
     engine.drop(shelf.part("search"))
     z, weight = np.conjugate(found["basis"].T, order="C"), float(found["weight"])
     if why := str(found.get("doubt", "")):
-        doubt(f"--pseudo finds rank {len(z) - z.shape[1]:,}, but {why}; if it is real, leave out --pseudo, or give more digits or like units.")
+        doubt(
+            f"--pseudo finds rank {len(z) - z.shape[1]:,}, but {why}; if it is real, leave out --pseudo, or give more "
+            "digits or like units."
+        )
     solver = inner(replace(views.updated(matrix, weight * z, z) if z.size else matrix, hermitian=True))
     return Pseudo(solver, z / weight**0.5)

@@ -1,10 +1,10 @@
 """Which tasks are finished: a byte a task, written when it ends."""
 
-from bri_cli.system import files
 import os
 from collections.abc import Sequence
 from pathlib import Path
 
+from bri_cli.system import files
 
 _DONE = b"\xa5"
 

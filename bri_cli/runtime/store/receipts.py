@@ -28,7 +28,6 @@ class Staged(Protocol):
     def write(self, row: int, column: int, values: Array) -> None: ...
 
 
-
 class Receipt:
     def __init__(self, out: Staged) -> None:
         self._out = out

@@ -8,9 +8,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from bri_cli.blas import DType
-from bri_cli.system.pages import Pages, new_pages
 from bri_cli.runtime.store import tiles
 from bri_cli.runtime.store.names import Shelf, Tile
+from bri_cli.system.pages import Pages, new_pages
 
 T = TypeVar("T")
 LARGE = 1 << 18  # bytes; smaller tiles are not worth mapping or fetching early

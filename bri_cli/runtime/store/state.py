@@ -1,6 +1,5 @@
 """A job's scratch folder: whose it is, what it was computed from, and how to continue it."""
 
-from bri_cli.system import files
 import json
 import os
 import secrets
@@ -14,9 +13,10 @@ import xxhash
 
 from bri_cli.errors import InputError
 from bri_cli.runtime.store.journal import Journal, mark
-from bri_cli.system.locks import Busy, Lock
 from bri_cli.runtime.store.names import Shelf
 from bri_cli.runtime.store.tiles import SPARE
+from bri_cli.system import files
+from bri_cli.system.locks import Busy, Lock
 
 # Tile names and the order of each phase's tasks belong to this format: a journal counts on both.
 STATE_VERSION = 2

@@ -3,12 +3,10 @@
 Nothing here is synced. What a power cut leaves half written fails its checksum when it is next read.
 """
 
-from bri_cli.system import files
 import mmap
 import os
 import secrets
 import struct
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
@@ -16,6 +14,7 @@ import xxhash
 
 from bri_cli.errors import DamagedError
 from bri_cli.runtime.store.names import Tile
+from bri_cli.system import files
 
 HEADER = struct.Struct("<4Q")  # rows, columns, bytes that follow (0 for a tile of zeros), checksum
 SPARE = "spare"

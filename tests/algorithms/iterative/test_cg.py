@@ -3,6 +3,7 @@
 import numpy as np
 import pandas
 import pytest
+from bri_cli.job.scratch_free import gradients
 from support import (
     DATA,
     MIB,
@@ -25,7 +26,6 @@ import bri_cli
 from bri_cli import CheckError, SingularError
 from bri_cli.algorithms.iterative import cg
 from bri_cli.algorithms.iterative.operator import Operator
-from bri_cli.job.scratch_free import gradients
 
 POINTS, UNITS = gaussian(299, columns=4), 10.0 ** np.linspace(-9, 9, 200)
 CASES = {

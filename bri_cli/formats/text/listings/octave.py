@@ -8,10 +8,10 @@ from itertools import islice
 
 import numpy as np
 
-from bri_cli.formats.entry import Entry, Hints
-from bri_cli.formats.matrix import Matrix, Held
-from bri_cli.formats.limits import MAX_ORDER
 from bri_cli.errors import InputError
+from bri_cli.formats.entry import Entry, Hints
+from bri_cli.formats.limits import MAX_ORDER
+from bri_cli.formats.matrix import Held, Matrix
 from bri_cli.formats.nameless import Nameless
 from bri_cli.formats.text.lines import batches, numbered, opened
 from bri_cli.formats.text.listings import market
@@ -81,5 +81,7 @@ def entries(path: str, hints: Hints, table: Callable[[str, Hints], Entry]) -> li
             except (IndexError, TypeError, ValueError):
                 raise InputError(f"the range {name} in {path} is damaged; save it again.") from None
         elif kind.endswith("matrix"):
-            found.append(Entry.refused(name, f"an Octave {kind}, whose text bri does not read; save it with -v7", shape))
+            found.append(
+                Entry.refused(name, f"an Octave {kind}, whose text bri does not read; save it with -v7", shape)
+            )
     return found

@@ -10,14 +10,14 @@ from bri_cli.blas import Array
 from bri_cli.errors import InputError, NotSquareError
 from bri_cli.formats.compression import decoder_memory
 from bri_cli.formats.entry import Entry
+from bri_cli.formats.grounds import Reading
 from bri_cli.formats.limits import check_order
 from bri_cli.formats.matrix import SLAB_BYTES, Matrix, Sink, Storage
 from bri_cli.formats.row_writer import RowWriter
-from bri_cli.formats.grounds import Reading
 from bri_cli.formats.tables import kinds
+from bri_cli.formats.text.delimited import Text
 from bri_cli.formats.text.lines import batches, numbered
 from bri_cli.formats.text.numbers import parse, parse_plain
-from bri_cli.formats.text.delimited import Text
 from bri_cli.formats.views import packed_order
 
 _REAL = np.dtype(float)

@@ -1,0 +1,105 @@
+"""The model of bri predict, fitted to its records: with the noise as given, or estimated by REML."""
+
+import logging
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache, partial
+
+import numpy as np
+
+from bri_cli.algorithms.checks.residuals import Verdict
+from bri_cli.algorithms.models import reml
+from bri_cli.algorithms.models.blup import Design, Fit
+from bri_cli.errors import InputError
+from bri_cli.formats import views
+from bri_cli.formats.computed.kernel import Kernel, of_some_points
+from bri_cli.formats.matrix import Matrix
+from bri_cli.job.input.records import Records
+from bri_cli.job.life import Job
+from bri_cli.methods.common.solver import Solver
+from bri_cli.notices import warn
+from bri_cli.runtime.store.records import Record
+
+log = logging.getLogger("bri")
+
+
+def covariance(matrix: Matrix, records: Records, noise: float) -> Matrix:
+    """Z·M·Zᵀ + noise·W⁻¹. Two records of one row share its shift, which a kernel of their points would not give."""
+    rows, ridges = records.rows, noise / records.weights
+    if isinstance(matrix.storage, Kernel) and not (matrix.shift and (np.diff(rows) == 0).any()):
+        return replace(of_some_points(matrix, rows), scale=matrix.scale, shift=matrix.shift, ridges=ridges)
+    return replace(views.selected(matrix, rows, rows), ridges=ridges)
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """cov(y) = scale·(Z·M·Zᵀ + ratio·W⁻¹), and the fit and the solver are for that sum."""
+
+    fit: Fit
+    solver: Solver
+    verdict: Verdict
+    ratio: float
+    scale: float = 1.0
+    factorizations: int = 1
+
+
+def _solved(solver: Solver, design: Design) -> Record:
+    solved, verdict = solver.times(design.columns)
+    return {
+        "solved": solved.astype(float),
+        "verdict": np.array([verdict.residual, verdict.rcond, verdict.error], float),
+    }
+
+
+def _fitted(job: Job, solver: Solver, design: Design, ratio: float) -> Fitted:
+    known = job.engine.remember(job.engine.root("fit"), partial(_solved, solver, design))
+    return Fitted(Fit(design, known["solved"]), solver, Verdict(*known["verdict"].tolist()), ratio)
+
+
+def _step(job: Job, search: reml.Search, design: Design, t: float, opened: Callable[[], Solver]) -> Record:
+    log.info("REML step %d: the noise is %.4g times the matrix", len(search.steps) + 1, math.exp(t))
+    solver = opened()
+    with job.engine.progress.paused():
+        fit = Fit(design, _solved(solver, design)["solved"])
+        return search.step(t, fit, solver.facts().logdet or 0.0, lambda b: solver.times(b)[0].astype(float))
+
+
+def fitted(job: Job, matrix: Matrix, records: Records, noise: float | None) -> Fitted:
+    engine, design = job.engine, Design.of(records.x, records.y)
+    if noise is not None:
+        return _fitted(job, job.solver(covariance(matrix, records, noise)), design, noise)
+    if not np.abs(design.y).max() > 1e-13 * np.abs(records.y).max() or design.freedom < 2:
+        raise InputError(
+            "the mean and the covariates leave no variance in the target to estimate; check --target, or give --noise."
+        )
+    if not (size := float((covariance(matrix, records, 0.0).diagonal() * records.weights).mean())) > 0:
+        raise InputError(f"{matrix.name} is no covariance: the mean of its diagonal is not positive; check --scale.")
+    t, reach = math.log(size), math.log(1e6 if job.problem.dtype.itemsize > 4 else 1e3)
+    search = reml.Search((t - reach, t + math.log(1e6)), design.freedom, records.weights)
+    while True:
+        shelf = engine.root.part(f"step{len(search.steps)}")
+        opened = cache(partial(job.solver, covariance(matrix, records, math.exp(t)), shelf))
+        step = engine.remember(engine.root("step", len(search.steps)), partial(_step, job, search, design, t, opened))
+        search.steps.append(step)
+        if search.is_flat:
+            raise InputError(
+                f"{matrix.name} acts on these records as noise does, so the two cannot be told apart; give --noise."
+            )
+        if (following := search.next()) is None:
+            break
+        engine.drop(shelf)
+        t = following
+    if search.is_at_bound:
+        what = "the noise" if t < math.log(size) else "the matrix's scale"
+        warn(
+            f"the REML estimate of {what} is at its boundary, as good as 0; check the model, or give --noise and "
+            "--scale."
+        )
+    elif not search.has_converged:
+        warn(
+            f"REML has not converged in {reml.MOST_STEPS} factorizations; the likelihood may be flat, so consider "
+            "--noise."
+        )
+    found = _fitted(job, opened(), design, math.exp(t))
+    return replace(found, scale=found.fit.squares / design.freedom, factorizations=len(search.steps))
