@@ -132,10 +132,10 @@ def gemm(c: Array, a: Array, b: Array, alpha: float = 1, beta: float = 1, ops: s
     if inner != depth or c.shape != (rows, columns):
         raise ValueError(f"gemm {ops} cannot take {a.shape} and {b.shape} to {c.shape}")
     scalars = np.array([alpha, beta], c.dtype)
-    if a.shape == (1, inner) and ops[0] == "N" and inner > 1 and (ops[1] == "N" or c.dtype.kind != "c"):
-        if a.flags.c_contiguous and c.flags.c_contiguous and a.dtype == c.dtype:  # gemm would first copy all of B
-            how = "N" if ops[1] == "N" else "T"
-            return _call("gemv", c.dtype, how, *b.shape[::-1], scalars, b, a[0], 1, scalars[1:], c[0], 1)
+    one_row = a.shape == (1, inner) and ops[0] == "N" and inner > 1 and (ops[1] == "N" or c.dtype.kind != "c")
+    if one_row and a.flags.c_contiguous and c.flags.c_contiguous and a.dtype == c.dtype:  # gemm would first copy B
+        how = "N" if ops[1] == "N" else "T"
+        return _call("gemv", c.dtype, how, *b.shape[::-1], scalars, b, a[0], 1, scalars[1:], c[0], 1)
     _call("gemm", c.dtype, ops[1], ops[0], columns, rows, inner, scalars, b, a, scalars[1:], c)
 
 

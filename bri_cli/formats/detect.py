@@ -77,7 +77,7 @@ def _reader(path: str, hints: Hints) -> str:
         return found
     if _is_hdf5(path) or head.startswith(b"MATLAB 7.3"):
         return "hdf5.datasets:entries"
-    if head.startswith(b"MATLAB") and head[126:128] in (b"IM", b"MI"):
+    if head.startswith(b"MATLAB") and (head[126:128] in (b"IM", b"MI") or b" MAT-file" in head[:20]):
         return "binary.matlab5:entries"
     if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return _archive_reader(path, hints)

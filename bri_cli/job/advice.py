@@ -47,9 +47,9 @@ class Case:
             matrix.read(0, 0, row := np.empty((1, len(diagonal)), widened(matrix.dtype)))
             least, largest = 0.0, max(np.abs(diagonal).max(), np.abs(row).max())
         more = 1.1 * max(0.0, -least) + small * (largest or 1.0)
-        if mean > small * largest:
-            return f"--ridge {_rounded_up(given + max(more / mean, 9 * given * (not definite)))}"
-        return f"--shift {_rounded_up(matrix.shift + more)}" + " in place of --ridge" * bool(given)
+        more = more if definite else max(more, 9 * abs(matrix.shift))
+        shift = f"--shift {_rounded_up(matrix.shift + more)}" + " with no ridge" * bool(given)
+        return f"--ridge {_rounded_up(given + more / mean)} (or {shift})" if mean > small * largest else shift
 
     def rows(self, numbers: list[int]) -> str:
         labels, roster, shown = self.problem.rows, self.problem.roster, sorted(numbers[:_NAMED])

@@ -16,7 +16,7 @@ import bri_cli
 from bri_cli.cli.commands import bri as group
 
 KEYS = "m k b method dtype seconds peak_rss_bytes memory_bound_bytes residual rcond logdet sign resumed"
-KEYS += " positive_definite threads traffic_bytes"
+KEYS += " positive_definite threads traffic_bytes warnings"
 
 
 def test_invert_and_its_report():

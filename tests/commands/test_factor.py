@@ -54,7 +54,7 @@ def test_a_newer_folder_is_refused(a):
         bri_cli.diag("factors")
 
 
-@pytest.mark.parametrize("option", [{"shift": 1}, {"dtype": "float32"}, {"method": "bri"}, {"transposed": True}])
+@pytest.mark.parametrize("option", [{"shift": 1}, {"dtype": "float32"}, {"method": "bri"}, {"symmetric": "lower"}])
 def test_options_that_would_change_the_matrix_are_refused(a, option):
     with pytest.raises(InputError, match=f"--{min(option)} cannot change"):
         bri_cli.invert("factors", **option)

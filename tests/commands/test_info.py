@@ -8,7 +8,7 @@ import pytest
 from support import bri, gaussian, save, spd
 
 from bri_cli.algorithms.checks.inspection import Inspection
-from bri_cli.commands.info import info
+from bri_cli import info
 from bri_cli.formats.binary.arrays import from_array
 
 
@@ -20,7 +20,7 @@ def test_findings(form):
     a[9] = a[:, 9] = 0
     a[300, 100:103] = a[100:103, 300] = np.nan
     pandas.DataFrame(a, names, names).to_csv("in.csv", na_rep="NA"), save("in.npy", a), save("turned.npy", a.T.copy().T)
-    found, name = info(form, {}, inspect=True)["inspection"], names if form == "in.csv" else range(500)
+    found, name = info(form, inspect=True)["inspection"], names if form == "in.csv" else range(500)
     assert (found["symmetric"], found["diagonal_min"], found["diagonal_max"]) == (True, 0, a.diagonal().max())
     assert (found["missing_entries"], found["missing_rows"]) == (6, [name[i] for i in (300, 100, 101, 102)])
     assert (found["empty_rows"], found["duplicate_rows"]) == ([name[9]], [[name[7], name[400]]])
@@ -28,9 +28,9 @@ def test_findings(form):
 
 def test_symmetry():
     a = spd(300, dtype=complex)
-    assert info(save("in.npy", a), {}, inspect=True)["inspection"]["symmetric"]
+    assert info(save("in.npy", a), inspect=True)["inspection"]["symmetric"]
     a[250, 3] += 1e-9
-    assert not info(save("in.npy", a), {}, inspect=True)["inspection"]["symmetric"]
+    assert not info(save("in.npy", a), inspect=True)["inspection"]["symmetric"]
     assert "only the lower triangle" in bri("info", save("in.npy", np.tril(a)), "--inspect").stdout
     assert (
         "symmetric" not in json.loads(bri("info", save("in.npy", a[:, :4]), "--inspect", "--json").stdout)["inspection"]

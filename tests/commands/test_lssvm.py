@@ -9,7 +9,7 @@ import pytest
 from support import DATA, MIB, bordered, bri, gaussian, measured, needs_data, rbf, report
 
 from bri_cli import InputError
-from bri_cli.commands.lssvm import Design, lssvm
+from bri_cli import lssvm
 
 
 def retrained(x, y, folds, sigma=2.0, gamma=5.0):
@@ -23,7 +23,7 @@ def retrained(x, y, folds, sigma=2.0, gamma=5.0):
 
 def run(x, y, folds=4, path="data.csv", options=(), **design):
     pandas.DataFrame(x).add_prefix("x").assign(y=y).to_csv("data.csv", index=False)
-    found = lssvm(path, "out.csv", Design([5.0], [2.0], folds, **design), {"force": True, **dict(options)})
+    found = lssvm(path, "out.csv", gamma=5, sigma=2, folds=folds, force=True, **design, **dict(options))
     return found.details, pandas.read_csv("out.csv")
 
 
@@ -116,12 +116,12 @@ def test_a_subset_whose_other_rows_have_missing_values(ending, method):
     {"csv": frame.to_csv, "parquet": frame.to_parquet, "npy": lambda path: np.save(path, frame)}[ending](f"in.{ending}")
     ids = range(53) if ending == "npy" else frame.index
     options = {"keep": [ids[i] for i in (21, *rows[::-1])], "drop": [ids[21]], "method": method}
-    lssvm(f"in.{ending}", "out.csv", Design([5.0], [2.0], 4), options)
+    lssvm(f"in.{ending}", "out.csv", gamma=5, sigma=2, folds=4, **options)
     table = pandas.read_csv("out.csv")
     assert list(table.row) == list(rows)
     assert np.abs(table.score - retrained(X[rows], y[rows], table.fold.to_numpy())).max() < 1e-8
     with pytest.raises(InputError, match="missing"):
-        lssvm(f"in.{ending}", None, Design([5.0], [2.0], 4), {"drop": [ids[20]]})
+        lssvm(f"in.{ending}", None, gamma=5, sigma=2, folds=4, drop=[ids[20]])
 
 
 CLASSES = np.where(X[:, 0] > 0, "yes", "no").astype(object)
@@ -131,7 +131,7 @@ ODD = np.arange(53) == 4
 
 def scores(table, ending, **design):
     getattr(table, f"to_{ending}")(f"in.{ending}", index=False)
-    lssvm(f"in.{ending}", "out.csv", Design([5.0], [2.0], 4, **design), {"force": True, "threads": 1})
+    lssvm(f"in.{ending}", "out.csv", gamma=5, sigma=2, folds=4, force=True, threads=1, **design)
     return pandas.read_csv("out.csv")
 
 
@@ -175,7 +175,7 @@ def test_a_doubtful_table_is_not_taken_silently(columns, message, ending, caplog
 def test_libsvms_format_is_named():
     Path("in.txt").write_text("".join(f"+1 1:{a} 2:{b} 3:{c}\n" for a, b, c in X))
     with pytest.raises(InputError, match="LIBSVM"):
-        lssvm("in.txt", None, Design([5.0], [2.0], 4), {})
+        lssvm("in.txt", None, gamma=5, sigma=2, folds=4)
 
 
 @pytest.mark.parametrize("ending", ["csv", "parquet"])

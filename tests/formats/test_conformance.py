@@ -8,7 +8,7 @@ from support import listing, ratio
 from writers import WRITERS, example, write
 
 import bri_cli
-from bri_cli.commands.info import info
+from bri_cli import info
 from bri_cli.formats.binary.raw import RawFile
 from bri_cli.formats.detect import open_matrix
 from bri_cli.formats.entry import Hints
@@ -39,7 +39,7 @@ def test_it_inverts_and_is_listed_and_left_alone(name, tile):
     path, options = write(name, a)
     before = listing(), os.stat(path).st_mtime_ns
     assert ratio(a, bri_cli.invert(path, **options).result) < 30
-    found = info(str(path), options, inspect=True)
+    found = info(path, inspect=True, **options)
     assert {(30, 30), (465,)} & {tuple(entry["shape"]) for entry in found["matrices"]}
     assert found["inspection"]["diagonal_max"] == a.diagonal().real.max()
     assert (listing(), os.stat(path).st_mtime_ns) == before

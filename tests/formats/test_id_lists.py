@@ -66,9 +66,9 @@ def test_they_match_rows(write, name, ids, caplog):
     assert not caplog.text
 
 
-def test_only_a_subset_shows_them():
+def test_a_result_carries_them():
     bri_cli.diag(path := npz("k", {"K": A, "ids": IDS}), "all.csv")
-    assert_close(np.loadtxt("all.csv"), np.linalg.inv(A).diagonal())
+    assert_close(pandas.read_csv("all.csv", index_col=0).diagonal[IDS].to_numpy(), np.linalg.inv(A).diagonal())
     bri_cli.diag(path, "some.csv", keep=IDS[:2:-1])
     assert [line.split(",")[0] for line in Path("some.csv").read_text().splitlines()][-6:] == list(IDS[3:])
 
@@ -77,7 +77,7 @@ def test_only_a_subset_shows_them():
 def test_other_arrays_are_no_ids(beside, caplog):
     found = bri_cli.solve(npz("k", {"K": A, **beside}), pandas.Series(Y, IDS[ORDER]))
     assert_close(found.result, np.linalg.solve(A, Y))
-    assert not caplog.text
+    assert "--labels" in caplog.text
 
 
 @pytest.mark.parametrize("form", ["array", "attribute", "NETCDF3_CLASSIC", "NETCDF4"])

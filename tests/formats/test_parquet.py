@@ -47,7 +47,7 @@ def test_a_damaged_index_is_refused_or_harmless():
     assert refused > 20
 
 
-def test_an_index_does_not_make_a_table_square():
+def test_an_index_does_not_make_a_table_square_in_silence():
     pandas.DataFrame(gaussian(7, columns=6)).rename(columns=str).reset_index().to_parquet("in.parquet")
-    with pytest.raises(InputError, match="7×6"):
-        bri_cli.invert("in.parquet")
+    with pytest.raises(InputError, match="'index' .* may be labels"):
+        bri_cli.invert("in.parquet", strict=True)

@@ -40,7 +40,7 @@ def test_hdf5_carries_the_report():
     report = bri_cli.invert(gaussian(6, dtype=complex), "out.h5", k=2)
     with h5py.File("out.h5") as file:
         attrs = dict(file["inverse"].attrs)
-    known = {key: value for key, value in report.as_dict().items() if value is not None}
+    known = {key: value for key, value in report.as_dict().items() if value not in (None, [])}
     assert attrs == {**known, "sign": report.sign, "bri_format_version": 1}
 
 

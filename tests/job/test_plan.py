@@ -5,7 +5,7 @@ import os
 import numpy as np
 import pytest
 import zarr
-from bri_cli.job.layout import Choice
+from bri_cli.methods.common.tiling import Choice
 from support import MIB, bri, gaussian, listing, measured, report, save, spd
 from writers import example, write
 

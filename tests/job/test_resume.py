@@ -18,7 +18,7 @@ from support import BRI, assert_close, bri, gaussian, listing, load, report, sav
 
 import bri_cli
 from bri_cli import InputError, ResourceError
-from bri_cli.runtime.store import tiles
+from bri_cli.system import files
 from bri_cli.system.locks import Busy, Lock
 
 # The real command, which sends itself a signal just before its nth change to the file system.
@@ -190,7 +190,7 @@ def test_damage_too_small_for_the_final_check_is_redone(a):
 
 
 def test_a_disk_that_fills_midway(a, monkeypatch):
-    count, write = itertools.count(), tiles.write_at
+    count, write = itertools.count(), files.write_at
 
     def filling(*args):
         if next(count) > 300:
@@ -198,11 +198,11 @@ def test_a_disk_that_fills_midway(a, monkeypatch):
         write(*args)
 
     Path("out.h5").write_text("old")
-    monkeypatch.setattr(tiles, "write_at", filling)
+    monkeypatch.setattr(files, "write_at", filling)
     with pytest.raises(ResourceError, match="disk is full"):
         bri_cli.invert("in.npy", "out.h5", force=True)
     assert Path("out.h5").read_text() == "old"
-    monkeypatch.setattr(tiles, "write_at", write)
+    monkeypatch.setattr(files, "write_at", write)
     assert bri_cli.invert("in.npy", "out.h5", force=True).resumed
     assert_close(load("out.h5"), np.linalg.inv(a))
 

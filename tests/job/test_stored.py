@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xxhash
-from bri_cli.job.resumable import Resumable
+from bri_cli.job.life import Job
 from support import ROOT, assert_close, listing, load
 
 import bri_cli
@@ -54,11 +54,11 @@ def test_an_interrupted_job_continues(archive, name, caplog, capsys, monkeypatch
         samples.extractall(members=[x for x in samples if x.name.split("/")[0] == name], filter="tar")
     monkeypatch.chdir(name)
     adopt(command := name.partition("-")[0])
-    starts, start = [], Resumable._start
-    monkeypatch.setattr(Resumable, "_start", lambda *args: (starts.append(args), start(*args)))
+    starts, start = [], Job._start
+    monkeypatch.setattr(Job, "_start", lambda *args: (starts.append(args), start(*args)))
     bri.main([*Path("command").read_text().split(), "--json", "--quiet"], standalone_mode=False)
     assert '"resumed": true' in capsys.readouterr().out
-    assert (caplog.text, len(starts)) == ("", int(command != "recursion"))  # nothing was found damaged and redone
+    assert (caplog.text, len(starts)) == ("", 1)  # nothing was found damaged and redone
     inverse = np.linalg.inv(np.load("in.npy"))
     expected = {"diag": inverse.diagonal(), "block": inverse[11:, :11], "solve": np.eye(22)}.get(command, inverse)
     assert_close(np.load("out.npy"), expected)

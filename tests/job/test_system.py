@@ -13,7 +13,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from bri_cli.job.engine import Engine
+from bri_cli.methods.common.engine import Engine
 from support import BRI, MIB, assert_close, bri, gaussian, listing, load, report, save, spd
 from threadpoolctl import threadpool_info, threadpool_limits
 
@@ -24,7 +24,7 @@ from bri_cli.system.locks import Busy, Lock
 
 FORMATS = "h5", "npy", "csv", "mat", "mtx", "giv"
 # The real command, on a disk that seemed to have room.
-HOPEFUL = "import bri_cli.job.life as life; life.require_disk = print; from bri_cli.cli.main import main; main()"
+HOPEFUL = "import bri_cli.job.disk as disk; disk.require_disk = print; from bri_cli.cli.main import main; main()"
 
 
 def on_a_small_disk(size, script):

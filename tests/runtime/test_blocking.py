@@ -5,7 +5,7 @@ import pytest
 from support import assert_close, gaussian, kriging, ratio, spd
 
 import bri_cli
-from bri_cli.job import layout
+from bri_cli.methods.common import tiling
 from bri_cli.runtime.blocking import Blocking
 
 
@@ -37,7 +37,7 @@ def test_any_blocking(seed, tile, resident, monkeypatch):
     rng = np.random.default_rng(seed)
     sizes, (shared, left, tournament) = rng.integers(1, 5, 5).tolist(), (rng.random(3) < 0.5).tolist()
     blocking = Blocking(*sizes, shared=shared, left_looking=shared and left, tournament=tournament)
-    monkeypatch.setattr(layout, "_shared", lambda *_: blocking)
+    monkeypatch.setattr(tiling, "_shared", lambda *_: blocking)
     tile(7)
     resident(int(rng.integers(4, 40)))
     a = (gaussian, spd)[seed % 2](45, seed, complex if seed % 3 == 0 else float)

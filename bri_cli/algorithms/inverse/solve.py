@@ -199,9 +199,10 @@ class Forms(Solve):
         receipt.save(self.shelf("receipt", c))
 
     def run(self, run: Run, out: Staged) -> residuals.Verdict:
-        factors, self._residual = self.factors, 0.0
+        factors = self.factors
+        self._residual: float = 0.0
         sweep(run, factors.lower, witness := factors.probed.right.copy())
-        self._witness = witness
+        self._witness: Array = witness
         run(Phase("solve", self._steps(out), self.shelf))
         require_as_written((self.shelf("receipt", c) for c in range(len(self.columns))), out)
         return residuals.Verdict(self._residual, factors.rcond)

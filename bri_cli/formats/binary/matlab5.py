@@ -234,6 +234,8 @@ def _entries(variable: _Variable, field: str = "") -> Iterator[Entry]:
 
 def entries(path: str, hints: Hints) -> list[Entry]:
     found, end = list[Entry](), os.path.getsize(path)
+    if end < 128:
+        raise _damaged(path)
     with open(path, "rb") as stream:
         order = "<" if stream.read(128)[126:] == b"IM" else ">"
         while tag := stream.read(8):

@@ -60,9 +60,9 @@ class _Sparse(Storage):
                 diagonal, at = np.unravel_index(
                     np.arange(run.start, run.stop), data.shape, "F" if data.fortran else "C"
                 )
-                rows, values = at - offsets[diagonal], data.take(len(at))
-                inside = (at < self.shape[1]) & (rows >= 0) & (rows < self.shape[0])
-                yield rows[inside], at[inside], values[inside]
+                down, values = at - offsets[diagonal], data.take(len(at))
+                inside = (at < self.shape[1]) & (down >= 0) & (down < self.shape[0])
+                yield down[inside], at[inside], values[inside]
         else:
             starts, indices = _Array(stack, archive, "indptr").whole(), _Array(stack, archive, "indices")
             height, width = data.shape[1:] if self.form == "bsr" else (1, 1)

@@ -11,6 +11,7 @@ from bri_cli.errors import InputError
 from bri_cli.formats import id_files
 from bri_cli.formats.labels import are_row_numbers, as_number, members, row_numbers
 from bri_cli.formats.matrix import Labels
+from bri_cli.formats.tables.kinds import is_word
 from bri_cli.notices import doubt
 from bri_cli.options import Options, Path
 
@@ -35,22 +36,17 @@ def _read(given: Path | Iterable[Any], option: str) -> tuple[Labels, str]:
 def _by_mask(lines: Labels, name: str, ids: Labels, *, strict: bool) -> Array | None:
     """None if the lines are no mask."""
     lines = [(word,) for word in lines[0]] if len(lines) == 1 and len(lines[0]) > 2 else lines
-    flags = [_TRUTHS.get(as_number(line[-1]).lower()) for line in lines]
-    if flags[0] is None and len(lines) > 2:  # a header
-        lines, flags = lines[1:], flags[1:]
+    own, keyed = {tuple(map(as_number, label)) for label in ids}, len(lines[0]) > len(ids[0])
+    spelled = [tuple(map(as_number, line))[-len(ids[0]) :] for line in lines]
+    header = len(lines) > 2 and is_word(lines[0][-1]) and lines[0][-1].lower() not in _TRUTHS
+    flags = [_TRUTHS.get(as_number(line[-1]).lower()) for line in lines[header:]]
     if None in flags:
         return None
-    keys, mask = [line[:-1] for line in lines], np.array(flags)
-    own = {tuple(map(as_number, label)) for label in ids}
-    spelled = [tuple(map(as_number, line))[-len(ids[0]) :] for line in lines]
-    if (
-        len(set(spelled)) == len(lines)
-        and set(spelled) <= own
-        and not (keys[0] and len(ids[0]) == 1 and len(lines) == len(ids))
-    ):
-        if len(lines) == len(ids) == 2:
+    if set(spelled[header:]) <= own and (len(ids[0]) > 1 or len(set(spelled)) == len(lines)) and not (keyed and len(flags) == len(ids)):
+        if len(flags) == len(ids) == 2 and len(ids[0]) == 1:
             doubt(f"{name} is read as a list of rows, but may be a mask; write a mask as true and false.")
         return None
+    keys, mask = [line[:-1] for line in lines[header:]], np.array(flags)
     if keys[0] and not (len(keys) == len(ids) and are_row_numbers(keys) and set(keys) != own):
         chosen = [key for key, flag in zip(keys, flags) if flag]
         return members(ids, chosen, name, strict=strict) if chosen else np.zeros(len(ids), bool)

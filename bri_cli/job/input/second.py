@@ -116,6 +116,7 @@ def by_position(roster: Roster, table: Matrix, flag: str = "--rhs-") -> Array:
         return np.argsort(np.argsort(roster.rows))
     kept = "" if roster.is_whole else f" ({roster.count} before --keep and --drop)"
     turned = f", or add {flag}transposed" * (table.shape[1] in (roster.count, len(roster.rows)))
+    turned += f", or choose another array with {flag}dataset" * str(table.name).endswith(f":{table.entry}")
     raise InputError(
         f"{'the right-hand side ' * (flag == '--rhs-')}{table.name} has {table.shape[0]} rows and the matrix has "
         f"{len(roster.rows)}{kept}; "

@@ -7,7 +7,7 @@ from support import assert_close, bordered, gaussian, kernel, save, spd, tridiag
 
 import bri_cli
 from bri_cli import BriError, CheckError
-from bri_cli.commands.verify import verify
+from bri_cli import verify
 
 
 def foster(m, growth):
@@ -40,12 +40,12 @@ def stored(inverse, form):
 @pytest.mark.parametrize("a", [spd(300), gaussian(300) / 17 + 2 * np.eye(300), (np.eye(300) + 1) / 2])
 def test_verify_holds_an_inverse_to_its_stored_precision(a, form):
     inverse, off = np.linalg.inv(a), {"f8": 1e-8, "%.10e": 1e-6}.get(form, 1e-2)
-    assert verify(save("a.npy", a), stored(inverse, form), {}, {}).rcond > 1e-4
+    assert verify(save("a.npy", a), stored(inverse, form)).rcond > 1e-4
     one = inverse.copy()
     one[7, 9] += 10 * off
     for wrong in (np.linalg.inv(a + off * np.eye(300)), inverse * (1 + off), inverse * (np.arange(300) > 0), one):
         with pytest.raises(CheckError, match="not an accurate inverse"):
-            verify("a.npy", stored(wrong, form), {}, {})
+            verify("a.npy", stored(wrong, form))
 
 
 UNITS = 10.0 ** np.linspace(-6, 6, 100)
@@ -81,7 +81,7 @@ def test_verify_accepts_what_invert_publishes(name):
         except BriError as error:
             assert "further off than rounding" not in str(error)
             continue
-        published += verify("a.npy", out, {}, {}).residual >= 0
+        published += verify("a.npy", out).residual >= 0
     assert published
 
 

@@ -63,7 +63,7 @@ def test_zero_follows_the_precision_of_the_input(form, caplog):
     found = bri_cli.invert(path, pseudo=True, dtype="float32" if "work" in form else None)
     assert found.details["rank"] == 79
     assert_close(found.result, np.linalg.pinv(a, 1e-12), 2e-3 if form == "%.4f" else 1e-4)
-    assert not caplog.text
+    assert ("rank 79" in caplog.text) == ("%" in form) == bool(caplog.text)  # printed digits are only a hunch
 
 
 def test_a_small_eigenvalue_is_not_zero():
@@ -79,12 +79,12 @@ def test_on_a_cluster(tile):
 
 
 def test_verify():
-    from bri_cli.commands.verify import verify
+    from bri_cli import verify
 
     inverse = np.linalg.pinv(a := CASES["graph"][0], 1e-12)
-    assert verify(save("a.npy", a), save("n.npy", inverse), {}, {"pseudo": True}).residual < 1e-13
+    assert verify(save("a.npy", a), save("n.npy", inverse), pseudo=True).residual < 1e-13
     with pytest.raises(bri_cli.CheckError):  # another generalized inverse
-        verify("a.npy", save("n.npy", inverse + 1e-3), {}, {"pseudo": True})
+        verify("a.npy", save("n.npy", inverse + 1e-3), pseudo=True)
 
 
 def test_refusals():

@@ -62,7 +62,7 @@ class Table:
         """Labelled rows of a matrix and of a right-hand side go back to their places; samples stay where they are."""
         order = np.arange(self.rows) if order is None else order
         if self.use == "matrix":
-            problem = open_problem(path, {}, "invert")
+            problem = open_problem(path, {})
             found = entries(problem.matrix)
             return any(np.array_equal(found, x) for x in (self.values, self.values[order]))
         if self.use == "rhs":
@@ -70,9 +70,9 @@ class Table:
                 ",".join([name, *(str(float(i == j)) for j in range(self.rows))]) for i, name in enumerate(self.ids)
             )
             Path("m.csv").write_text("\n".join([",".join(["", *self.ids]), *rows]))
-            return np.array_equal(entries(open_rhs(path, {}, open_problem("m.csv", {}, "solve"), {})[1]), self.values)
+            return np.array_equal(entries(open_rhs(path, {}, open_problem("m.csv", {}), {})[1]), self.values)
         if self.use == "points":
-            kernel = open_problem(path, {"kernel": "linear"}, "invert").matrix.storage
+            kernel = open_problem(path, {"kernel": "linear"}).matrix.storage
             return np.array_equal(entries(kernel.points), self.values[order])
         features, response, _ = open_data(path, None, None, {})
         classes = [response.name(value) for value in response.values]

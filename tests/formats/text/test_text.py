@@ -13,7 +13,7 @@ from bri_cli import InputError
 from bri_cli.formats.detect import open_matrix
 from bri_cli.formats.entry import Hints
 from bri_cli.formats.limits import MAX_LINE
-from bri_cli.formats.text import cells
+from bri_cli.formats.text import dialect
 from bri_cli.formats.text.lines import is_content
 
 A = [[1.5, -2.25, 0.5], [4.0, 5.5, 6.75], [7.5, 8.0, 100.25]]
@@ -232,7 +232,7 @@ def test_cutting_many_lines_at_once_equals_cutting_each(delimiter):
     for _ in range(400):
         picked = rng.choice(words, (2, rng.choice([3, 3, 3, 2, 4])), p=[0.22] * 4 + [0.015] * 8)
         lines = [delimiter.join(row) for row in picked]
-        if found := cells.split_plain("\n".join([*lines, ""]), delimiter, 3):
-            assert [found[:3], found[3:]] == [cells.split(line, delimiter) for line in lines if is_content(line)]
+        if found := dialect.split_plain("\n".join([*lines, ""]), delimiter, 3):
+            assert [found[:3], found[3:]] == [dialect.split(line, delimiter) for line in lines if is_content(line)]
             taken += 1
     assert taken > 50

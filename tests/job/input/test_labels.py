@@ -11,7 +11,7 @@ from support import assert_close, bri, gaussian, load, save, spd
 
 import bri_cli
 from bri_cli import CheckError, InputError
-from bri_cli.commands.verify import verify
+from bri_cli import verify
 
 M = 23
 IDS = [f"n{i}" for i in range(M)]
@@ -43,7 +43,7 @@ def test_rows_in_another_order_than_columns(method, tile, caplog):
     if method != "bri":
         for rhs in (Y[::-1], Y.to_numpy()[ORDER]):  # without labels, rows stand as in the matrix's file
             assert_close(bri_cli.solve(source, rhs, **options).result, inverse @ Y.to_numpy(), 1e-7)
-    assert verify("in.csv", "out.h5", {}, {"scale": 2, "shift": 1}).residual < 1e-9
+    assert verify("in.csv", "out.h5", scale=2, shift=1).residual < 1e-9
     assert "different orders" in caplog.text
 
 
@@ -123,9 +123,9 @@ def test_the_matrix_is_not_its_own_right_hand_side():
 def test_verify_matches_labels():
     frame(a := gaussian(M)).to_csv("in.csv")
     frame(np.linalg.inv(a)).iloc[ORDER, ::-1].to_csv("n.csv")
-    assert verify("in.csv", "n.csv", {}, {}).residual < 1e-14
+    assert verify("in.csv", "n.csv").residual < 1e-14
     with pytest.raises(CheckError):
-        verify("in.csv", "n.csv", {}, {"match": "position"})
+        verify("in.csv", "n.csv", match="position")
 
 
 def test_accents_match_however_they_are_composed():
@@ -198,4 +198,4 @@ def test_row_numbers_out_of_order_are_doubted(caplog):
     bri_cli.solve(a := spd(M), y), bri_cli.solve(a, y[ORDER], match="position")
     assert not caplog.text
     assert_close(bri_cli.solve(a, y[ORDER]).result, np.linalg.solve(a, y[ORDER]))
-    assert "row numbers in another order" in caplog.text
+    assert "--match position" in caplog.text

@@ -60,20 +60,21 @@ def test_on_every_command(name, method, tile, caplog):
     assert_close(bri_cli.invert(path, **options).result, inverse, 1e-8)
     assert_close(bri_cli.diag(path, **options).result, inverse.diagonal(), 1e-8)
     assert_close(bri_cli.block(path, 1, 0, k=3, **options).result, inverse[b : 2 * b, :b], 1e-8, inverse)
-    assert_close(bri_cli.solve(path, y := gaussian(len(a), columns=2), **options).result, inverse @ y, 1e-8)
     assert not caplog.text
+    assert_close(bri_cli.solve(path, y := gaussian(len(a), columns=2), **options).result, inverse @ y, 1e-8)
+    assert ("--match position" in caplog.text) == (name == "keep")  # which has ids
 
 
 @pytest.mark.parametrize("name", NAMES)
 def test_by_recursion_in_a_factor_folder_and_verified(name):
-    from bri_cli.commands.verify import verify
+    from bri_cli import verify
 
     path, options, a = cases()[name]
     assert_close(bri_cli.invert(path, method="bri", k=2, **options).result, np.linalg.inv(a), 1e-6)
     bri_cli.factor(path, "factors", **options)
     bri_cli.invert("factors", "out.h5", **options)
     assert_close(load("out.h5"), np.linalg.inv(a))
-    assert verify(path, "out.h5", {}, options).residual < 1e-13
+    assert verify(path, "out.h5", **options).residual < 1e-13
 
 
 def test_on_a_cluster(tile):
@@ -117,7 +118,7 @@ def test_ids_from_python_and_as_plink_lists_them():
     [
         ({"keep": [0, 9]}, "'9'"),
         ({"drop": [0, 1, 2]}, "leave no row"),
-        ({"keep": [True, False, True]}, "mask"),
+        ({"keep": [True, False]}, "mask of 2"),
         ({"keep": "absent"}, "does not exist"),
         ({"ridge": -1}, "negative"),
         ({"kernel": "linear", "sigma": 1}, "no width"),
