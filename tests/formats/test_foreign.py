@@ -76,7 +76,7 @@ def test_what_python_callers_pass():
         assert_close(bri_cli.invert(given).result, np.linalg.inv(A))
     for given, said in (
         ([[1, 2], [3]], "differ in length"),
-        (pandas.DataFrame([[1, None], [0, 1]], dtype="Float64"), "missing"),
+        (pandas.DataFrame([[1, 0], [1, None]], dtype="Float64"), "missing"),
         (pandas.DataFrame({"a": ["x", "y"], "b": [1, 2]}), "'a'"),
     ):
         with pytest.raises(InputError, match=said):

@@ -99,10 +99,10 @@ class Columns:
     # A square matrix
 
     def _oblong(self, rows: int, columns: int) -> InputError:
-        flag = self.hints.flag
+        flag, words = self.hints.flag, "".join(f" ({self._shown(j)} holds words)" for j in sorted(self.words)[-1:])
         return NotSquareError(
-            f"{self.table.name} has {rows} rows and {columns} columns of numbers, not a square matrix; if some are "
-            f"labels, give {flag}header-rows and {flag}label-columns."
+            f"{self.table.name} has {rows} rows and {columns} columns of numbers{words}, not a square matrix; if some "
+            f"are labels, give {flag}header-rows and {flag}label-columns."
         )
 
     def matrix(self) -> Layout:

@@ -60,7 +60,9 @@ class _Finder:
         self.shaped = square or (self.hints.rows is not None and not self.hints.lenient)
 
     def _lacks(self, row: Row) -> int:
-        """How many cells it is short of a row of the body."""
+        """How many cells it is short of a row of the body. One that leaves a corner empty is in its place."""
+        if not row[self.first]:
+            return 0
         if row.length < self.table.width:
             return self.table.width - row.length
         return int(row.width == self.table.width - 1 and row.length == self.head[-1].length - 1)

@@ -102,6 +102,7 @@ def ids_of_both(roster: Roster, table: Matrix, options: Options) -> tuple[Labels
         if how == "common" or (named and not fits):
             raise InputError(f"{found}, so their rows cannot be matched; {remedy}.")
         if fits and table.shape[0] > 1:
+            log.info("paired the rows of %s with the matrix's in order: --match position", table.name)
             doubt(
                 f"{found}, so rows are matched by position; {remedy}, or say that this is meant with --match position."
             )

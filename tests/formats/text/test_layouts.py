@@ -121,7 +121,8 @@ def test_clean_tables_are_read_in_silence(use, caplog):
     ):
         table = Table(use, labels, rng)
         written = text(table.cells(header), separator)
-        assert outcome(table, written.encode(), caplog) == "right", written + caplog.text
+        expected = "right, warned" if use == "rhs" and not labels else "right"  # the matrix has ids
+        assert outcome(table, written.encode(), caplog) == expected, written + caplog.text
 
 
 def changed(lines, change):

@@ -120,8 +120,6 @@ def test_flags_settle_what_a_file_cannot():
         (PLAIN.replace("6.75", "6.75,1"), "line 2,.* 4 cell"),
         ("1,5;2,5\n3.5;4,5\n", "line 2, column 1 .*--decimal"),
         ("1,500\t2\n3\t4,250", "thousands.*--decimal"),
-        (labelled("0,1,2,3", 1, 2, 3), "--header-rows"),
-        (labelled(",0.5,1.5,2.5", 0.5, 1.5, 2.5), "--header-rows"),
         ("1,2\n3,4\n5,6\n", "3 rows and 2 columns"),
         ("a,b,c\n1,2,3\n4,5,7\n", "2 rows and 3 columns"),
         ("\n".join(ROWS[:2]), "2 rows and 3 columns"),
@@ -132,6 +130,12 @@ def test_flags_settle_what_a_file_cannot():
 def test_faults_are_located(text, message):
     with pytest.raises(InputError, match=message):
         read(text)
+
+
+@pytest.mark.parametrize("text", [labelled("0,1,2,3", 1, 2, 3), labelled(",0.5,1.5,2.5", 0.5, 1.5, 2.5)])
+def test_numbers_that_may_be_a_header(text, caplog):
+    read(text)
+    assert "--header-rows" in caplog.text
 
 
 def test_whole_numbers_are_not_taken_for_labels():
