@@ -22,6 +22,8 @@ def _parent():
 
 def run(code, *args):
     """As `python -c CODE ARGS`."""
+    if not hasattr(os, "fork"):
+        return subprocess.run([sys.executable, "-P", "-c", code, *map(str, args)], capture_output=True, text=True)
     with tempfile.TemporaryDirectory() as folder:
         streams = [os.path.join(folder, name) for name in ("out", "err")]
         request = [code, ["-c", *map(str, args)], os.getcwd(), dict(os.environ), streams]
@@ -34,7 +36,9 @@ if __name__ == "__main__":
     import h5py  # noqa: F401
 
     import bri_cli.cli.main
-    import bri_cli.commands.invert  # noqa: F401
+    import bri_cli.commands.invert
+    import bri_cli.commands.predict
+    import bri_cli.methods.direct  # noqa: F401
 
     for line in sys.stdin:
         if child := os.fork():

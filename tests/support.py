@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+import sysconfig
 from pathlib import Path
 
 import forked
@@ -13,10 +14,15 @@ import pytest
 
 ROOT = Path(__file__).resolve().parent.parent
 DATA = ROOT.parent / "shared" / "data"
-BIN = Path(sys.executable).parent
+WINDOWS = sys.platform == "win32"
+BIN = Path(sysconfig.get_path("scripts"))
 BRI = str(BIN / "bri")
 MIB = 1 << 20
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the folder of public matrices is absent")
+
+
+def posix_only(what):
+    return pytest.mark.skipif(WINDOWS, reason=f"Windows lacks {what}")
 
 
 def gaussian(m, seed=0, dtype=float, columns=None):
@@ -47,9 +53,11 @@ def rbf(points, sigma):
 
 
 def kernel(points, sigma, kind):
-    r = np.sqrt(((points[:, None] - points[None]) ** 2).sum(axis=2)) / sigma
+    r = np.sqrt((((points[:, None] - points[None]) / sigma) ** 2).sum(axis=2))
     a = r * {"matern32": 3, "matern52": 5}.get(kind, 1) ** 0.5
     shapes = {"exponential": 1, "matern32": 1 + a, "matern52": 1 + a + a * a / 3}
+    if kind == "spherical":
+        return np.where(r < 1, 1 - 1.5 * r + 0.5 * r**3, 0)
     return np.exp(-r * r / 2) if kind == "rbf" else shapes[kind] * np.exp(-a)
 
 
@@ -110,12 +118,21 @@ _, status, usage = os.wait4(child.pid, 0)
 print(usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024))
 sys.exit(os.waitstatus_to_exitcode(status))
 """
+_MEASURE_WINDOWS = """
+import atexit, sys, psutil
+from bri_cli.cli.main import main
+atexit.register(lambda: print(psutil.Process().memory_info().peak_wset))
+del sys.argv[1]
+main()
+"""
 
 
 def measured(*args, status=0):
     """Peak RSS as the kernel tells a parent, and the report. A small parent, because its own peak carries over."""
     done = subprocess.run(
-        [sys.executable, "-c", _MEASURE, BRI, *map(str, args), "--json"], capture_output=True, text=True
+        [sys.executable, "-P", "-c", _MEASURE_WINDOWS if WINDOWS else _MEASURE, BRI, *map(str, args), "--json"],
+        capture_output=True,
+        text=True,
     )
     assert done.returncode == status, done.stderr
     *printed, peak = done.stdout.splitlines()

@@ -6,7 +6,9 @@ from itertools import product
 
 import numpy as np
 import pytest
-from support import BIN, ROOT, assert_close, listing, load, save, spd
+from support import BIN, ROOT, assert_close, listing, load, posix_only, save, spd
+
+pytestmark = posix_only("a POSIX shell")
 
 
 def run(script, *args, **variables):

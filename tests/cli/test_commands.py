@@ -1,8 +1,8 @@
 """The real command, end to end."""
 
+import importlib.metadata
 import io
 import os
-import pty
 import subprocess
 import sys
 from pathlib import Path
@@ -10,7 +10,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from support import BRI, MIB, assert_close, bri, gaussian, listing, load, ratio, report, save
+from support import BRI, MIB, WINDOWS, assert_close, bri, gaussian, listing, load, posix_only, ratio, report, save
 
 import bri_cli
 from bri_cli.cli.commands import bri as group
@@ -37,9 +37,10 @@ def test_printed_numbers_round_trip():
     assert np.array_equal(np.loadtxt(io.StringIO(bri("diag", "in.h5").stdout)), bri_cli.diag(a).result)
 
 
+@posix_only("pseudo-terminals")
 def test_a_terminal_gets_a_bar_and_an_abridged_block():
     save("in.h5", gaussian(50))
-    leader, follower = pty.openpty()
+    leader, follower = os.openpty()
     command = [BRI, "block", "in.h5", "--k=1", "--row=0", "--col=0"]
     subprocess.run(["stty", "cols", "80", "rows", "24"], stdin=follower, check=True)
     subprocess.run(command, stdout=follower, stderr=follower, check=True)
@@ -52,7 +53,7 @@ def test_a_terminal_gets_a_bar_and_an_abridged_block():
 def bad_files():
     a = gaussian(10)
     save("in.h5", a)
-    os.symlink("in.h5", "link.h5")
+    (os.link if WINDOWS else os.symlink)("in.h5", "link.h5")  # there a symbolic one takes a privilege
     os.link("in.h5", "hard.h5")
     save("two.h5", a, "first")
     save("two.h5", a, "second")
@@ -181,3 +182,16 @@ def test_the_public_interface():
     assert all(getattr(bri_cli, name).__doc__ for name in bri_cli.__all__)
     with pytest.raises(TypeError, match="unknown option 'shfit'"):
         bri_cli.invert(np.eye(2), shfit=1)
+
+
+def test_completion_and_version():
+    assert "compdef" in bri(env=os.environ | {"_BRI_COMPLETE": "zsh_source"}).stdout
+    words = {"_BRI_COMPLETE": "bash_complete", "COMP_WORDS": "bri invert --me", "COMP_CWORD": "2"}
+    assert "--memory" in bri(env=os.environ | words).stdout
+    assert bri("--version").stdout.split()[-1] == importlib.metadata.version("bri-cli")
+
+
+def test_a_solution_on_stdout_has_its_labels():
+    Path("m.csv").write_text(",a,b\na,2,0\nb,0,4\n"), Path("y.csv").write_text("id,y\nb,2\na,3\n")
+    assert bri("solve", "m.csv", "y.csv", "-").stdout.split() == [",y", "a,1.5", "b,0.5"]
+    assert "both go to stdout" in bri("solve", "m.csv", "y.csv", "-", "--json", status=2).stderr

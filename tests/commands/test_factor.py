@@ -7,6 +7,7 @@ import subprocess
 from pathlib import Path
 
 import numpy as np
+import pandas
 import pytest
 from support import BRI, ROOT, assert_close, bri, gaussian, listing, load, save
 
@@ -75,3 +76,25 @@ def test_a_folder_of_format_1_still_opens():
     """The stored folder holds the factors of this matrix, in tiles of order 2."""
     a = np.array([[0, 2, 1], [300, 100, 0], [1, 0, 4.0]])
     assert_close(bri_cli.invert(ROOT / "tests/stored/factors-1").result, np.linalg.inv(a))
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_a_folder_serves_the_transpose(dtype, tile):
+    tile(7)
+    bri_cli.factor(a := gaussian(20, dtype=dtype), "f")
+    n, y = np.linalg.inv(a.T), gaussian(20, 1, complex, 9)
+    assert_close(bri_cli.invert("f", transposed=True).result, n)
+    assert_close(bri_cli.solve("f", y, transposed=True).result, n @ y)
+    assert_close(bri_cli.block("f", 2, 0, k=3, transposed=True).result, n[14:, :7])
+    assert_close(bri_cli.diag("f", blocks=True, k=2, transposed=True).result[1], n[10:, 10:])
+    assert bri_cli.verify("f", n, transposed=True).residual < 1e-13
+
+
+def test_a_folder_remembers_the_labels():
+    bri_cli.factor(a := gaussian(4), "f", labels=list("abcd"), drop=["b"])
+    found = bri_cli.solve("f", pandas.Series([4.0, 3, 1], list("dca")), "x.csv", strict=True)
+    expected = np.linalg.solve(a[np.ix_([0, 2, 3], [0, 2, 3])], [1, 3, 4])
+    assert_close(pandas.read_csv("x.csv", index_col=0).solution[list("acd")], expected)
+    bri_cli.block("f", out="part.h5", select=["d", "a"])
+    assert_close(load("part.h5", "block"), bri_cli.invert("f").result[::2, ::2])
+    assert (load("part.h5", "row_labels"), found.warnings) == (["a", "d"], [])

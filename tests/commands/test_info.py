@@ -7,8 +7,8 @@ import pandas
 import pytest
 from support import bri, gaussian, save, spd
 
-from bri_cli.algorithms.checks.inspection import Inspection
 from bri_cli import info
+from bri_cli.algorithms.checks.inspection import Inspection
 from bri_cli.formats.binary.arrays import from_array
 
 

@@ -8,8 +8,7 @@ import pandas
 import pytest
 from support import DATA, MIB, bordered, bri, gaussian, measured, needs_data, rbf, report
 
-from bri_cli import InputError
-from bri_cli import lssvm
+from bri_cli import InputError, lssvm
 
 
 def retrained(x, y, folds, sigma=2.0, gamma=5.0):
@@ -183,3 +182,26 @@ def test_a_first_column_named_label_is_column_0(ending, caplog):
     table = scores(SAMPLES.assign(label=(X[:, 0] > 0) * 1)[["label", *"abc"]], ending, target="0")
     assert np.abs(table.score - retrained(X, np.sign(X[:, 0]), table.fold.to_numpy())).max() < 1e-8
     assert not caplog.text
+
+
+@pytest.mark.parametrize("method", ["auto", "cg", "mixed"])
+@pytest.mark.parametrize("classes", [0, 3])
+def test_new_points_get_the_best_pair(classes, method, tile):
+    tile(16)
+    y, new = (
+        np.array(list("abc"))[np.digitize(X[:, 0], [-0.4, 0.4])] if classes else X[:, 0] ** 2 + 9,
+        gaussian(20, 5, columns=3),
+    )
+    pandas.DataFrame(X * [1, 10, 100]).add_prefix("x").assign(y=y).to_csv("d.csv", index=False)
+    pandas.DataFrame(new * [1, 10, 100], [f"p{i}" for i in range(20)]).add_prefix("x").iloc[:, ::-1].to_csv("new.csv")
+    best = lssvm(
+        "d.csv", "o.csv", gamma=[0.01, 20], sigma=[0.1, 2], folds=3, at="new.csv", standardize=True, method=method
+    )
+    k = rbf((np.r_[X, new] - X.mean(axis=0)) / X.std(axis=0), best.sigma)
+    system = np.block([[0, np.ones(53)], [np.ones((53, 1)), k[:53, :53] + np.eye(53) / best.gamma]])
+    coded = np.where(y[:, None] == np.array(list("abc")), 1.0, -1) if classes else y[:, None]
+    scores = np.c_[np.ones(20), k[53:, :53]] @ np.linalg.solve(system, np.r_[0 * coded[:1], coded])
+    found = pandas.read_csv("o.csv", index_col=0)
+    assert_close(found.score, scores.max(axis=1), 1e-7)
+    assert (best.gamma, best.sigma, found.index[19]) == (20, 2, "p19")
+    assert not classes or list(found.predicted) == list(np.array(list("abc"))[scores.argmax(axis=1)])

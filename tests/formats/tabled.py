@@ -19,7 +19,29 @@ from bri_cli.options import second_options, validated
 from bri_cli.runtime.spool import in_memory
 
 USES = "matrix", "rhs", "points", "samples", "records"
-NAMES = "x y value cases users points items obs rank year station no index code n acid V1 row weight level key".split()
+NAMES = [
+    "x",
+    "y",
+    "value",
+    "cases",
+    "users",
+    "points",
+    "items",
+    "obs",
+    "rank",
+    "year",
+    "station",
+    "no",
+    "index",
+    "code",
+    "n",
+    "acid",
+    "V1",
+    "row",
+    "weight",
+    "level",
+    "key",
+]
 ID_NAMES = "cow", "station", "county", "name", "no", "sample", "plant"
 
 

@@ -118,3 +118,21 @@ assert not matio.Mat_VarReadDataLinear(file, variable, values, 0, 1, 9)
 print(*values)
 """)
     assert_close(np.array(run("python3", "read.py").split(), float).reshape(3, 3).T, N)
+
+
+@pytest.mark.parametrize(
+    ("made", "ids"),
+    [
+        ("list(K=a, ids=factor(c('z','x','y')))", "z x y"),
+        ("list(K=a, ids=11:13)", "11 12 13"),
+        ("list(fit=list(K=a, ids=c('p','q','r')), model=y ~ x + z)", "p q r"),
+        ("list(K=a, meta=list(ids=c('p','q','r')))", "p q r"),
+        ("xtabs(v ~ i + j, data.frame(v=c(a), i=rep(c('p','q','r'), 3), j=rep(c('p','q','r'), each=3)))", "p q r"),
+    ],
+)
+def test_ids_as_r_keeps_them(made, ids):
+    in_r(f"dimnames(a) <- NULL; saveRDS({made}, 'm.rds'); saveRDS(2:4, 'y.rds')")
+    bri_cli.invert("m.rds", "out.h5", strict=True)
+    assert_close(load("out.h5"), N)
+    assert load("out.h5", "row_labels") == ids.split()
+    assert_close(bri_cli.solve("m.rds", "y.rds").result, N @ [2, 3, 4])

@@ -5,12 +5,12 @@ import os
 import numpy as np
 import pytest
 import zarr
-from bri_cli.methods.common.tiling import Choice
 from support import MIB, bri, gaussian, listing, measured, report, save, spd
 from writers import example, write
 
 import bri_cli
 from bri_cli import InputError, ResourceError
+from bri_cli.methods.common.tiling import Choice
 from bri_cli.runtime.memory import Footprint, block_bound
 from bri_cli.runtime.store import tiles
 from bri_cli.runtime.store.state import disk_usage

@@ -1,67 +1,28 @@
 """Interruptions of every kind."""
 
 import errno
-import fcntl
 import itertools
 import json
 import os
-import signal
+import shutil
 import subprocess
-import sys
 import time
 from pathlib import Path
 
-import forked
 import numpy as np
 import pytest
-from support import BRI, assert_close, bri, gaussian, listing, load, report, save, spd
+from strikes import KILL, KILLED, PAUSE, STOPPING, interrupted, run, steps_of, strike, wait_for
+from support import BRI, WINDOWS, assert_close, bri, gaussian, listing, load, ratio, report, save, spd
 
 import bri_cli
 from bri_cli import InputError, ResourceError
 from bri_cli.system import files
-from bri_cli.system.locks import Busy, Lock
 
-# The real command, which sends itself a signal just before its nth change to the file system.
-STRIKE = """
-import itertools, os, sys
-from bri_cli.cli.main import main
-number, nth, count = int(sys.argv.pop(1)), int(sys.argv.pop(1)), itertools.count(1)
-
-def striking(function):
-    def call(*args, **options):
-        if next(count) == nth:
-            os.kill(os.getpid(), number)
-        return function(*args, **options)
-    return call
-
-for name in ("pwrite", "rename", "replace", "unlink", "ftruncate", "fsync", "link"):
-    setattr(os, name, striking(getattr(os, name)))
-try:
-    main()
-finally:
-    print(next(count) - 1)
-"""
 INVERT = "invert", "in.npy", "out.h5"
 
 
-def strike(nth, *args, number=signal.SIGKILL):
-    return [sys.executable, "-c", STRIKE, str(int(number)), str(nth), *map(str, args)]
-
-
-def run(command):
-    return forked.run(*command[2:])
-
-
-def steps_of(*args):
-    return int(run(strike(0, *args)).stdout.split()[-1])
-
-
-def interrupt(share=0.6, args=INVERT, number=signal.SIGKILL):
-    total = steps_of(*args)
-    expected = Path("out.h5").rename("expected.h5")
-    done = run(strike(int(total * share), *args, number=number))
-    assert not os.path.exists("out.h5")
-    return done, expected, total
+def interrupt(share=0.6, args=INVERT, number=KILL):
+    return interrupted(share, *args, number=number)
 
 
 @pytest.mark.parametrize("kept", [0, 20])
@@ -77,7 +38,7 @@ def test_sigkill_anywhere(make, kept, tile, resident, caplog):
     # Cleaning up takes many steps, so sealing and publishing get points of their own.
     for nth in [*(1 + spread.astype(int)), 2, 5, total - 4, total - 3, total]:
         status = run(strike(nth, *INVERT)).returncode
-        assert status == -signal.SIGKILL or (kept and not status)  # checkpoints, and so steps, depend on the clock
+        assert status == KILLED or (kept and not status)  # checkpoints, and so steps, depend on the clock
         if published := os.path.exists("out.h5"):
             assert np.array_equal(load("out.h5"), expected)
         if published and not any(Path().glob("bri-scratch-*/job.json")):
@@ -112,24 +73,6 @@ def test_a_rerun_whose_tiles_no_longer_fit_starts_afresh(tile, monkeypatch):
     assert_close(load("out.h5"), np.linalg.inv(a))
 
 
-@pytest.mark.parametrize(
-    ("args", "name"),
-    [
-        (("diag", "in.npy", "-o", "out.h5"), "diagonal"),
-        (("block", "in.npy", "--row=1", "--col=0", "--k=2", "-o", "out.h5"), "block"),
-        (("solve", "in.npy", "in.npy", "out.h5"), "solution"),
-        ((*INVERT, "--method=bri", "--k=4"), "inverse"),
-    ],
-)
-def test_other_commands_resume(args, name, tile):
-    tile(10)
-    save("in.npy", gaussian(47))
-    _, expected, _ = interrupt(0.7, args)
-    assert report(*args)["resumed"]
-    assert np.array_equal(load("out.h5", name), load(expected, name))
-    assert listing() == ["expected.h5", "in.npy", "out.h5"]
-
-
 @pytest.fixture
 def a(tile):
     tile(10)
@@ -143,13 +86,13 @@ def test_a_rerun_redoes_little_even_with_other_threads(a):
     assert_close(load("out.h5"), np.linalg.inv(a))
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("number", STOPPING)
 def test_a_signal_says_how_to_go_on(a, number):
     done, _, _ = interrupt(0.4, number=number)
     [scratch] = Path().glob("bri-scratch-*")
     assert done.returncode == 128 + number
-    assert all(words in done.stderr for words in (scratch.name, "same command", "rm -r"))
-    assert scratch.stat().st_mode & 0o077 == 0
+    assert all(words in done.stderr for words in (scratch.name, "same command", files.removal([]).strip()))
+    assert WINDOWS or scratch.stat().st_mode & 0o077 == 0
     assert report(*INVERT)["resumed"]
 
 
@@ -208,11 +151,11 @@ def test_a_disk_that_fills_midway(a, monkeypatch):
 
 
 def test_an_input_that_changes_during_the_run(a):
-    with subprocess.Popen(strike(100, *INVERT, number=signal.SIGSTOP), stderr=subprocess.PIPE, text=True) as child:
-        os.waitpid(child.pid, os.WUNTRACED)
+    with subprocess.Popen(strike(100, *INVERT, number=PAUSE), stderr=subprocess.PIPE, text=True) as child:
+        wait_for(Path("paused").exists)
         time.sleep(0.02)  # past the granularity of timestamps
         save("in.npy", a.T)
-        child.send_signal(signal.SIGCONT)
+        os.unlink("paused")
         assert "changed while" in child.communicate()[1]
     assert (child.returncode, listing()) == (2, ["in.npy"])
 
@@ -220,31 +163,18 @@ def test_an_input_that_changes_during_the_run(a):
 def test_two_jobs_for_one_output_and_a_shared_scratch(a):
     os.mkdir("shared")
     Path("shared/mine.txt").write_text("mine")
-    first = strike(200, *INVERT, "--scratch=shared", "--json", number=signal.SIGSTOP)
+    first = strike(200, *INVERT, "--scratch=shared", "--json", number=PAUSE)
     with subprocess.Popen(first, stdout=subprocess.PIPE) as child:
         try:
-            os.waitpid(child.pid, os.WUNTRACED)
+            wait_for(Path("paused").exists)
             for scratch in ("shared", "."):
                 assert "another bri job" in bri(*INVERT, "--force", "--scratch", scratch, status=2).stderr
             bri("invert", "in.npy", "other.h5", "--scratch=shared")
         finally:
-            child.send_signal(signal.SIGCONT)
+            Path("paused").unlink(missing_ok=True)
         assert not json.loads(child.communicate()[0].splitlines()[0])["resumed"]
     assert np.array_equal(load("out.h5"), load("other.h5"))
     assert (listing(), listing("shared")) == (["in.npy", "other.h5", "out.h5", "shared"], ["mine.txt"])
-
-
-def test_a_file_system_without_locks(a, monkeypatch):
-    def unsupported(*args):
-        raise OSError(errno.ENOLCK, "No locks available")
-
-    monkeypatch.setattr(fcntl, "flock", unsupported)
-    held = Lock("lock")
-    with pytest.raises(Busy):
-        Lock("lock")
-    held.release()
-    bri_cli.invert("in.npy", "out.h5")
-    assert listing() == ["in.npy", "lock", "out.h5"]
 
 
 def test_a_newer_state_is_left_alone(a):
@@ -260,8 +190,11 @@ def test_a_newer_state_is_left_alone(a):
 
 def test_a_closed_pipe_ends_quietly():
     save("in.npy", gaussian(400))
-    done = subprocess.run(f"'{BRI}' block in.npy --k 1 --row 0 --col 0 | head -n 1", shell=True, capture_output=True)
-    assert (done.stdout.count(b","), done.stderr, listing()) == (399, b"", ["in.npy"])
+    command = [BRI, "block", "in.npy", "--k=1", "--row=0", "--col=0"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as child:
+        assert child.stdout.readline().count(b",") == 399
+        child.stdout.close()
+        assert (child.stderr.read(), child.wait(), listing()) == (b"", 141, ["in.npy"])
 
 
 @pytest.mark.parametrize("share", [0.25, 0.5, 0.8])
@@ -275,3 +208,35 @@ def test_the_options_of_the_matrix_continue(option, share, tile):
     assert report(*command)["resumed"]
     a = a[np.ix_(rest, rest)]
     assert_close(load("out.h5"), np.linalg.pinv(a + ("ridge" in option) * a.diagonal().mean() / 2 * np.eye(38), 1e-12))
+
+
+@pytest.mark.parametrize("method", ["auto", "cg"])
+def test_a_job_moves_with_its_files(method, tile, monkeypatch):
+    tile(10)
+    os.mkdir("here"), monkeypatch.chdir("here")
+    save("in.npy", a := spd(300 if method == "cg" else 50))
+    interrupt(0.6, command := (*INVERT, "--method", method))
+    shutil.copytree(".", "../there ünd back"), monkeypatch.chdir("../there ünd back"), shutil.rmtree("../here", True)
+    found = report(*command)
+    assert found["resumed"] and not found["warnings"]
+    assert_close(load("out.h5"), np.linalg.inv(a))
+    assert listing() == ["expected.h5", "in.npy", "out.h5"]
+
+
+@pytest.mark.parametrize("change", [0, 1e-9])
+def test_a_large_input_that_moved_is_checked_against_the_saved_work(change, tile):
+    tile(200)
+    save("in.npy", a := gaussian(800))
+    interrupt(0.6)
+    a[400, 790] += change  # between the samples by which the file is known
+    os.unlink("in.npy")
+    found = bri_cli.invert(save("moved.npy", a), "out.h5")
+    assert (found.resumed, bool(found.warnings)) == (not change, bool(change))
+    assert ratio(a, load("out.h5")) < 30
+
+
+def test_a_crash_does_not_advise_resuming(a, monkeypatch):
+    monkeypatch.setattr("bri_cli.methods.direct.check_inverse", None)
+    with pytest.raises(TypeError) as caught:
+        bri_cli.invert("in.npy", "out.h5")
+    assert "fault in bri" in caught.value.__notes__[0] and "resume" not in caught.value.__notes__[0]

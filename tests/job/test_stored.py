@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xxhash
-from bri_cli.job.life import Job
 from support import ROOT, assert_close, listing, load
 
 import bri_cli
 from bri_cli.cli.commands import bri
+from bri_cli.job.life import Job
 from bri_cli.runtime.store.state import digest, read_note, write_note
 
 STORED = ROOT / "tests/stored"

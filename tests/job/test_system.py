@@ -1,10 +1,8 @@
 """Disks, locks, limits and folders, as clusters have them."""
 
 import errno
-import fcntl
 import gc
 import os
-import resource
 import shutil
 import subprocess
 import threading
@@ -13,14 +11,18 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from bri_cli.methods.common.engine import Engine
-from support import BRI, MIB, assert_close, bri, gaussian, listing, load, report, save, spd
+from support import BRI, MIB, WINDOWS, assert_close, bri, gaussian, listing, load, posix_only, report, save, spd
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import bri_cli
 from bri_cli import InputError, ResourceError
+from bri_cli.methods.common.engine import Engine
 from bri_cli.system import machine
 from bri_cli.system.locks import Busy, Lock
+
+if not WINDOWS:
+    import fcntl
+    import resource
 
 FORMATS = "h5", "npy", "csv", "mat", "mtx", "giv"
 # The real command, on a disk that seemed to have room.
@@ -29,6 +31,8 @@ HOPEFUL = "import bri_cli.job.disk as disk; disk.require_disk = print; from bri_
 
 def on_a_small_disk(size, script):
     """Runs a shell script where the folder `small` is a file system of its own, which nobody else sees."""
+    if WINDOWS:
+        pytest.skip("Windows lacks mounts that a user can make")
     os.makedirs("small", exist_ok=True)
     mount = ["unshare", "--map-root-user", "--mount", "sh", "-c"]
     line = f"mount -t tmpfs -o size={size} none small"
@@ -53,6 +57,7 @@ def test_a_disk_that_fills(ending):
 
 
 @pytest.mark.parametrize("ending", FORMATS)
+@posix_only("ulimit")
 def test_a_limit_on_file_size(ending):
     def limit():
         resource.setrlimit(
@@ -108,6 +113,7 @@ def failing(code):
 
 @pytest.mark.parametrize("links", [True, False])
 @pytest.mark.parametrize("code", [524, errno.ENOLCK, errno.EINVAL])
+@posix_only("flock")
 def test_a_file_system_without_locks(code, links, monkeypatch):
     monkeypatch.setattr(fcntl, "flock", failing(code))
     if not links:
@@ -121,6 +127,7 @@ def test_a_file_system_without_locks(code, links, monkeypatch):
     assert listing() == ["held", "in.npy", "out.h5"]
 
 
+@posix_only("flock")
 def test_locks_on_smb(monkeypatch):
     """There a lock bars every other descriptor of the file, and a lock that is taken answers EACCES."""
     opened, hdf5_file = [], h5py.File
@@ -150,6 +157,7 @@ def test_memory_high(monkeypatch):
 
 @pytest.mark.parametrize(("mib", "status"), [(150, 4), (700, 0)])
 @pytest.mark.parametrize("method", ["auto", "cg"])
+@posix_only("ulimit")
 def test_a_limit_on_address_space(mib, status, method):
     def limit():
         resource.setrlimit(resource.RLIMIT_AS, (mib * MIB, mib * MIB))
@@ -202,7 +210,10 @@ def test_a_refusal_for_disk_names_cg(monkeypatch):
 def test_planned_traffic_is_near_the_real(make, memory, monkeypatch):
     monkeypatch.setenv("BRI_DROP_CACHE", "1")
     command = "invert", save("in.npy", make(2600)), "out.npy", "--memory", memory, "--threads", 2
-    assert report(*command, "--dry-run")["traffic_bytes"] == pytest.approx(report(*command)["traffic_bytes"], 0.25)
+    planned, moved = report(*command, "--dry-run")["traffic_bytes"], report(*command)["traffic_bytes"]
+    if moved is None:
+        pytest.skip("this system lacks counters of what a process reads and writes")
+    assert planned == pytest.approx(moved, 0.25)
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "lu"}, {"method": "cg"}, {"method": "bri"}, {"pseudo": True}])
@@ -214,3 +225,22 @@ def test_a_finished_call_has_closed_its_input(options):
     finally:
         gc.enable()
     assert os.path.getsize("in.h5") < 9 * 9 * 8 + 800
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "cg"}, {"keep": [99]}])
+def test_a_failed_call_has_closed_its_input(options):
+    with pytest.raises(bri_cli.BriError) as caught:
+        bri_cli.invert(save("in.h5", np.ones((9, 9))), "out.h5", **options)
+    h5py.File("in.h5", "w").close()  # refused while it is open
+    assert caught.value.status in (2, 3)
+
+
+def test_an_old_cgroup_and_what_others_hold_in_it(monkeypatch):
+    files = {"cpuacct,cpu/job/cpu.cfs_quota_us": 100000, "cpuacct,cpu/job/cpu.cfs_period_us": 100000}
+    files |= {"memory/job/memory.limit_in_bytes": 900 * MIB, "memory/job/memory.stat": f"total_rss {700 * MIB}"}
+    for name, value in files.items():
+        (path := Path("cgroup", name)).parent.mkdir(parents=True, exist_ok=True), path.write_text(f"{value}\n")
+    Path("membership").write_text("4:cpu,cpuacct:/job\n3:memory:/job\n")
+    monkeypatch.setattr(machine, "_CGROUPS", "cgroup"), monkeypatch.setattr(machine, "_MEMBERSHIP", "membership")
+    monkeypatch.setattr(machine, "rss", lambda: 100 * MIB)
+    assert (machine.cores(), machine.available_memory()) == (1, 300 * MIB)

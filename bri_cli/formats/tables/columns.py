@@ -132,7 +132,7 @@ class Columns:
         if self.header.levels and repeats([self.header.levels[-1][j] for j in rest[: len(ids)]], ids):
             return Ground.SHOWN
         keys = list(zip(*(self.some[j] for j in taken)))
-        if len(taken) > 1 or self.labels:
+        if len(taken) > 1 or not all(map(self._counts_rows, self.labels)):
             whole = all(is_whole(cell) or is_word(cell) for key in keys for cell in key)
             counted = len(taken) == 1 and count_from(ids) is not None
             return Ground.ASSUMED if whole and (counted or taken[0] < max([*self.labels, taken[-1]])) else None

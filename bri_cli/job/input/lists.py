@@ -42,7 +42,11 @@ def _by_mask(lines: Labels, name: str, ids: Labels, *, strict: bool) -> Array | 
     flags = [_TRUTHS.get(as_number(line[-1]).lower()) for line in lines[header:]]
     if None in flags:
         return None
-    if set(spelled[header:]) <= own and (len(ids[0]) > 1 or len(set(spelled)) == len(lines)) and not (keyed and len(flags) == len(ids)):
+    if (
+        set(spelled[header:]) <= own
+        and (len(ids[0]) > 1 or len(set(spelled)) == len(lines))
+        and not (keyed and len(flags) == len(ids))
+    ):
         if len(flags) == len(ids) == 2 and len(ids[0]) == 1:
             doubt(f"{name} is read as a list of rows, but may be a mask; write a mask as true and false.")
         return None

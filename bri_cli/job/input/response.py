@@ -124,7 +124,9 @@ def open_data(
     if column.holds_classes:
         if None in (words := levels_of(column, rows)):
             raise bad_cell(
-                column.place(row := rows[words.index(None)]), column.cells[row], "fill in the missing value, or remove the row"
+                column.place(row := rows[words.index(None)]),
+                column.cells[row],
+                "fill in the missing value, or remove the row",
             )
         values = np.array(words, object)
     else:

@@ -6,8 +6,7 @@ import scipy.linalg
 from support import assert_close, bordered, gaussian, kernel, save, spd, tridiagonal
 
 import bri_cli
-from bri_cli import BriError, CheckError
-from bri_cli import verify
+from bri_cli import BriError, CheckError, verify
 
 
 def foster(m, growth):

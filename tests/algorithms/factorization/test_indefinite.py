@@ -40,3 +40,11 @@ def test_lapacks_ratio_and_determinant(kind, tile):
             assert_close(bri_cli.diag(a, threads=1).result, np.linalg.inv(a).diagonal(), 1e-11)
         methods.append(found.method)
     assert methods.count("ldl") >= 3
+
+
+def test_lu_keeps_a_symmetric_inverse_symmetric(tile):
+    tile(8)
+    a = np.kron([[0, 1], [1, 0]], gaussian(20) + gaussian(20).T)
+    found = bri_cli.invert(a)
+    assert found.method == "lu" and np.array_equal(found.result, found.result.T)
+    assert_close(found.result, np.linalg.inv(a))

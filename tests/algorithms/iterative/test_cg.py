@@ -3,7 +3,6 @@
 import numpy as np
 import pandas
 import pytest
-from bri_cli.methods import cg as gradients
 from support import (
     DATA,
     MIB,
@@ -24,8 +23,9 @@ from support import (
 
 import bri_cli
 from bri_cli import CheckError, SingularError
-from bri_cli.algorithms.iterative import cg
+from bri_cli.algorithms.iterative import cg, neighbours
 from bri_cli.algorithms.iterative.operator import Operator
+from bri_cli.methods import cg as gradients
 
 POINTS, UNITS = gaussian(299, columns=4), 10.0 ** np.linspace(-9, 9, 200)
 CASES = {
@@ -161,3 +161,54 @@ def test_residuals_that_become_dependent(ridge, k):
     a = kernel(POINTS, 3, "rbf") + ridge * np.eye(299)
     found, inverse = bri_cli.block(a, 0, 0, k=k, method="cg").result, np.linalg.inv(a)
     assert_close(found, inverse[: len(found), : len(found)], 1e-13 / ridge + 1e-9, inverse)
+
+
+def test_a_flat_spectrum_leaves_no_nystrom_basis():
+    for seed in range(30):
+        g = np.random.default_rng(seed).standard_normal((300, 600))
+        assert_close(bri_cli.solve(a := g @ g.T / 300 + np.eye(300), a[0], method="cg").result, np.eye(300)[0], 1e-7)
+
+
+def test_a_file_in_one_chunk():
+    save("in.h5", a := spd(3000), chunks=(3000, 3000), compression="lzf")
+    bri("solve", "in.h5", save("y.npy", a[0]), "x.npy", "--method", "cg", "--k", 30, "--memory", "1G")
+    assert_close(np.load("x.npy"), np.eye(3000)[0], 1e-7)
+
+
+def cloud(layout, m, rng):
+    x = rng.uniform(0, 30, (m, 3 if layout == "cube" else 2))
+    if layout == "clusters":
+        x = x[rng.integers(12, size=m)] + rng.normal(0, 0.2, (m, 2))
+    if layout == "repeated":
+        x = x[rng.integers(m // 3, size=m)]
+    return x[np.argsort(x[:, 0])] + 4e6 if layout == "sorted" else x
+
+
+@pytest.mark.parametrize(
+    ("layout", "kind", "sigma", "expected"),
+    [
+        ("square", "exponential", 20, "neighbours"),
+        ("sorted", "matern32", (3, 6), "neighbours"),
+        ("clusters", "exponential", 20, "neighbours"),
+        ("repeated", "exponential", 10, "neighbours"),
+        ("cube", "spherical", 15, "neighbours"),
+        ("square", "rbf", 10, "nystrom"),
+    ],
+)
+def test_the_preconditioner_follows_from_the_data(layout, kind, sigma, expected):
+    x, y = cloud(layout, 1800, np.random.default_rng(0)), gaussian(1800, columns=2)
+    found = bri_cli.solve(x, y, kernel=kind, sigma=sigma, scale=300, shift=0.3, method="cg")
+    assert_close(found.result, np.linalg.solve(300 * kernel(x, sigma, kind) + 0.3 * np.eye(1800), y), 1e-7)
+    assert (found.preconditioner, found.passes <= 25) == (expected, True), found.passes
+
+
+def test_the_neighbours_are_the_true_ones_and_fit_in_the_bound():
+    from scipy.spatial import KDTree
+
+    x = cloud("clusters", 6000, np.random.default_rng(1))
+    found = neighbours._earlier(KDTree(x[:400]), x, np.arange(400), 20, 20)
+    for i in range(0, 400, 7):
+        assert set(found[i]) - {i} == set(np.argsort(np.linalg.norm(x[:i] - x[i], axis=1))[:20])
+    command = "solve", save("x.npy", x), save("y.npy", x[:, 0]), "out.npy", "--kernel=exponential", "--sigma=20"
+    peak, found = measured(*command, "--shift=0.001", "--method=cg", "--memory=140M")
+    assert found["preconditioner"] == "neighbours" and peak <= 140 * MIB

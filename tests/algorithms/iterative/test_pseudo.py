@@ -101,3 +101,22 @@ def test_refusals():
         bri_cli.diag(gaussian(900, columns=5), kernel="linear", pseudo=True, k=30)
     with pytest.raises(SingularError, match=r"--ridge.*--pseudo"):
         bri_cli.invert(CASES["centred"][0])
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_no_true_eigenvalue_is_dropped_in_silence(seed):
+    rng = np.random.default_rng(seed)
+    a, m = relationship(12, 60) + seed % 2 * np.eye(12), 12
+    if seed < 4:
+        units = 10.0 ** (9 * (np.arange(m) < rng.integers(1, 4)))
+        source = a * np.outer(units, units)
+    else:
+        weights = np.kron(np.eye(2), np.ones((10 * seed, 10 * seed)))
+        weights[0, -1] = weights[-1, 0] = 1
+        np.savetxt(source := "l.csv", a := np.diag(weights.sum(axis=1)) - weights, "%.3f", ",")
+    try:
+        found = bri_cli.invert(source, pseudo=True)
+    except SingularError as error:
+        assert "no gap" in str(error)
+    else:
+        assert found.rank == np.linalg.matrix_rank(a) or f"rank {found.rank}" in found.warnings[0]

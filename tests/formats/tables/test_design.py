@@ -40,7 +40,9 @@ def test_the_container_makes_no_difference(use, caplog):
         return [re.sub(r"t\.\S*[\w]|the DataFrame", "T", text) for text in found.warnings]
 
     for given, _, _ in tables(use, 25, 3):
-        first, *others = (read(given, saved(given, container), caplog) for container in ("csv", "xlsx", "parquet", "frame"))
+        first, *others = (
+            read(given, saved(given, container), caplog) for container in ("csv", "xlsx", "parquet", "frame")
+        )
         for found in others:
             assert np.array_equal(found.values, first.values), shown("t.csv", found)
             assert plain(found) == plain(first), shown("t.csv", found)

@@ -10,8 +10,7 @@ import xarray
 from support import assert_close, bri, gaussian, load, save, spd
 
 import bri_cli
-from bri_cli import CheckError, InputError
-from bri_cli import verify
+from bri_cli import CheckError, InputError, verify
 
 M = 23
 IDS = [f"n{i}" for i in range(M)]

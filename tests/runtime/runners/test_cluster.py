@@ -1,25 +1,20 @@
 """Real Dask clusters, on loopback."""
 
 import json
+import os
 import socket
 import subprocess
-import time
+import sys
 from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
 import pytest
-from support import BIN, BRI, assert_close, bri, gaussian, listing, load, ratio, save, spd
+from strikes import wait_for
+from support import BRI, assert_close, bri, gaussian, listing, load, ratio, save, spd
 
 import bri_cli
 from bri_cli.runtime.runners.worker import unfit
-
-
-def wait_for(condition):
-    deadline = time.monotonic() + 90
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
 
 
 @pytest.fixture
@@ -30,7 +25,7 @@ def workers():
 
         def start(*args):
             common = "--host", "127.0.0.1", "--scheduler-file", "cluster.json", "--no-dashboard"
-            command = [BIN / "dask", *args, *common, "--dashboard-address", "127.0.0.1:0"]
+            command = [sys.executable, "-m", "dask", *args, *common, "--dashboard-address", "127.0.0.1:0"]
             child = stack.enter_context(subprocess.Popen(command, stderr=subprocess.DEVNULL))
             stack.callback(child.kill)
             return child
@@ -54,6 +49,17 @@ def test_every_job_on_a_cluster_and_a_killed_worker(workers, tile):
     assert_close(bri_cli.solve(a, s, **options).result, inverse @ s)
     assert_close(bri_cli.invert(a, method="bri", k=4, **options).result, inverse)
     assert_close(bri_cli.diag(a, method="bri", k=3, **options).result, inverse.diagonal())
+    assert_close(bri_cli.solve(a, s, method="mixed", **options).result, inverse @ s)
+    points = gaussian(40, columns=3)
+    model = {"kernel": "rbf", "sigma": 1, "at": points[:30] + 0.1, "variance": True}
+    y = np.sin(points[:, 0]) + a[0] / 5
+    assert_close(
+        bri_cli.predict(points, y, **model, **options).result, bri_cli.predict(points, y, **model).result, 1e-6
+    )
+    design = np.c_[points, y], {"gamma": 3, "sigma": 1, "folds": 2}
+    assert_close(bri_cli.lssvm(design[0], **design[1], **options).result, bri_cli.lssvm(design[0], **design[1]).result)
+    with bri_cli.Inverse(a, **options) as n:
+        assert_close(n @ s, inverse @ s)
     assert bri_cli.invert(s - 1.2 * np.eye(40), **options).positive_definite is False
     with pytest.raises(bri_cli.SingularError):
         bri_cli.invert(np.ones((40, 40)), **options)
@@ -74,6 +80,12 @@ def test_a_local_cluster(tile):
     done = bri("invert", save("in.npy", a := gaussian(50)), "out.h5", "--workers", 2, "--quiet")
     assert (done.stderr, listing()) == ("", ["in.npy", "out.h5"])
     assert np.array_equal(load("out.h5"), bri_cli.invert(a).result)
+
+
+def test_workers_leave_the_callers_environment_alone():
+    before = dict(os.environ)
+    assert_close(bri_cli.invert(a := spd(9), workers=2).result, np.linalg.inv(a))
+    assert os.environ == before
 
 
 def test_an_unreachable_scheduler():

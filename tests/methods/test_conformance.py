@@ -1,0 +1,113 @@
+"""Every method against every request that it takes."""
+
+import errno
+import itertools
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from strikes import interrupted
+from support import assert_close, bri, listing, measured, report, save, spd
+
+import bri_cli
+from bri_cli.cli.commands import bri as command_line
+from bri_cli.options import METHODS
+from bri_cli.system import files
+
+REQUESTS = {
+    "invert": "invert in.npy out.npy",
+    "block": "block in.npy --row 1 --col 0 -o out.npy",
+    "select": "block in.npy --select ids.npy -o out.npy",
+    "diag": "diag in.npy -o out.npy",
+    "blocks": "diag in.npy --blocks -o out.npy",
+    "solve": "solve in.npy y.npy out.npy",
+    "predict": "predict in.npy y.npy out.npy --target 0 --noise 0.5 --variance",
+}
+REFUSED = {("mixed", "invert"), *itertools.product(("bri", "bri-paper"), ("select", "solve", "predict"))}
+PAIRS = [pair for pair in itertools.product(METHODS, REQUESTS) if pair not in REFUSED]
+INPUTS = ["ids.npy", "in.npy", "y.npy"]
+every_pair = pytest.mark.parametrize(("method", "name"), PAIRS)
+
+
+def posed(method, name, m, k=3):
+    """The command, and its answer from LAPACK."""
+    a, y, ids, b = spd(m), np.random.default_rng(1).standard_normal((m, min(m, 40))), np.arange(1, m, 3), m // k
+    a += 0.5 * (method == "bri-paper") * np.kron(np.ones((k, k)), np.eye(b))  # it divides by blocks off the diagonal
+    save("in.npy", a), save("y.npy", y), save("ids.npy", ids)
+    n, v = np.linalg.inv(a), np.linalg.inv(a + (name == "predict") * 0.5 * np.eye(m))
+    p = v - np.outer(v.sum(axis=0), v.sum(axis=0)) / v.sum()
+    answers = {
+        "invert": n,
+        "block": n[b : 2 * b, :b],
+        "select": n[np.ix_(ids, ids)],
+        "diag": n.diagonal(),
+        "solve": n @ y,
+    }
+    answers["blocks"] = np.array([n[i : i + b, i : i + b] for i in range(0, m, b)])
+    if name == "predict":
+        effect, seen = a @ p @ y[:, 0], a @ v
+        variance = a.diagonal() - (seen * a).sum(axis=1) + (1 - seen.sum(axis=1)) ** 2 / v.sum()
+        reliability = (a @ p * a).sum(axis=1) / a.diagonal()
+        answers[name] = np.c_[effect + v.sum(axis=0) @ y[:, 0] / v.sum(), effect, variance, reliability]
+    return [*REQUESTS[name].split(), "--method", method, "--k", str(k)], answers[name]
+
+
+def is_right(expected):
+    assert_close(np.load("out.npy"), expected, 1e-7)
+    return [name for name in listing() if name != "expected.npy"] == sorted([*INPUTS, "out.npy"])
+
+
+@pytest.mark.parametrize(("method", "name"), sorted(REFUSED))
+def test_a_refusal_names_methods_that_can(method, name):
+    assert "use auto, lu" in bri(*posed(method, name, 6)[0], status=2).stderr
+
+
+@every_pair
+def test_the_answer_and_the_memory_bound(method, name):
+    k = 2 if "bri" in method else 20
+    command, expected = posed(method, name, 500 if method in ("cg", "mixed") else 1200, k)
+    peak, found = measured(*command)
+    assert is_right(expected) and not found["warnings"]
+    blocks = k + 4 if method in ("cg", "bri", "bri-paper") else 6
+    assert peak <= found["memory_bound_bytes"] <= blocks * found["b"] ** 2 * 8 + (110 << 20)
+
+
+@every_pair
+def test_a_kill_and_a_rerun_and_a_damaged_partial_output(method, name, tile, monkeypatch):
+    tile(20)
+    Path("job").mkdir(), monkeypatch.chdir("job")
+    command, expected = posed(method, name, 120 if method == "cg" else 60)
+    interrupted(0.8, *command, out="out.npy")
+    shutil.copytree(".", "../saved", ignore=shutil.ignore_patterns(*INPUTS))
+    assert report(*command)["resumed"] and is_right(expected)
+
+    Path("out.npy").unlink(), shutil.copytree("../saved", ".", dirs_exist_ok=True)
+    with open(".out.npy.bri-partial", "r+b") as stream:
+        values = np.frombuffer(stream.read(128 + expected.nbytes)[128:]) * (1 + 1e-6)
+        stream.seek(128), stream.write(values.tobytes())
+    bri(*command)
+    assert is_right(expected)
+    assert_close(np.load("out.npy"), np.load("expected.npy"), 1e-8)
+
+
+@every_pair
+def test_a_full_disk(method, name, tile, monkeypatch):
+    tile(20)
+    (command, expected), write, count, room = posed(method, name, 60), files.write_at, itertools.count(), np.inf
+
+    def filling(*args):
+        if next(count) >= room:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        write(*args)
+
+    monkeypatch.setattr(files, "write_at", filling)
+    command_line.main([*command, "--quiet"], standalone_mode=False)
+    room, count = next(count) * 2 // 3, itertools.count()
+    Path("out.npy").write_text("old")
+    with pytest.raises(bri_cli.ResourceError, match="disk is full"):
+        command_line.main([*command, "--quiet", "--force"], standalone_mode=False)
+    assert Path("out.npy").read_text() == "old"
+    room = np.inf
+    command_line.main([*command, "--quiet", "--force"], standalone_mode=False)
+    assert is_right(expected)
