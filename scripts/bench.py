@@ -13,12 +13,13 @@ from pathlib import Path
 from statistics import median
 
 import pairs
+import solving
 import traffic
 from measure import BRI, DOCS, MIB, PEERS, rate, report, spread, table, timed
 
 OUT = "out.h5"
 RATIOS = [
-    ("bri", "numpy", 0.85),
+    ("bri", "numpy", 0.8),
     ("bri", "dask", 0.4),
     ("bri spd", "scipy spd", 0.75),
     ("bri spd", "numpy spd", 0.5),
@@ -147,9 +148,8 @@ def large(args):
 
 
 SUITES = {"startup": startup, "resume": resume, "large": large, "peers": peers, "traffic": traffic.traffic}
-SUITES |= {
-    suite.__name__: suite for suite in (pairs.roomy, pairs.text, pairs.symmetric, pairs.cg, pairs.threads, pairs.huge)
-}
+SUITES |= {suite.__name__: suite for suite in (pairs.roomy, pairs.text, pairs.symmetric, pairs.cg, pairs.threads)}
+SUITES |= {suite.__name__: suite for suite in solving.SUITES}
 
 
 def main():

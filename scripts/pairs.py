@@ -38,8 +38,8 @@ def roomy(args):
     report("generate", "spd.h5", "--m", args.m, "--matrix", "spd", "--force")
     python(f"np.save('rhs.npy', rng.standard_normal({args.m}))")
     cases = [
-        ("invert / getrf + getri", ["invert", "general.h5"], "lapack", 0.85),
-        ("invert / potrf + potri", ["invert", "spd.h5"], "potri", 0.95),
+        ("invert / getrf + getri", ["invert", "general.h5"], "lapack", 0.95),
+        ("invert / potrf + potri", ["invert", "spd.h5"], "potri", 1.0),
         ("solve / numpy.linalg.solve", ["solve", "general.h5", "rhs.npy"], "solve", 1.0),
     ]
     pairs = [
@@ -124,28 +124,3 @@ def threads(args):
         peaks = (f"{x['peak_rss_bytes'] / MIB:.0f} ({x['threads']})" for x in found)
         rows.append((" ".join(map(str, bound)), f"{found[0]['memory_bound_bytes'] / MIB:.0f}", *peaks))
     table(["Option", "Bound, MiB", "Peak (threads used) with --threads 1", 2, 16, 64], rows)
-
-
-_CHECK_ROWS = """
-x, y, a = map(np.load, ('x.npy', 'y.npy', 'out.npy'))
-rows = rng.choice(len(x), 200, replace=False)
-print(max(abs(np.exp(-((x - x[i]) ** 2).sum(axis=1) / 18) @ a + 0.1 * a[i] - y[i]) for i in rows) / abs(y).max())
-"""
-
-
-def huge(args):
-    """A kernel system that no disk here could hold, checked on 200 rows by plain NumPy."""
-    python(
-        "np.save('x.npy', x := rng.standard_normal((200000, 8))); "
-        "np.save('y.npy', np.sin(x[:, 0]) + rng.normal(0, 0.3, len(x)))"
-    )
-    found = report(
-        "solve", "x.npy", "y.npy", "out.npy", *RBF, "--shift", 0.1, "--memory", "8G", "--method", "cg", "--force"
-    )
-    row = (
-        f"{found['seconds']:.0f}",
-        found["passes"],
-        f"{found['peak_rss_bytes'] / MIB:,.0f}",
-        f"{float(python(_CHECK_ROWS)):.0e}",
-    )
-    table(["Seconds", "Passes", "Peak MiB", "Largest residual of a row"], [row])

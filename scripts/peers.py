@@ -43,6 +43,15 @@ def with_solve(dataset):
     return np.linalg.solve(dataset[...], np.load("rhs.npy"))
 
 
+def krige(backend):
+    """From wells.npy and level.npy onto grid.npy, with variances. A part of the grid at a time, so that it fits."""
+    from pykrige.ok import OrdinaryKriging
+
+    model = OrdinaryKriging(*np.load("wells.npy").T, np.load("level.npy"), "exponential", [1.1, 60, 0.1])
+    parts = np.array_split(np.load("grid.npy"), 4 if backend == "vectorized" else 1)
+    np.save("theirs.npy", np.vstack([np.c_[model.execute("points", *part.T, backend=backend)] for part in parts]))
+
+
 def with_dask(dataset):
     import dask.array
 
@@ -61,6 +70,8 @@ def multiply_rate(order=3000):
 def main(name, source=None, out=None):
     if name == "rate":
         return print(multiply_rate())
+    if name == "krige":
+        return krige(source)
     with h5py.File(source) as file, h5py.File(out, "w") as result:
         inverse = globals()[f"with_{name}"](file["matrix"])
         if name == "dask":

@@ -1,7 +1,7 @@
-#!/bin/sh
+#!/usr/bin/env bash
 # Run a Windows Python under Wine, with bri installed from its wheel. The first run sets everything up in build/windows.
 # Usage: scripts/windows.sh [ARGUMENTS OF PYTHON], such as: -m pytest -q
-set -eu
+set -euo pipefail
 root=$(cd "$(dirname "$0")/.." && pwd)
 home=${BRI_WINDOWS:-$root/build/windows}
 pip="$root/.venv/bin/pip -q --disable-pip-version-check"
@@ -20,7 +20,8 @@ export WINEPREFIX="$home/wine" WINEDEBUG=-all WINEDLLOVERRIDES="mscoree=;mshtml=
 there="Z:$(echo "$home/python" | tr / '\\')"
 export WINEPATH="$there;$there\\Library\\bin;$there\\Scripts"
 unset PYTHONPATH PYTHONHOME
-python() { wine "$home/python/python.exe" "$@" </dev/null; }
+# Under Wine, Python takes pipes for its streams, but not every file or device.
+python() { true | wine "$home/python/python.exe" "$@" 2>&1 | cat; }
 
 if [ ! "$home/ready" -nt "$root/pyproject.toml" ]; then
     conda=$(command -v micromamba || command -v mamba || command -v conda) || {
@@ -48,7 +49,7 @@ fi
 if [ ! -e "$home/wheel" ] || [ -n "$(find "$root/bri_cli" -name '*.py' -newer "$home/wheel")" ]; then
     rm -rf "$home/wheel"
     $pip wheel --no-deps --wheel-dir "$home/wheel" "$root"
-    python -m pip install -q --no-index --no-deps --force-reinstall "$(winepath -w "$home"/wheel/*.whl)" | cat
+    python -m pip install -q --no-index --no-deps --force-reinstall "$(winepath -w "$home"/wheel/*.whl)"
 fi
 # -P keeps the sources in the current folder from hiding the installed wheel.
 python -P "$@"

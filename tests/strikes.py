@@ -17,8 +17,10 @@ number, nth, count = int(sys.argv.pop(1)), int(sys.argv.pop(1)), itertools.count
 
 def striking(function):
     def call(*args, **options):
-        if (step := next(count)) == nth:
-            os.kill(os.getpid(), 9) if number == 9 else signal.raise_signal(number) if number else open("paused", "w").close()
+        if (step := next(count)) == nth and number:
+            os.kill(os.getpid(), 9) if number == 9 else signal.raise_signal(number)
+        elif step == nth:
+            open("paused", "w").close()
         while not number and step >= nth and os.path.exists("paused"):
             time.sleep(0.01)
         return function(*args, **options)

@@ -1,6 +1,5 @@
 """A file's bytes, however it was compressed."""
 
-import os
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -9,7 +8,6 @@ from io import BufferedReader
 from typing import IO, Any
 
 from bri_cli.errors import InputError, ResourceError, missing_extra
-from bri_cli.formats.limits import MAX_DEFLATE
 from bri_cli.formats.pace import watched
 from bri_cli.units import MIB, memory_flag, size
 
@@ -43,8 +41,11 @@ def _zstd_window(frame: bytes) -> int:
 
 def require_room(path: str, room: int | None) -> None:
     """Before the first pass, which comes before any plan."""
-    window = min(decoder_memory(path), MAX_DEFLATE * os.path.getsize(path))
-    if room is not None and window > room:
+    if room is None or (window := decoder_memory(path)) <= room:
+        return
+    with unpacked(path) as stream:  # a window fills only with data, so a short file fits
+        short = any(not stream.read(MIB // 4) for _ in range(max(1, 3 * room // MIB)))
+    if not short:
         raise ResourceError(
             f"{path} is compressed with a window of {size(window)}, more than the memory bound leaves; unpack it "
             f"first, or give it {memory_flag(window + 100 * MIB)} or more."

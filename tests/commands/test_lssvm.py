@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas
 import pytest
-from support import DATA, MIB, bordered, bri, gaussian, measured, needs_data, rbf, report
+from support import DATA, MIB, assert_close, bordered, bri, gaussian, measured, needs_data, rbf, report
 
 from bri_cli import InputError, lssvm
 

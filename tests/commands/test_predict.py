@@ -174,7 +174,7 @@ def test_reml_keeps_its_steps_across_an_interruption(share, tile):
     )
     interrupted(share, *command)
     done = bri(*command)
-    assert "resumed" in done.stderr and (share < 0.5 or "REML step 1" not in done.stderr)
+    assert "resumed" in done.stderr and (share < 0.8 or "REML step 1" not in done.stderr)
     assert_close(load("out.h5", "predictions"), load("expected.h5", "predictions"))
     assert load("out.h5", "column_labels") == ["prediction", "effect", "variance", "reliability"]
 

@@ -49,5 +49,5 @@ def test_a_damaged_index_is_refused_or_harmless():
 
 def test_an_index_does_not_make_a_table_square_in_silence():
     pandas.DataFrame(gaussian(7, columns=6)).rename(columns=str).reset_index().to_parquet("in.parquet")
-    with pytest.raises(InputError, match="'index' .* may be labels"):
+    with pytest.raises(InputError, match=r"'index' .* may be labels"):
         bri_cli.invert("in.parquet", strict=True)

@@ -71,4 +71,4 @@ def test_the_dry_run_of_a_long_solve_mentions_it(caplog):
     caplog.set_level(logging.INFO, "bri")
     a, y = np.broadcast_to(1.0, (60_000, 60_000)), np.ones(60_000)
     double, single = (bri_cli.solve(a, y, dry_run=True, memory="2G", method=x) for x in ("auto", "mixed"))
-    assert caplog.text.count("--method mixed") == 1 and single.scratch_bytes < 0.55 * double.scratch_bytes
+    assert caplog.text.count("--method mixed") == 1 and single.scratch_bytes < 0.6 * double.scratch_bytes

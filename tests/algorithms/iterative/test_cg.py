@@ -81,7 +81,7 @@ def test_the_papers_matrix_from_points(dtype, shift):
     "a", [gaussian(50), spd(50) - 1.1 * np.eye(50), -spd(50), np.cov(gaussian(50, columns=30)), np.diag([1.0, 0, 1])]
 )
 def test_what_is_not_positive_definite(a):
-    with pytest.raises(SingularError, match="--ridge|--shift|not symmetric"):
+    with pytest.raises(SingularError, match=r"--ridge|--shift|not symmetric"):
         bri_cli.solve(a, np.zeros(len(a)), "out.h5", method="cg")
     assert listing() == []
 
