@@ -36,7 +36,7 @@ from bri_cli.runtime.spool import is_read_in_place
 from bri_cli.runtime.store.names import Shelf
 from bri_cli.runtime.workspace import TILES_A_TASK
 from bri_cli.system import machine
-from bri_cli.units import duration
+from bri_cli.units import MIB, duration, memory_flag
 
 log = logging.getLogger("bri")
 
@@ -172,21 +172,23 @@ def plan(needs: Needs) -> Plan:
     def arrays(width: int) -> int:
         return int(width * (cg.ARRAYS * m + max(kept) + cg.SQUARES * width) * itemsize)
 
-    free, tiles = (
-        budget - fixed(1, min(m, _TILES[-1])),
-        _TILES[2 * bool(matrix.storage.seconds_per_entry and not decodes and matrix.hermitian) :],
-    )
+    free, least = budget - fixed(1, min(m, _TILES[-1])), neighbours.room(matrix, _NARROWEST, needs.threads)[0]
+    least += arrays(_NARROWEST) * bool(least)
+    kept_free = max(free * 2 // 3, least * (least <= free))  # for the vectors and the preconditioner
     fitting = [
         (threads, min(m, tile))
         for threads in range(min(MOST_THREADS, needs.threads), 0, -1)
-        for tile in tiles
+        for tile in _TILES
         if tile * threads <= max(m // 2, _TILES[-1] * threads)
     ]
-    threads, tile = next((x for x in fitting if fixed(*x) <= budget - free * 2 // 3), fitting[-1])
+    threads, tile = next((x for x in fitting if fixed(*x) <= budget - kept_free), fitting[-1])
     tile = min(m, int(os.environ.get("BRI_TILE", tile)))
     # A wider group exhausts the space in a few steps, and then crawls; unless it spans it in one.
     widest = min(WIDEST, m // 8 if m > 8 * _NARROWEST else m + 6)
     widths = [w for w in range(4, widest + 1) if fixed(threads, tile) + arrays(w) <= budget]
+    widths = [
+        w for w in widths if fixed(threads, tile) + arrays(w) + neighbours.room(matrix, w, threads)[0] <= budget
+    ] or widths
     if not widths or footprint.peak(1, 1) > budget:
         raise refuse(max(footprint.peak(1, 1), fixed(1, tile) + arrays(_NARROWEST)), budget)
     width = ceil_div(max(counts), ceil_div(max(counts), widths[-1] - 3))
@@ -195,7 +197,7 @@ def plan(needs: Needs) -> Plan:
     room = Room(width, extra, budget - used, threads)
     rank = room.rank(m, itemsize)
     helper = max(
-        rank * (m + width + 2 * rank) * itemsize, min(room.spare, neighbours.most_bytes(matrix, width + extra, threads))
+        rank * (m + width + 2 * rank) * itemsize, min(room.spare, neighbours.room(matrix, width + extra, threads)[1])
     )
     tiling = Tiling(tile, threads, TILES_A_TASK * threads, max(used + helper, footprint.peak(1, 1)), Blocking(threads))
     groups = needs.repeats * sum(ceil_div(count, width) for count in counts)
@@ -208,6 +210,9 @@ def plan(needs: Needs) -> Plan:
         return float(0.5 + needs.repeats * (2 * entries + 2 * m * rank**2 / rate) + groups * _USUAL_PASSES * each)
 
     def announce() -> None:
+        if m > _LARGE and (lacking := neighbours.room(matrix, width + extra, threads)[0] - room.spare) > 0:
+            more = memory_flag(budget + 2 * lacking + 20 * MIB)
+            log.info("%s would leave room for a preconditioner from near neighbours, which may save most passes.", more)
         if groups > 1 and log.isEnabledFor(logging.INFO) and not needs.lasting:
             text = "cg in %s groups: about %s if each takes %d passes, which depends on the matrix"
             log.info(text, f"{groups:,}", duration(seconds()), _USUAL_PASSES)

@@ -23,7 +23,7 @@ from bri_cli.units import MIB
 
 _DIMENSIONS, _LEAST_ORDER = 5, 500
 _FEWEST, _MOST = 15, 100  # neighbours
-_LIBRARIES, _A_THREAD = 36 * MIB, 4 * MIB  # SciPy's trees and sparse arrays; a task's small systems
+_LIBRARIES, _A_THREAD = 36 * MIB, 5 * MIB  # SciPy's trees and sparse arrays; a task's small systems
 _ENTRY, _POINT = 12, 240  # bytes: of G; and of a point, with its tree and its share of a product
 _BATCH, _ROWS = 1 << 16, 256  # entries of the small systems that are solved at once; points in a task
 _SAMPLE, _TRIED = 1500, 100  # points of a trial Nyström approximation, and those on which it is tried
@@ -53,10 +53,10 @@ class _Cloud:
     def kernel(self, rows: Array, columns: Array) -> Array:
         """Between two sets of points, or between each pair of many sets."""
         squares = np.zeros((*rows.shape, columns.shape[-1]))
-        gap = np.empty_like(squares)
+        gap = (spares := np.empty((radial.SPARES, *squares.shape)))[0]
         for axis in self.x.T:
             squares += np.square(np.subtract(axis[rows][..., None], axis[columns][..., None, :], out=gap), out=gap)
-        radial.evaluate(self.kind, squares, 1.0, gap, np.inf)
+        radial.evaluate(self.kind, squares, 1.0, spares, np.inf)
         return squares
 
     def left_by_nystrom(self, count: int) -> float:
@@ -133,9 +133,12 @@ def _bytes(m: int, count: int, threads: int) -> int:
     return _LIBRARIES + threads * _A_THREAD + m * (_POINT + _ENTRY * (count + 1))
 
 
-def most_bytes(matrix: Matrix, vectors: int, threads: int) -> int:
-    m = matrix.shape[0]
-    return _bytes(m, _wanted(m), threads) + 8 * vectors * m if _applies(matrix) else 0
+def room(matrix: Matrix, vectors: int, threads: int) -> tuple[int, int]:
+    """The fewest and the most bytes that it can use, with so many `vectors` in a pass. 0 if it does not apply."""
+    m, used = matrix.shape[0], _applies(matrix)
+    return used * (_bytes(m, _FEWEST, threads) + 8 * vectors * m), used * (
+        _bytes(m, _wanted(m), threads) + 8 * vectors * m
+    )
 
 
 def if_better(h: Operator, rank: int, spare: int, threads: int) -> Neighbours | None:

@@ -1,5 +1,7 @@
 """The kernel of a table of points, computed on demand and never stored."""
 
+import math
+import threading
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,10 +16,22 @@ from bri_cli.formats.matrix import Labels, Matrix, Storage, bands, spans, widene
 from bri_cli.notices import warn
 
 Widths = float | tuple[float, ...]  # σ, or one for each coordinate
-_PIECE = 3 << 14  # entries that are computed at once, which stay in the cache
+_PIECE = 1 << 16  # entries that are computed at once: they stay in the cache, and threads seldom meet at the GIL
+_UNBUFFERED = 64  # NumPy would copy rows shorter than its buffer before it broadcasts them
 _HELD = 1 << 16  # coordinates of each side
 _SIDES = 192, 1024  # the fewest and the most points of each side
 _SPATIAL = 3  # dimensions, up to which subtracting the points is as fast as multiplying them
+
+
+_thread = threading.local()
+
+
+def _room(shape: tuple[int, ...]) -> Array:
+    """This thread's temporaries. New ones for each tile would cost a page fault every 512 entries."""
+    if len(getattr(_thread, "room", ())) < math.prod(shape):
+        _thread.room = np.empty(math.prod(shape))
+    room: Array = _thread.room[: math.prod(shape)].reshape(shape)
+    return room
 
 
 @dataclass(eq=False)
@@ -68,6 +82,7 @@ class Kernel(Storage):
         fill = self._products if self.kind == "linear" else self._by_products
         fill = self._by_differences if self.kind != "linear" and self.points.shape[1] <= _SPATIAL else fill
         with np.errstate(all="ignore"):
+            np.setbufsize(_UNBUFFERED)
             for rows in spans(0, out.shape[0], self.side):
                 for columns in spans(0, out.shape[1], self.side):
                     fill(row + rows.start, column + columns.start, out[rows, columns])
@@ -115,23 +130,19 @@ class Kernel(Storage):
         (height, width), [features] = out.shape, self.groups
         x, y = self._pair(row, column, out.shape, features)
         fractions, powers = np.frexp(self.widths)
-        # [x, 1]·[1, −y] is the exact difference, and BLAS gives it faster than NumPy does.
-        left, right = np.ones((len(powers), 2, height)), np.ones((len(powers), 2, width))
-        left[:, 0], right[:, 1] = np.ldexp(x, -powers).T, -np.ldexp(y, -powers).T
-        reach = np.maximum(
-            left[:, 0].max(axis=1) + right[:, 1].max(axis=1), -left[:, 0].min(axis=1) - right[:, 1].min(axis=1)
-        )
+        left, right = (np.ascontiguousarray(np.ldexp(side, -powers).T, float) for side in (x, y))  # which is exact
+        reach = np.maximum(left.max(axis=1) - right.min(axis=1), right.max(axis=1) - left.min(axis=1))
         farthest = float(np.linalg.norm(reach / fractions))
         plain, step = x.dtype == y.dtype == self.dtype and np.isfinite(farthest), max(1, _PIECE // width)
         in_place = out.dtype == self.dtype and out.flags.c_contiguous
-        room = np.empty((2, min(step, height), width))
+        room = _room((1 + radial.SPARES, min(step, height), width))
         for rows in spans(0, height, step):
-            squares, spare = room[:, : rows.stop - rows.start]
-            squares = out[rows] if in_place else squares
+            spares = room[:, : rows.stop - rows.start]
+            squares = out[rows] if in_place else spares[0]
             for axis, ratio in enumerate((fractions[0] / fractions).tolist()):
-                gap = spare if axis else squares
+                gap = spares[1] if axis else squares
                 if plain:
-                    blas.gemm(gap, left[axis, :, rows], right[axis], beta=0, ops="CN")
+                    np.subtract(left[axis, rows, None], right[axis], out=gap)
                     if ratio != 1:
                         gap *= ratio
                 else:
@@ -139,7 +150,7 @@ class Kernel(Storage):
                 np.square(gap, out=gap)
                 if axis:
                     squares += gap
-            radial.evaluate(self.kind, squares, fractions[0] ** -2, spare, farthest if plain else np.inf)
+            radial.evaluate(self.kind, squares, fractions[0] ** -2, spares[1:], farthest if plain else np.inf)
             if not in_place:
                 out[rows] = squares
 
@@ -152,7 +163,8 @@ class Kernel(Storage):
         step = max(1, 2 * _PIECE // width) if whole else height
         in_place = out.dtype == self.dtype and out.strides[1] == out.itemsize
         exponents = out if in_place else np.empty((min(step, height), width))
-        sizes, reach, spare = np.zeros(height), np.zeros(width), np.empty((min(step, height), width))
+        sizes, reach, piece = np.zeros(height), np.zeros(width), max(1, _PIECE // width)
+        spares = _room((radial.SPARES, min(piece, height), width))
         for features in self.groups:
             x, y = self._pair(row, column, out.shape, features)
             centre = x.mean(axis=0) if x.dtype.kind == y.dtype.kind == "f" else x[:1]
@@ -184,10 +196,11 @@ class Kernel(Storage):
                     for pairs in bands(len(i), 4 * x[0].nbytes):
                         gap = self._gap(x[rows][i[pairs]], y[j[pairs]], features)
                         e[i[pairs], j[pairs]] -= 0.5 * np.einsum("ij,ij->i", gap, gap)
-            if self.kind == "rbf":
-                radial.decay(e, reaching=farthest**2 / 2)
-            else:
-                radial.evaluate(self.kind, np.abs(e, out=e), 2.0, spare[: len(e)], farthest)
+            for part in (e[band] for band in spans(0, len(e), piece)):
+                if self.kind == "rbf":
+                    radial.decay(part, -1.0, spares[:, : len(part)], farthest**2 / 2)
+                else:
+                    radial.evaluate(self.kind, np.abs(part, out=part), 2.0, spares[:, : len(part)], farthest)
             if not in_place:
                 out[rows] = e
 

@@ -1,29 +1,58 @@
 """Kernels as functions of the distance r = ‖(x − y)/σ‖, evaluated in place."""
 
+import re
+from functools import cache
+
 import numpy as np
+from numpy.lib.introspect import opt_func_info
 
 from bri_cli.blas import Array
 
+SPARES = 3  # arrays of the entries' shape that evaluating them takes
 _SHOWS = 6  # times ε: the error in an entry that is worth a second look
-_NEGLIGIBLE = 230.0  # exp of minus this is 1e-100; smaller entries become 0, since denormals are slow
-_FLOOR = np.exp(np.full(8, -_NEGLIGIBLE))[0]
+_NEGLIGIBLE = 48  # exp of minus this is 1e-21; smaller entries become 0, since denormals are slow
+_STEPS = 2048  # of the table of exp, in a unit
 _ORDERS = {"exponential": 1, "matern32": 3, "matern52": 5}
 
 
-def decay(e: Array, *, reaching: float) -> None:
-    """e ← exp(e), where e is at least −`reaching`."""
-    if reaching < _NEGLIGIBLE:
-        np.exp(e, out=e)
-    else:
-        np.exp(np.maximum(e, -_NEGLIGIBLE, out=e), out=e)
-        e -= _FLOOR
+@cache
+def _table() -> Array | None:
+    """Of exp(−j/_STEPS), on an x86 processor for which NumPy has no vector code for exp. That is 1.6 times slower."""
+    target = str(opt_func_info("^exp$", "float64").get("exp", {}).get("dd", {}).get("current"))
+    return np.append(np.exp(np.arange(_NEGLIGIBLE * _STEPS) / -_STEPS), 0) if re.search("V3|AVX2", target) else None
 
 
-def evaluate(kind: str, s: Array, factor: float, spare: Array, farthest: float) -> None:
-    """s ← k(r), with r² = factor·s and r at most `farthest`. `spare` has the shape of s."""
+def decay(a: Array, factor: float, spares: Array, reaching: float) -> None:
+    """a ← exp(−factor·a), where factor·a lies between 0 and `reaching`, but for rounding."""
+    if (table := _table()) is None:
+        a *= -factor
+        if reaching < _NEGLIGIBLE:
+            np.exp(a, out=a)
+        else:
+            np.greater(a, -_NEGLIGIBLE, out=spares[0])
+            np.exp(np.maximum(a, -_NEGLIGIBLE, out=a), out=a)
+            a *= spares[0]
+        return
+    series, steps = spares[0], spares[1].view(np.int64)
+    a *= factor * _STEPS
+    if not reaching < 1e12:
+        np.minimum(a, len(table), out=a)
+    np.copyto(steps, np.rint(a, out=series), casting="unsafe")
+    a -= series
+    np.multiply(a, -(_STEPS**-3) / 6, out=series)
+    for coefficient in (_STEPS**-2 / 2, -1 / _STEPS):
+        series += coefficient
+        series *= a
+    series += 1
+    table.take(steps, out=a, mode="clip")
+    a *= series
+
+
+def evaluate(kind: str, s: Array, factor: float, spares: Array, farthest: float) -> None:
+    """s ← k(r), with r² = factor·s and r at most `farthest`."""
     if kind == "rbf":
-        s *= -factor / 2
-        return decay(s, reaching=farthest * farthest / 2)
+        return decay(s, factor / 2, spares, farthest * farthest / 2)
+    spare = spares[-1]
     np.sqrt(s, out=s)
     if kind == "spherical":  # 1 − 1.5·r + 0.5·r³ = (1 − r)²·(1 + r/2)
         np.minimum(np.multiply(s, factor**0.5, out=s), 1, out=s)
@@ -33,17 +62,16 @@ def evaluate(kind: str, s: Array, factor: float, spare: Array, farthest: float) 
         s *= spare
         return
     # With a = √order·r: e^−a times 1, 1 + a, or 1 + a + a²/3.
-    s *= -(((order := _ORDERS[kind]) * factor) ** 0.5)
-    if order > 1 and not farthest < 1e100:
-        np.maximum(s, -_NEGLIGIBLE, out=s)
-    if order == 3:
-        np.subtract(1, s, out=spare)
-    elif order == 5:
-        np.multiply(s, 1 / 3, out=spare)
-        spare -= 1
-        spare *= s
+    factor = ((order := _ORDERS[kind]) * factor) ** 0.5
+    if order > 1:
+        if not farthest < 1e100:
+            np.minimum(s, 2 * _NEGLIGIBLE / factor, out=s)
+        np.multiply(s, factor if order == 3 else factor**2 / 3, out=spare)
+        if order == 5:
+            spare += factor
+            spare *= s
         spare += 1
-    decay(s, reaching=order**0.5 * farthest)
+    decay(s, factor, spares, order**0.5 * farthest)
     if order > 1:
         s *= spare
 
