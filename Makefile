@@ -20,6 +20,7 @@ lint: .venv/dev
 	$(BIN)/lint-imports
 
 bench: .venv/dev
+	$(BIN)/python -m compileall -q bri_cli
 	$(BIN)/python scripts/bench.py $(ARGS)
 
 paper: .venv/dev

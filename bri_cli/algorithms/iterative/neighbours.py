@@ -23,7 +23,7 @@ from bri_cli.units import MIB
 
 _DIMENSIONS, _LEAST_ORDER = 5, 500
 _FEWEST, _MOST = 15, 100  # neighbours
-_LIBRARIES, _A_THREAD = 36 * MIB, 5 * MIB  # SciPy's trees and sparse arrays; a task's small systems
+_LIBRARIES, _A_THREAD = 25 * MIB, 5 * MIB  # SciPy's trees and sparse arrays; a task's small systems
 _ENTRY, _POINT = 12, 240  # bytes: of G; and of a point, with its tree and its share of a product
 _BATCH, _ROWS = 1 << 16, 256  # entries of the small systems that are solved at once; points in a task
 _SAMPLE, _TRIED = 1500, 100  # points of a trial Nyström approximation, and those on which it is tried
