@@ -11,7 +11,7 @@ from unittest.mock import patch
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import numpy as np
-from bri_cli.job.engine import Engine
+from bri_cli.methods.common.engine import Engine
 from measure import table
 
 import bri_cli

@@ -25,7 +25,7 @@ from bri_cli.algorithms.factorization.factors import Factors
 from bri_cli.algorithms.grid import Grid
 from bri_cli.algorithms.inverse import whole
 from bri_cli.algorithms.scaling import Scaling
-from bri_cli.job import layout as layouts
+from bri_cli.methods.common import tiling as layouts
 from bri_cli.runtime.memory import Footprint
 from bri_cli.runtime.progress import Progress
 from bri_cli.runtime.runners.local import LocalRunner
@@ -83,7 +83,7 @@ def phases(m, layout):
     factors = Factors("lu", shelf, grid, order, np.ones(m), scaling, None)
     for triangle in (factors.lower, factors.upper):
         substitution.sweep(found.append, triangle, probes)
-    found.append(whole.inversion(factors, shelf, layout.blocking, None, consume=True))
+    found.append(whole.inversion(factors, shelf, layout.blocking, None, None, consume=True))
     residuals.apply_inverse(found.append, None, scaling, grid, probes)
     return found
 

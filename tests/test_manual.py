@@ -8,27 +8,32 @@ import sys
 import numpy as np
 import pandas
 import pytest
-from support import BIN, ROOT, assert_close, kernel, listing
+from support import BIN, ROOT, WINDOWS, assert_close, listing
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def run(text):
-    environment = os.environ | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
-    for language, code in re.findall(r"```(sh|python)\n(.*?)```", text, re.DOTALL):
+    """A block of text after a block of code is some of what that prints, in order. … stands for anything."""
+    environment = os.environ | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}", "PYTHONUTF8": "1"}
+    for language, code, shown in re.findall(r"```(sh|python)\n(.*?)```(?:\n\n```text\n(.*?)```)?", text, re.DOTALL):
+        if WINDOWS and language == "sh":
+            pytest.skip("Windows lacks a POSIX shell")
         program = ["sh", "-ec"] if language == "sh" else [sys.executable, "-c"]
-        done = subprocess.run([*program, code], env=environment, capture_output=True, text=True)
-        assert done.returncode == 0, done.stderr
+        done = subprocess.run([*program, code], env=environment, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, encoding="utf-8")
+        assert done.returncode == 0, done.stdout
+        printed = iter(done.stdout.splitlines())
+        for line in (line for line in shown.splitlines() if line != "…"):
+            assert any(re.fullmatch(".*".join(map(re.escape, line.split("…"))), x) for x in printed), (line, done.stdout)
 
 
 def guide(title):
-    run(next(part for part in (ROOT / "docs/guides.md").read_text().split("\n## ") if part.startswith(title)))
+    run(next(part for part in (ROOT / "docs/guides.md").read_text("utf-8").split("\n## ") if part.startswith(title)))
 
 
-@pytest.mark.parametrize("page", ["commands", "tables", "methods", "lssvm", "python", "recursion", "cluster"])
+@pytest.mark.parametrize("page", [x for x in PAGES if re.search("```(sh|python)", x.read_text("utf-8")) and x.stem != "guides"], ids=lambda page: page.name)
 def test_a_page(page):
-    run((ROOT / f"docs/{page}.md").read_text())
-    assert listing()
+    run(page.read_text("utf-8"))
 
 
 def test_breeding_values():
@@ -36,11 +41,11 @@ def test_breeding_values():
     g = np.zeros((200, 200))
     g[np.tril_indices(200)] = np.fromfile("herd.grm.bin", "<f4")
     g += np.tril(g, -1).T
-    y = pandas.read_csv("milk.phen", sep=" ", header=None, index_col=1)[2].dropna()
-    cows = [int(name[3:]) for name in y.index]
-    part = g[np.ix_(cows, cows)]
-    found = pandas.read_csv("ebv.csv", header=None, index_col=0)[1]
-    assert_close(found[y.index], part @ np.linalg.solve(part + 2 * np.eye(len(y)), y))
+    data = pandas.read_csv("milk.csv").dropna()
+    cows, x = [int(name[3:]) for name in data.id], np.c_[np.ones(len(data)), data.age, data.barn == "west"]
+    vi = np.linalg.inv(g[np.ix_(cows, cows)] + 0.875 * np.eye(len(data)))
+    effects = g[:, cows] @ vi @ (data.milk - x @ np.linalg.solve(x.T @ vi @ x, x.T @ vi @ data.milk))
+    assert_close(pandas.read_csv("values.csv").effect, effects, 1e-3)
     inverse = np.linalg.inv(g + 0.01 * g.diagonal().mean() * np.eye(200))
     assert_close(np.loadtxt("herd.giv")[:, 2], inverse[np.tril_indices(200)])
 
@@ -51,26 +56,21 @@ def test_leontief():
     inverse = np.linalg.inv(np.eye(3) - a.loc[a.columns])
     assert_close(pandas.read_csv("leontief.csv", index_col=0).loc[a.columns, a.columns].to_numpy(), inverse)
     expected = inverse @ demand.loc[a.columns].to_numpy()
-    assert_close(pandas.read_csv("output.csv", index_col=0).loc[a.columns].to_numpy(), expected)
     assert_close(pandas.read_csv("exports.csv", index_col=0).exports[a.columns], expected[:, 1])
 
 
-def test_gaussian_process():
-    guide("A Gaussian")
-    table, errors = pandas.read_csv("stations.csv"), pandas.read_csv("errors.csv", header=None, index_col=0)
-    c, y = kernel(table[["east", "north"]].to_numpy(), 2, "matern52") + 0.01 * np.eye(300), table.level.to_numpy()
-    for i in (0, 123, 299):
-        rest = np.arange(300) != i
-        weights = np.linalg.solve(c[np.ix_(rest, rest)], c[rest, i])
-        expected = y[i] - weights @ y[rest], c[i, i] - weights @ c[rest, i]
-        assert list(errors.loc[f"st{i}"]) == pytest.approx(expected, 1e-5)
+def test_the_map():
+    guide("A kriged map")
+    grid, found = pandas.read_csv("grid.csv"), pandas.read_csv("map.csv")
+    misses = (found.prediction - 50 - np.sin(grid.east) - grid.north / 5) / found.variance**0.5
+    assert 0.5 < misses.std() < 1.2 and "map.png" in listing()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
         path = page.parent / target if target else page
         assert path.exists(), target
         if anchor:
-            headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+            headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
