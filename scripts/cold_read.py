@@ -11,10 +11,10 @@ from unittest.mock import patch
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import numpy as np
-from bri_cli.methods.common.engine import Engine
 from measure import table
 
 import bri_cli
+from bri_cli.methods.common.engine import Engine
 
 
 class Read(Exception):

@@ -20,18 +20,27 @@ def run(text):
         if WINDOWS and language == "sh":
             pytest.skip("Windows lacks a POSIX shell")
         program = ["sh", "-ec"] if language == "sh" else [sys.executable, "-c"]
-        done = subprocess.run([*program, code], env=environment, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, encoding="utf-8")
+        done = subprocess.run(
+            [*program, code], env=environment, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, encoding="utf-8"
+        )
         assert done.returncode == 0, done.stdout
         printed = iter(done.stdout.splitlines())
         for line in (line for line in shown.splitlines() if line != "…"):
-            assert any(re.fullmatch(".*".join(map(re.escape, line.split("…"))), x) for x in printed), (line, done.stdout)
+            assert any(re.fullmatch(".*".join(map(re.escape, line.split("…"))), x) for x in printed), (
+                line,
+                done.stdout,
+            )
 
 
 def guide(title):
     run(next(part for part in (ROOT / "docs/guides.md").read_text("utf-8").split("\n## ") if part.startswith(title)))
 
 
-@pytest.mark.parametrize("page", [x for x in PAGES if re.search("```(sh|python)", x.read_text("utf-8")) and x.stem != "guides"], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [x for x in PAGES if re.search("```(sh|python)", x.read_text("utf-8")) and x.stem != "guides"],
+    ids=lambda page: page.name,
+)
 def test_a_page(page):
     run(page.read_text("utf-8"))
 

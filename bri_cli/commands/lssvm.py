@@ -178,11 +178,8 @@ def lssvm(
         raise InputError("an LS-SVM is real; give real data, and --dtype float64 or float32.")
     require_k(options, n)
     problem = Problem(n, dtype, None, None, 0.0, files, kernel_matrix(features, 1.0, None, kind), roster=roster)
-    new = (
-        None
-        if at is None
-        else open_new_points(at, second_hints("at", reading, None, problem, options), features, options)
-    )
+    hints = second_hints("at", reading, None, problem, options)
+    new = None if at is None else open_new_points(at, hints, features, options)[0]
     search = _Search(design, kind, features, response, new)
     largest, training = int(np.diff(search.edges).max()), Solve(Matrix(Held(np.empty((n, 1 + response.columns))), ""))
     questions: list[Question] = [training, Diagonal(search.edges if largest > 1 else None)]

@@ -19,7 +19,7 @@ from bri_cli.formats.matrix import Held, Matrix, as_labels
 from bri_cli.formats.writers.result import Result
 from bri_cli.job.call import command
 from bri_cli.job.chunks import ROWS, in_chunks
-from bri_cli.job.input.new_points import covariates_at, open_new_points
+from bri_cli.job.input.new_points import open_new_points
 from bri_cli.job.input.problem import open_problem, require_k
 from bri_cli.job.input.records import Records, design_of, open_records
 from bri_cli.job.input.second import is_same, second_hints
@@ -170,10 +170,8 @@ def predict(
     records = open_records(data, apart, reading, problem, options | {"match": "position"} if one_file else options)
     new, values, (n, p) = None, None, records.x.shape
     if at is not None:
-        new = open_new_points(
-            at, hints := second_hints("at", at_reading, None, problem, options), _points(whole), options
-        )
-        values = covariates_at(at, hints, records.terms, options) if records.terms else []
+        hints = second_hints("at", at_reading, None, problem, options)
+        new, values = open_new_points(at, hints, _points(whole), options, records.terms)
     others = (records.table, new) if new else (records.table,)
     files = problem.files + tuple(file for other in others for file in other.files)
     if plot is not None:

@@ -1,6 +1,7 @@
 """bri solve"""
 
-from typing import Any, TextIO
+from collections.abc import Iterable
+from typing import TextIO, Unpack
 
 import numpy as np
 
@@ -14,26 +15,39 @@ from bri_cli.job.report import Report
 from bri_cli.job.request import Request
 from bri_cli.methods.common.questions import Solve
 from bri_cli.notices import doubt
-from bri_cli.options import Path, second_options, validated
+from bri_cli.options import Options, Path, second_options, validated
 from bri_cli.runtime.store.state import digest
-
-_LAYOUT = "dataset", "header_rows", "label_columns"
-_READING = "columns", "transposed", "raw_dtype", "delimiter", "decimal", "encoding", "entries"
 
 
 @command
-def solve(matrix: object, rhs: object, out: Path | TextIO | None = None, **given: Any) -> Report:
+def solve(
+    matrix: object,
+    rhs: object,
+    out: Path | TextIO | None = None,
+    *,
+    rhs_dataset: str | None = None,
+    rhs_header_rows: int | None = None,
+    rhs_label_columns: int | None = None,
+    rhs_columns: str | Iterable[str | int] | None = None,
+    rhs_transposed: bool = False,
+    rhs_raw_dtype: str | None = None,
+    rhs_delimiter: str | None = None,
+    rhs_decimal: str | None = None,
+    rhs_encoding: str | None = None,
+    rhs_entries: str | None = None,
+    **options: Unpack[Options],
+) -> Report:
     """Solve M·X = `rhs`, for a vector or any number of columns, given as a path or an array.
 
-    Labelled rows are matched as `match` says. Options such as `rhs_dataset` and `rhs_columns` do for the right-hand
-    side what their namesakes do for the matrix. `out` may also be a text stream. Otherwise as `invert`.
+    Labelled rows are matched as `match` says. The `rhs_` options do for the right-hand side what their namesakes do
+    for the matrix. `out` may also be a text stream. Otherwise as `invert`.
     """
-    own = [given.get(f"rhs_{name}") for name in _LAYOUT], {name: given.get(f"rhs_{name}") for name in _READING}
-    parameters: tuple[object, ...] = (
-        *own[0],
-        *(f"{name}={x}" for name, x in own[1].items() if x is not None and x is not False),
-    )
-    reading, options = second_options("rhs", given), validated(given)
+    layout = {"dataset": rhs_dataset, "header_rows": rhs_header_rows, "label_columns": rhs_label_columns}
+    rest = {"columns": rhs_columns, "transposed": rhs_transposed or None, "raw_dtype": rhs_raw_dtype}
+    rest |= {"delimiter": rhs_delimiter, "decimal": rhs_decimal, "encoding": rhs_encoding, "entries": rhs_entries}
+    parameters: tuple[object, ...] = *layout.values(), *(f"{name}={x}" for name, x in rest.items() if x is not None)
+    reading = second_options("rhs", {f"rhs_{name}": x for name, x in (layout | rest).items()})
+    options = validated(options)
     shared = "kernel" in options and "columns" not in options and options.get("dataset") == reading.get("dataset")
     apart = (
         (("--rhs-columns", str(reading["columns"])),)

@@ -113,7 +113,7 @@ def rereadable(source: str | os.PathLike[str], hints: Hints) -> str:
         and not hints.raw_dtype
         and compression(path) not in (None, "zip")
     ):
-        require_room(path, hints.room)
+        require_room(path, hints.room(os.path.getsize(path)) if hints.room else None)
         with unpacked(path) as inner:
             if (head := inner.read(512)).startswith((_HDF5, b"MATLAB", *sum(_SIGNED, ()))) and not head.startswith(
                 _RDS

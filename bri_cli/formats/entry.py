@@ -52,7 +52,7 @@ class Hints:
     tall: bool = False  # its rows stream, so there may be any number of them
     repeats: bool = False  # the table holds records, whose ids may repeat
     labelled: bool = False  # its ids come from elsewhere, or do not matter
-    room: int | None = None  # bytes of memory that a decoder may take
+    room: Callable[[int], int] | None = None  # bytes of memory that the decoder of a file of so many may take
     symmetric: str | None = None  # only this triangle counts, or the "mean" of both
     lenient: bool = False  # missing entries are read as NaN, since they may lie outside what is used
     known: Labels | None = None  # the labels that its rows should have

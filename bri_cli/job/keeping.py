@@ -20,7 +20,7 @@ from bri_cli.methods.common.engine import Engine
 from bri_cli.notices import warn
 from bri_cli.runtime import spool
 from bri_cli.runtime.store.ledger import Ledger
-from bri_cli.runtime.store.state import State, is_state_folder, manifest_of, peek, remove_if_bare, state_folder
+from bri_cli.runtime.store.state import State, digest, is_state_folder, manifest_of, peek, remove_if_bare, state_folder
 from bri_cli.system import files
 from bri_cli.system.locks import Busy
 from bri_cli.units import size
@@ -133,7 +133,7 @@ class Scratch(Keeper):
         """A folder's name follows from the output's path, so one that has moved with its files has another."""
         for name in filter(is_state_folder, os.listdir(self.parent)):
             manifest = manifest_of(other := os.path.join(self.parent, name))
-            if self._has_moved(manifest) and not os.path.exists(manifest["staged"]) and not self.exists():
+            if self._has_moved(manifest) and manifest["home"] != digest(os.path.realpath(other)) and not self.exists():
                 with suppress(Busy, InputError, OSError):
                     State(other).close(keep=True)
                     os.rename(other, self.folder)
@@ -158,7 +158,7 @@ class Scratch(Keeper):
         return earlier
 
     def _origin(self) -> dict[str, str]:
-        return super()._origin() | {"staged": self.output.partial} if isinstance(self.output, Named) else {}
+        return super()._origin() | {"home": digest(os.path.realpath(self.folder))} if self.output.path else {}
 
     def start(self, engine: Engine, earlier: Earlier) -> None:
         engine.state, self.unproven = self.state, bool(earlier and earlier.get("unproven"))

@@ -11,7 +11,14 @@ import numpy as np
 
 from bri_cli import blas, notices
 from bri_cli.algorithms.checks.survey import hermitian_diagonal
-from bri_cli.errors import CheckError, DamagedError, InputError, NotSymmetricError, ResourceError, SingularError
+from bri_cli.errors import (
+    CheckError,
+    DamagedError,
+    DoubtError,
+    NotSymmetricError,
+    ResourceError,
+    SingularError,
+)
 from bri_cli.formats.binary.raw import RawFile
 from bri_cli.formats.matrix import Held, Matrix, widened
 from bri_cli.formats.tables.values import doubt_triangle
@@ -19,6 +26,7 @@ from bri_cli.formats.writers.giv import not_symmetric
 from bri_cli.job import advice, call, factor_folder
 from bri_cli.job.caveats import warn_of_lost_digits
 from bri_cli.job.disk import Disks, scratch_parent
+from bri_cli.job.dry_run import dry_run
 from bri_cli.job.identity import Identity
 from bri_cli.job.input.problem import Problem
 from bri_cli.job.keeping import Earlier, Keeper, Scratch
@@ -28,7 +36,7 @@ from bri_cli.job.report import Report
 from bri_cli.job.request import Outcome, Request
 from bri_cli.job.stage import Stage, keeps_work, what_is_kept
 from bri_cli.methods.common.engine import Engine
-from bri_cli.methods.common.plan import Plan, input_traffic
+from bri_cli.methods.common.plan import Plan
 from bri_cli.methods.common.questions import Solve, Target
 from bri_cli.methods.common.solver import Solver
 from bri_cli.methods.wrappers.pseudo import Pseudo
@@ -71,7 +79,8 @@ class Job:
     def run(self) -> Report:
         output, keeper = self.output, self.keeper
         if self.options.get("dry_run"):
-            return self._dry_run()
+            self.plan = self._planned(None)
+            return dry_run(self.report(), self.plan, self.needs, self.inputs, self.disks)
         if isinstance(output, Named) and not keeper.is_sealed():
             output.require_free()
         with self._claimed() as earlier:
@@ -111,6 +120,8 @@ class Job:
             try:
                 yield earlier
             except BaseException as error:
+                if isinstance(error, DoubtError) and self.resumed:  # it is only this run that is strict
+                    self.stage = Stage.FOUND
                 if keeps_work(self.stage, error) and self.stage is not Stage.FOUND:
                     staged = [output.partial, output.ready] if isinstance(output, Named) else []
                     error.add_note(what_is_kept(error, keeper.folder, *staged))
@@ -286,21 +297,4 @@ class Job:
             report.residual, report.rcond, report.details = verdict.residual, verdict.rcond, dict(facts.details)
             report.method, report.logdet, report.sign = facts.method, facts.logdet, facts.sign
             report.positive_definite = facts.positive_definite
-        return report
-
-    def _dry_run(self) -> Report:
-        """The plan, with a warning for whatever would stop the real run."""
-        self.plan, output = (plan := self._planned(None)), self.output
-        for check in (plan.announce, partial(self.disks.require_for, plan), output.require_free):
-            try:
-                check()
-            except (InputError, ResourceError) as error:
-                notices.warn(f"a real run would stop: {error}")
-        note_idle_threads(self.needs, plan)
-        seconds = plan.seconds() + sum(x.storage.seconds_per_entry * x.shape[0] * x.shape[1] for x in self.inputs)
-        report = self.report()
-        report.traffic_bytes = int(plan.traffic(seconds) + sum(map(input_traffic, self.inputs)) + output.traffic())
-        sizes = {"memory_bytes": plan.tiling.peak, "scratch_bytes": plan.scratch_bytes + self.disks.beside}
-        report.details = {"dry_run": True, "tile": plan.tiling.tile, **sizes, "output_bytes": output.disk}
-        report.details |= {"estimated_seconds": seconds, **plan.details}
         return report

@@ -191,8 +191,7 @@ def plan(needs: Needs) -> Plan:
     method, searches = needs.options.get("method", "auto"), "pseudo" in needs.options and not needs.factors
     if searches:
         needs = replace(needs, footprint=replace(needs.footprint, extra=needs.footprint.extra + pseudo.room(needs)))
-    if method in ("auto", "mixed"):
-        method = "cholesky" if searches or needs.definite else "auto"
+    method = "cholesky" if searches or needs.definite else "auto" if method == "mixed" else method
     found = plan_factoring(needs, method, lambda for_lu: partial(_open, needs, method, for_lu), 1 + searches)
     first, others = needs.questions[0], needs.questions[1:]
     plain = needs.options.get("dry_run") and not (others or searches or needs.factors or "dtype" in needs.options)

@@ -1,5 +1,7 @@
 """What earlier releases stored, from samples that they wrote."""
 
+import itertools
+import json
 import os
 import tarfile
 from pathlib import Path
@@ -23,7 +25,7 @@ def names(path):
         return [(path.name, name) for name in samples.getnames() if "/" not in name]
 
 
-JOBS = [job for path in sorted(STORED.glob("jobs-*")) for job in names(path)]
+JOBS = [job for version in (1, 2) for job in names(STORED / f"jobs-{version}.tar.xz")]
 RECIPES = {
     "invert": ["invert", [], {}],
     "diag": ["diag", [], {}],
@@ -33,10 +35,20 @@ RECIPES = {
 }
 
 
+def mark_of(path):
+    status = os.stat(path)
+    return digest([digest([os.path.realpath(path), status.st_size, status.st_mtime_ns, status.st_ctime_ns])])
+
+
+def unpack(archive, name, monkeypatch):
+    with tarfile.open(STORED / archive) as samples:
+        samples.extractall(members=[x for x in samples if x.name.split("/")[0] == name], filter="tar")
+    monkeypatch.chdir(name)
+
+
 def adopt(command):
-    """A job knows its input and output by their paths and times, so a sample is told its new ones."""
-    status = os.stat("in.npy")
-    mark = digest([digest([os.path.realpath("in.npy"), status.st_size, status.st_mtime_ns, status.st_ctime_ns])])
+    """A job of these versions knows its input and output by their paths and times, so a sample is told its new ones."""
+    mark = mark_of("in.npy")
     identity = digest([digest([*RECIPES[command], "float64"]), [mark] * (1 + (command == "solve"))])
     if command == "recursion":
         with open(".out.npy.bri-partial", "r+b") as stream:
@@ -44,15 +56,13 @@ def adopt(command):
             return stream.write(identity.encode())
     [folder] = Path().glob("bri-scratch-*")
     write_note(f"{folder}/job.json", read_note(f"{folder}/job.json") | {"identity": identity})
-    key = xxhash.xxh3_128_hexdigest(f'"{os.path.realpath("out.npy")}"'.encode())
+    key = xxhash.xxh3_128_hexdigest(json.dumps(os.path.realpath("out.npy")).encode())
     return folder.rename(f"bri-scratch-{key[:12]}")
 
 
 @pytest.mark.parametrize(("archive", "name"), JOBS)
 def test_an_interrupted_job_continues(archive, name, caplog, capsys, monkeypatch):
-    with tarfile.open(STORED / archive) as samples:
-        samples.extractall(members=[x for x in samples if x.name.split("/")[0] == name], filter="tar")
-    monkeypatch.chdir(name)
+    unpack(archive, name, monkeypatch)
     adopt(command := name.partition("-")[0])
     starts, start = [], Job._start
     monkeypatch.setattr(Job, "_start", lambda *args: (starts.append(args), start(*args)))
@@ -63,6 +73,37 @@ def test_an_interrupted_job_continues(archive, name, caplog, capsys, monkeypatch
     expected = {"diag": inverse.diagonal(), "block": inverse[11:, :11], "solve": np.eye(22)}.get(command, inverse)
     assert_close(np.load("out.npy"), expected)
     assert listing() == ["command", "in.npy", "out.npy"]
+
+
+def continued(name, capsys):
+    bri.main([*Path("command").read_text().split(), "--json", "--quiet"], standalone_mode=False)
+    inverse = np.linalg.inv(np.load("in.npy"))
+    expected = {"cg-solve": np.eye(len(inverse))[:, :40], "cg-diag": inverse.diagonal()}.get(name, inverse)
+    assert_close(np.load("out.npy"), expected, 1e-8)
+    assert not [entry for entry in listing() if "bri" in entry]
+    return json.loads(capsys.readouterr().out)
+
+
+@pytest.mark.parametrize(
+    ("name", "damaged"), [*itertools.product(["cg-solve", "cg-invert"], [False, True]), ("cg-diag", True)]
+)
+def test_a_cg_job_without_checksums_is_checked_against_the_matrix(name, damaged, capsys, monkeypatch):
+    unpack("jobs-2-cg.tar.xz", name, monkeypatch)
+    command, count = name[3:], {"cg-solve": 4000, "cg-invert": 10000, "cg-diag": 100}[name]
+    recipe = digest([command, RECIPES[command][1], {"method": "cg"}, "float64"])
+    with open(".out.npy.bri-partial", "r+b") as stream:
+        stream.seek(128), stream.write(np.float64(12345).tobytes() * damaged)
+        stream.seek(128 + 8 * count)
+        stream.write(digest([recipe, [mark_of(path) for path in ("in.npy", "y.npy") if os.path.exists(path)]]).encode())
+    found = continued(name, capsys)
+    assert name == "cg-diag" or (found["resumed"], bool(found["warnings"])) == (not damaged, damaged)
+
+
+@pytest.mark.parametrize(("archive", "name"), names(STORED / "jobs-3.tar.xz"))
+def test_a_job_that_was_interrupted_elsewhere_on_linux(archive, name, capsys, monkeypatch):
+    unpack(archive, name, monkeypatch)
+    found = continued(name, capsys)
+    assert found["resumed"] and not found["warnings"]
 
 
 def test_a_labelled_factor_folder_of_format_1(resident):

@@ -300,7 +300,9 @@ class Columns:
 
         labels, reading = sorted(set(self.labels) - self.unused), self.reading
         unused = sorted(j for j in self.unused if j not in self._blank or self._name(j))
-        reading.found.append(f"{self.table.count - self.skip:,}" + (f"×{len(numbers):,} numbers" if numbers else " rows"))
+        reading.found.append(
+            f"{self.table.count - self.skip:,}" + (f"×{len(numbers):,} numbers" if numbers else " rows")
+        )
         reading.found += [f"{listed(apart)} apart"] * bool(apart)
         reading.found += [f"labels in {listed(labels)}"] * bool(labels) + [f"not {listed(unused)}"] * bool(unused)
         leading = next((j for j in range(self.table.width) if j not in labels and j not in self._blank), 0)

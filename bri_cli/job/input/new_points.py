@@ -1,5 +1,6 @@
 """The points of --at, with their columns in the order of those that a model was fitted on."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -8,6 +9,7 @@ import numpy as np
 from bri_cli.blas import Array
 from bri_cli.errors import DoubtError, InputError
 from bri_cli.formats import views
+from bri_cli.formats.detect import rereadable
 from bri_cli.formats.entry import Hints
 from bri_cli.formats.labels import some
 from bri_cli.formats.matrix import Labels, Matrix
@@ -33,7 +35,7 @@ def _with(source: object, hints: Hints, options: Options) -> Matrix | None:
     return None
 
 
-def open_new_points(source: object, hints: Hints, fitted: Matrix, options: Options) -> Matrix:
+def _coordinates(source: object, hints: Hints, fitted: Matrix, options: Options) -> Matrix:
     """By name if both have names, unless the hints choose columns."""
     hints, ours = replace(hints, tall=True), None if hints.columns else _names(fitted)
     wanted = [name[-1] for name in ours or ()]
@@ -56,7 +58,7 @@ def open_new_points(source: object, hints: Hints, fitted: Matrix, options: Optio
     return table
 
 
-def covariates_at(source: object, hints: Hints, terms: Sequence[Term], options: Options) -> list[Array] | None:
+def _covariates(source: object, hints: Hints, terms: Sequence[Term], options: Options) -> list[Array] | None:
     """The values of each term; None if the file lacks one."""
     apart = tuple(("--target", term.name) for term in terms)  # each names one column
     if not (
@@ -70,3 +72,11 @@ def covariates_at(source: object, hints: Hints, terms: Sequence[Term], options: 
         )
         return None
     return [values_of(column, words=term.levels is not None) for term, column in zip(terms, table.apart())]
+
+
+def open_new_points(
+    source: object, hints: Hints, fitted: Matrix, options: Options, terms: Sequence[Term] = ()
+) -> tuple[Matrix, list[Array] | None]:
+    """Their coordinates, and their values of `terms`."""
+    source = rereadable(source, hints) if isinstance(source, str | os.PathLike) else source
+    return _coordinates(source, hints, fitted, options), _covariates(source, hints, terms, options) if terms else []

@@ -22,7 +22,7 @@ from bri_cli.job import factor_folder
 from bri_cli.job.input.lists import given_labels, list_files
 from bri_cli.job.input.roster import Roster, listed_rows, partners_of, roster_of
 from bri_cli.options import DTYPES, FLAGS, Options, defining, flag, require_kernel_options
-from bri_cli.runtime.memory import ALLOWANCE, BASE
+from bri_cli.runtime.memory import ALLOWANCE, BASE, BLOCKS
 
 Apart = tuple[tuple[str, str], ...]  # options that name columns, with their values
 _FREE = "match", "labels", "transposed"  # with a factor folder
@@ -62,12 +62,17 @@ class Problem:
 def hints_for(options: Options, *, square: bool | None) -> Hints:
     subset = "keep" in options or "drop" in options or options.get("match") == "common"
     reading: Any = {name: x for name, x in options.items() if FLAGS[name].reading or name == "symmetric"}
-    cap = int(options.get("memory") or ALLOWANCE * ("k" in options))
+    cap, k = int(options.get("memory") or 0), options.get("k")
+
+    def room(size: int) -> int:
+        """The order is not known yet, so it is taken that a number compresses to two bytes."""
+        return max(0, (cap or ALLOWANCE + BLOCKS * 4 * size // (k or 1) ** 2) - BASE)
+
     return Hints(
         square=square,
         lenient=subset or options.get("symmetric") in ("lower", "upper"),
         labelled="labels" in options,
-        room=max(0, cap - BASE) if cap else None,
+        room=room if cap or k else None,
         scratch=os.fspath(options.get("scratch") or "."),
         **reading,
     )

@@ -1,5 +1,7 @@
 """Each check must be able to fail: a tile is corrupted before its checksum is taken."""
 
+import os
+
 import numpy as np
 import pytest
 from support import gaussian, listing, spd
@@ -36,7 +38,7 @@ def test_a_corrupted_tile_is_caught(job, victim, make, tile, monkeypatch):
     save, hits = Workspace.save, []
 
     def corrupting(self, name, values):
-        if name.endswith("/" + victim):
+        if os.path.basename(name) == victim:
             values = values.copy()
             values[1, 0] += 1e-5
             hits.append(name)
