@@ -47,6 +47,11 @@ def write_at(descriptor: int, data: bytes | memoryview, offset: int) -> None:
         data, offset = data[done:], offset + done
 
 
+def size_of(descriptor: int) -> int:
+    """On Windows this is much faster than fstat."""
+    return os.lseek(descriptor, 0, os.SEEK_END)
+
+
 def sync(descriptor: int) -> None:
     """Wait until the disk has it."""
     _calls.sync(descriptor)

@@ -6,8 +6,11 @@ import os
 import shutil
 import signal
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from importlib import import_module
+from importlib.util import find_spec
 from types import FrameType
 
 from bri_cli import system
@@ -70,3 +73,11 @@ def environment_kept() -> Iterator[None]:
         for name in set(os.environ) - set(before):
             del os.environ[name]
         os.environ.update({name: value for name, value in before.items() if os.environ.get(name) != value})
+
+
+def mend_dasks_clock() -> None:
+    """On Windows, Dask waits for five equal readings of the clock, which Wine's is too fine to give."""
+    if system.WINDOWS and len({time.time() for _ in range(10)}) > 2 and find_spec("distributed"):
+        clock = getattr(import_module("distributed.metrics"), "_WindowsTime", None)
+        if clock:
+            clock.resync = lambda self: setattr(self, "delta", self.base_timer() - time.perf_counter())

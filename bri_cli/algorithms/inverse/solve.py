@@ -170,6 +170,8 @@ class Forms(Solve):
     With W = L⁻¹·M̃·X, every Y = L⁻¹·R·B has Wᴴ·Y = Xᴴ·R·B, which checks it against the input.
     """
 
+    _residual: float
+
     def _stages(self) -> list[tuple[Triangle, str, str]]:
         return [(self.factors.lower, "PB", "X")]
 
@@ -200,7 +202,7 @@ class Forms(Solve):
 
     def run(self, run: Run, out: Staged) -> residuals.Verdict:
         factors = self.factors
-        self._residual: float = 0.0
+        self._residual = 0.0
         sweep(run, factors.lower, witness := factors.probed.right.copy())
         self._witness: Array = witness
         run(Phase("solve", self._steps(out), self.shelf))

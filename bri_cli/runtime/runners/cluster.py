@@ -56,6 +56,7 @@ class Cluster:
                     scheduler_kwargs={"dashboard": False},
                     memory_limit=0,
                     preload=[worker.__name__],
+                    startup_information={"bri": worker.version},
                     silence_logs=logging.CRITICAL,
                     security=security if security.require_encryption else None,
                 )

@@ -14,6 +14,7 @@ from bri_cli.errors import ClusterError
 from bri_cli.runtime import meter
 from bri_cli.runtime.store.resident import Resident
 from bri_cli.runtime.workspace import Workspace
+from bri_cli.system import process
 
 # One task at a time holds the one workspace, which keeps the worker within the block bound.
 _turn = threading.Lock()
@@ -62,3 +63,11 @@ def traffic(marker: str) -> int:
 def release(marker: str) -> None:
     if _workspaces.pop(marker, None):
         _thread_limit.close()
+
+
+def version(_: object) -> str:
+    """A local worker is started with this function, and so imports this module before it runs."""
+    return bri_cli.__version__
+
+
+process.mend_dasks_clock()

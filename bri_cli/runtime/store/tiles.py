@@ -68,7 +68,7 @@ def write(tile: Tile, rows: int, columns: int, data: memoryview, suffix: str = "
     try:
         files.write_at(descriptor, HEADER.pack(rows, columns, len(data), _checksum(tile, rows, columns, data)), 0)
         files.write_at(descriptor, data, HEADER.size)
-        if os.fstat(descriptor).st_size > HEADER.size + len(data):
+        if files.size_of(descriptor) > HEADER.size + len(data):
             files.truncate(descriptor, HEADER.size + len(data))
         if _DROP_CACHE:
             files.drop_cache(descriptor)  # starts the write to disk
@@ -88,7 +88,7 @@ def _opened(tile: Tile) -> Iterator[tuple[int, tuple[int, ...]]]:
         raise DamagedError(tile) from None
     try:
         header = files.bytes_at(descriptor, HEADER.size, 0)
-        if len(header) < HEADER.size or HEADER.size + HEADER.unpack(header)[2] != os.fstat(descriptor).st_size:
+        if len(header) < HEADER.size or HEADER.size + HEADER.unpack(header)[2] != files.size_of(descriptor):
             raise DamagedError(tile)
         yield descriptor, HEADER.unpack(header)
     finally:

@@ -16,6 +16,8 @@ from support import BRI, assert_close, bri, gaussian, listing, load, ratio, save
 import bri_cli
 from bri_cli.runtime.runners.worker import unfit
 
+DASK = "import bri_cli.runtime.runners.worker; from dask.__main__ import main; main()"  # the first mends Wine's clock
+
 
 @pytest.fixture
 def workers():
@@ -25,7 +27,7 @@ def workers():
 
         def start(*args):
             common = "--host", "127.0.0.1", "--scheduler-file", "cluster.json", "--no-dashboard"
-            command = [sys.executable, "-m", "dask", *args, *common, "--dashboard-address", "127.0.0.1:0"]
+            command = [sys.executable, "-P", "-c", DASK, *args, *common, "--dashboard-address", "127.0.0.1:0"]
             child = stack.enter_context(subprocess.Popen(command, stderr=subprocess.DEVNULL))
             stack.callback(child.kill)
             return child
