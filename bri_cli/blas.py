@@ -1,8 +1,9 @@
 """The only door to BLAS and LAPACK.
 
 Arrays are row-major and may be views with a row stride. Fortran sees each as its transpose, so every
-wrapper swaps sides and triangles. Calls go through SciPy's C pointers with ctypes: they copy nothing and
-release the GIL, which `scipy.linalg.blas` does not. An `op` is "N", or "C" for the conjugate transpose.
+wrapper swaps sides and triangles. Calls go through SciPy's C pointers, or to NumPy's own library, with ctypes: they
+copy nothing and release the GIL, which `scipy.linalg.blas` does not.
+An `op` is "N", or "C" for the conjugate transpose.
 """
 
 import ctypes
@@ -21,6 +22,8 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
+
+from bri_cli.system import libraries
 
 Array = NDArray[Any]
 DType = np.dtype[Any]
@@ -51,7 +54,8 @@ def _exports(name: str) -> dict[str, object]:
     return dict(importlib.import_module(full).__pyx_capi__)
 
 
-_POINTERS = _exports("cython_blas") | _exports("cython_lapack")
+_LIBRARY = libraries.numpys_openblas()
+_POINTERS = {} if _LIBRARY else _exports("cython_blas") | _exports("cython_lapack")
 _capsule_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
 _capsule_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
     ("PyCapsule_GetPointer", ctypes.pythonapi)
@@ -66,14 +70,16 @@ def _integer() -> type[ctypes.c_int32] | type[ctypes.c_int64]:
     return ctypes.c_int32 if words[0, 1] == -1 else ctypes.c_int64
 
 
-_INTEGER = _integer()
+_INTEGER = ctypes.c_int64 if _LIBRARY else _integer()
 INDEX = np.dtype(_INTEGER)
 
 
 @cache
 def _routine(name: str, count: int) -> Callable[..., None]:
-    capsule = _POINTERS[name]
     signature = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * count)
+    if _LIBRARY:
+        return signature((f"scipy_{name}_64_", _LIBRARY))
+    capsule = _POINTERS[name]
     return signature(_capsule_pointer(capsule, _capsule_name(capsule)))
 
 
@@ -93,6 +99,8 @@ def _call(name: str, dtype: DType, *args: str | int | Array) -> None:
                 pointers.append(ctypes.byref(_INTEGER(max(leading, columns, 1))))
         else:
             pointers.append(ctypes.byref(_INTEGER(arg)))
+    if _LIBRARY:  # Fortran itself, which also takes the length of each string
+        pointers += [1 for arg in args if isinstance(arg, str)]
     _routine(_PREFIX[dtype.char] + name, len(pointers))(*pointers)
 
 

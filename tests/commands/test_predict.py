@@ -186,6 +186,7 @@ def test_reml_keeps_its_steps_across_an_interruption(share, tile):
         ({"b": lambda d: 2 * d.a + 1}, {"covariates": "a,b"}, "'b' follows from 'intercept', 'a'"),
         ({"a": [1, 1, 0, 1, 1, 1]}, {"weights": "a"}, "line 4.*must be positive"),
         ({"y": [1, 2, "x", 4, 5, 6]}, {}, "line 4.*'x'"),
+        ({"a": [1, 2, np.inf, 4, 5, 6]}, {"covariates": "a"}, "line 4.*'inf'"),
         ({"y": np.nan}, {}, "missing value"),
         ({}, {"target": None}, "--target"),
         ({}, {"covariates": "y"}, "same column"),

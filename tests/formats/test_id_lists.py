@@ -70,7 +70,7 @@ def test_a_result_carries_them():
     bri_cli.diag(path := npz("k", {"K": A, "ids": IDS}), "all.csv")
     assert_close(pandas.read_csv("all.csv", index_col=0).diagonal[IDS].to_numpy(), np.linalg.inv(A).diagonal())
     bri_cli.diag(path, "some.csv", keep=IDS[:2:-1])
-    assert [line.split(",")[0] for line in Path("some.csv").read_text().splitlines()][-6:] == list(IDS[3:])
+    assert [line.split(",")[0] for line in Path("some.csv").read_text("utf-8").splitlines()][-6:] == list(IDS[3:])
 
 
 @pytest.mark.parametrize("beside", [{"labels": IDS[np.arange(M) % 2]}, {"ids": Y}, {"a": IDS, "b": IDS[::-1]}])

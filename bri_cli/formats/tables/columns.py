@@ -80,7 +80,10 @@ class Columns:
         empty = {j for j, x in self.some.items() if not any(x) and not any(self._cells(j))}
         if not self.square:
             return empty if len(empty) < self.table.width else set()
-        return {j for j in empty if not self._name(j) and set(range(j)) <= empty}  # elsewhere, they are missing
+        surplus = self.table.width - (self.table.count - self.skip)
+        return {
+            j for j in empty if (j < surplus or not self._name(j)) and set(range(j)) <= empty
+        }  # elsewhere, they are missing
 
     def _take_stated_and_words(self) -> None:
         given, self.unused = self.hints.label_columns, set(self._blank)

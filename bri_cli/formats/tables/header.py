@@ -128,6 +128,8 @@ class _Finder:
             return None
         if self._has_corner(index, above):
             return True
+        if above and self.square and not (words or numbers or row[self.first]) and self.first in self.wordy:
+            return None  # dashes in place of units
         if not words:
             return False if above or any(row[j] for j in self.numeric) else None
         if row.width == self.first + 1 < width:

@@ -12,6 +12,7 @@ from bri_cli.formats.labels import Match, some
 from bri_cli.formats.matrix import Matrix
 from bri_cli.formats.tables.columns import PHENOTYPES
 from bri_cli.formats.tables.entry import Column
+from bri_cli.formats.tables.model import bad_cell
 from bri_cli.job.input.problem import Apart, Problem
 from bri_cli.job.input.response import doubted, levels_of
 from bri_cli.job.input.second import by_position, ids_of_both, open_second, second_hints
@@ -49,7 +50,8 @@ def values_of(column: Column, *, words: bool, plink: bool = False) -> Array:
     rows = np.arange(len(column.cells))
     if words:
         return np.array([None if plink and x == str(_PLINK_MISSING) else x for x in levels_of(column, rows)], object)
-    values = column.values(rows, lenient=True)
+    if np.isinf(values := column.values(rows, lenient=True)).any():
+        raise bad_cell(column.place(row := int(np.isinf(values).argmax())), column.cells[row], "correct it")
     return np.where(values == _PLINK_MISSING, np.nan, values) if plink else values
 
 

@@ -68,6 +68,8 @@ def test_forms_of_the_same_numbers(text):
     [
         ("a,b,c\n" + PLAIN, None, "a b c"),
         ("0,1,2\n" + PLAIN, None, "0 1 2"),
+        (labelled("name,a,b,c\n,-,-,-", *"xyz"), "x y z", "a b c"),
+        (labelled("name,a,b,c", "", "", ""), None, "a b c"),
         (labelled("", "x", "y", "z"), "x y z", None),
         (labelled("", 11, 25, 37), "11 25 37", None),
         (labelled(",a,b,c", "x", "y", "z"), "x y z", "a b c"),
