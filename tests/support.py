@@ -18,6 +18,8 @@ WINDOWS = sys.platform == "win32"
 BIN = Path(sysconfig.get_path("scripts"))
 BRI = str(BIN / "bri")
 MIB = 1 << 20
+WINE = 34 * WINDOWS  # MiB: Wine loads libraries whole, so the interpreter is that much larger before bri starts
+ALLOWANCE = (110 + WINE) * MIB  # what the bound of --k grants beyond its blocks, at most
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the folder of public matrices is absent")
 
 

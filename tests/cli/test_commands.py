@@ -10,7 +10,21 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from support import BRI, MIB, WINDOWS, assert_close, bri, gaussian, listing, load, posix_only, ratio, report, save
+from support import (
+    ALLOWANCE,
+    BRI,
+    MIB,
+    WINDOWS,
+    assert_close,
+    bri,
+    gaussian,
+    listing,
+    load,
+    posix_only,
+    ratio,
+    report,
+    save,
+)
 
 import bri_cli
 from bri_cli.cli.commands import bri as group
@@ -23,7 +37,7 @@ def test_invert_and_its_report():
     found = report("invert", save("in.h5", a := gaussian(50)), "out.h5", "--k", 8)
     assert list(found) == KEYS.split()
     assert (found["m"], found["k"], found["b"], found["method"]) == (50, 8, 7, "lu")
-    assert found["memory_bound_bytes"] == 6 * 49 * 8 + 110 * MIB
+    assert 110 * MIB <= found["memory_bound_bytes"] - 6 * 49 * 8 <= ALLOWANCE
     assert ratio(a, load("out.h5")) < 30
     done = bri("invert", "in.h5", "out.h5", "--force", "--quiet")
     assert (done.stdout, done.stderr, listing()) == ("", "", ["in.h5", "out.h5"])
@@ -152,7 +166,8 @@ def test_generate_and_info():
 
 def test_memcheck():
     found = report("memcheck", "--m", 900, "--k", 4, "--compare", "--plot", "rss.png")
-    assert 30 * MIB < found["peak_rss_bytes"] <= found["memory_bound_bytes"] == 6 * 225**2 * 8 + 110 * MIB
+    assert 30 * MIB < found["peak_rss_bytes"] <= found["memory_bound_bytes"]
+    assert 110 * MIB <= found["memory_bound_bytes"] - 6 * 225**2 * 8 <= ALLOWANCE
     assert found["numpy_peak_rss_bytes"] > found["in_memory_bytes"] > 0
     assert listing() == ["rss.png"]
     assert "within the bound" in bri("memcheck", "--m", 50, "--k", 2, "--matrix", "spd", "--method", "bri").stdout

@@ -10,7 +10,7 @@ import pandas
 import pytest
 import scipy.sparse.linalg
 import xarray
-from support import MIB, assert_close, gaussian, listing, save, spd
+from support import MIB, WINE, assert_close, gaussian, listing, save, spd
 
 import bri_cli
 from bri_cli import InputError, Inverse
@@ -95,14 +95,14 @@ def test_whole_numbers_as_ids_and_xarray():
 
 def test_it_stays_within_memory_that_is_below_the_matrix():
     save("in.npy", a := gaussian(4000)), save("y.npy", a[:, 7])
-    code = """
+    code = f"""
 import numpy as np, bri_cli
 from bri_cli.system.machine import peak_rss
-with bri_cli.Inverse("in.npy", memory="115M") as n:
+with bri_cli.Inverse("in.npy", memory="{115 + WINE}M") as n:
     print((n @ np.load("y.npy")).argmax(), n[:90, :80].size, peak_rss())
 """
     *found, peak = map(int, subprocess.check_output([sys.executable, "-P", "-c", code]).split())
-    assert found == [7, 7200] and peak <= 115 * MIB < a.nbytes
+    assert found == [7, 7200] and peak <= (115 + WINE) * MIB and a.nbytes > 115 * MIB
 
 
 def test_methods_that_cannot_serve_it():

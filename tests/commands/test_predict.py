@@ -7,7 +7,7 @@ import pandas
 import pytest
 import scipy.optimize
 from strikes import interrupted
-from support import MIB, assert_close, bri, gaussian, kernel, listing, load, measured, report, save, spd
+from support import MIB, WINE, assert_close, bri, gaussian, kernel, listing, load, measured, report, save, spd
 
 import bri_cli
 from bri_cli import InputError, SingularError, predict
@@ -241,7 +241,7 @@ def test_a_grid_larger_than_memory_streams():
     grid = save("grid.npy", np.resize(x, (8_000_000, 2)))
     command = "predict", save("x.npy", x), save("y.npy", x[:, 0]), "out.npy", "--kernel=rbf", "--sigma=1", "--noise=1"
     assert report(*command, "--at", grid, "--dry-run")["output_bytes"] > 110 * MIB
-    assert measured(*command, "--at", grid, "--memory", "100M")[0] <= 100 * MIB
+    assert measured(*command, "--at", grid, "--memory", f"{100 + WINE}M")[0] <= (100 + WINE) * MIB
     assert_close(np.load("out.npy", "r")[-8:], bri_cli.predict(x, x[:, 0], kernel="rbf", sigma=1, noise=1).result[:8])
 
 
@@ -249,4 +249,4 @@ def test_a_map():
     x = gaussian(30, columns=2)
     grid = np.stack(np.meshgrid(np.linspace(-2, 2, 15), np.linspace(-1, 1, 9)), axis=2).reshape(-1, 2)
     predict(x, x[:, 0], "o.csv", kernel="rbf", sigma=1, noise=0.1, at=grid, plot="map.svg")
-    assert "standard error" in Path("map.svg").read_text()
+    assert "standard error" in Path("map.svg").read_text("utf-8")

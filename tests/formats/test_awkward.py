@@ -13,7 +13,7 @@ import pytest
 import scipy.io
 import scipy.sparse
 from astropy.io import fits
-from support import MIB, WINDOWS, assert_close, gaussian, load, measured, spd
+from support import ALLOWANCE, MIB, WINDOWS, assert_close, gaussian, load, measured, spd
 
 import bri_cli
 from bri_cli import InputError
@@ -129,7 +129,7 @@ def test_a_long_zstd_window_is_refused_with_a_way_that_works():
     peak, message = measured(*command, "--k", 16, status=4)
     amount = message.split("--memory ")[1].split()[0]
     again, found = measured(*command, "--memory", amount)
-    assert peak <= 110 * MIB and again <= found["memory_bound_bytes"]
+    assert peak <= ALLOWANCE and again <= found["memory_bound_bytes"]
 
 
 def test_a_deeply_nested_r_list_keeps_the_bound():
@@ -137,4 +137,4 @@ def test_a_deeply_nested_r_list_keeps_the_bound():
     nested = np.array([19, 1] * 200_000 + [254], ">i4").tobytes()
     Path("in.rds").write_bytes(gzip.compress(b"X\n" + words + nested))
     peak, message = measured("invert", "in.rds", "out.h5", status=2)
-    assert peak <= 110 * MIB and "nest" in message
+    assert peak <= ALLOWANCE and "nest" in message

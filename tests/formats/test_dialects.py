@@ -11,7 +11,7 @@ import pandas
 import pytest
 import scipy.io
 import zarr
-from support import DATA, MIB, assert_close, bordered, gaussian, load, measured, needs_data, rbf, save, spd
+from support import ALLOWANCE, DATA, assert_close, bordered, gaussian, load, measured, needs_data, rbf, save, spd
 from writers import example, write
 
 import bri_cli
@@ -70,7 +70,7 @@ def test_a_chunk_too_large_for_the_memory_is_said_up_front():
         file.create_dataset("a", (6000, 6000), float, chunks=(6000, 6000), compression="gzip")
     peak, message = measured("invert", "in.h5", "out.h5", "--memory", "200M", status=4)
     assert "chunk" in message
-    assert peak < 110 * MIB
+    assert peak < ALLOWANCE
 
 
 def test_a_virtual_dataset_needs_its_sources():

@@ -5,7 +5,7 @@ import os
 import numpy as np
 import pytest
 import zarr
-from support import MIB, bri, gaussian, listing, measured, report, save, spd
+from support import ALLOWANCE, WINE, bri, gaussian, listing, measured, report, save, spd
 from writers import example, write
 
 import bri_cli
@@ -56,10 +56,10 @@ def test_sizes():
     [
         "invert in.h5 out.h5 --k 16",
         "invert in.npy out.npy --k 3 --threads 1",
-        "invert in.npy out.h5 --memory 100M --threads 8",
+        f"invert in.npy out.h5 --memory {100 + WINE}M --threads 8",
         "invert in.h5 out.mat --k 8 --dtype complex64",
         "invert points.npy out.h5 --k 8 --kernel rbf --sigma 1 --shift 0.1",
-        "block in.h5 --k 1 --row 0 --col 0 -o out.h5 --memory 110M",
+        f"block in.h5 --k 1 --row 0 --col 0 -o out.h5 --memory {110 + WINE}M",
         "diag in.h5 --k 2 --blocks -o out.h5",
         "solve in.h5 in.npy out.h5 --k 30",
         "invert in.h5 out.h5 --k 2 --method bri",
@@ -74,7 +74,7 @@ def test_measured_memory(command):
     assert listing() == ["in.h5", "in.npy", "points.npy"]
     peak, found = measured(*command.split())
     blocks = found["k"] + 4 if "bri" in command else 6
-    assert peak <= plan["memory_bytes"] <= found["memory_bound_bytes"] <= blocks * found["b"] ** 2 * 8 + 110 * MIB
+    assert peak <= plan["memory_bytes"] <= found["memory_bound_bytes"] <= blocks * found["b"] ** 2 * 8 + ALLOWANCE
     assert found["peak_rss_bytes"] == pytest.approx(peak, rel=0.03)
     assert max(os.path.getsize(name) for name in listing() if name.startswith("out")) <= plan["output_bytes"]
 

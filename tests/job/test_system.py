@@ -11,7 +11,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from support import BRI, MIB, WINDOWS, assert_close, bri, gaussian, listing, load, posix_only, report, save, spd
+from support import BRI, MIB, WINDOWS, WINE, assert_close, bri, gaussian, listing, load, posix_only, report, save, spd
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import bri_cli
@@ -206,7 +206,9 @@ def test_a_refusal_for_disk_names_cg(monkeypatch):
     assert bri_cli.solve(spd(300), np.ones(300), "out.npy", method="cg").residual < 1e-10
 
 
-@pytest.mark.parametrize(("make", "memory"), [(gaussian, "110M"), (gaussian, "400M"), (spd, "110M")])
+@pytest.mark.parametrize(
+    ("make", "memory"), [(gaussian, f"{110 + WINE}M"), (gaussian, "400M"), (spd, f"{110 + WINE}M")]
+)
 def test_planned_traffic_is_near_the_real(make, memory, monkeypatch):
     monkeypatch.setenv("BRI_DROP_CACHE", "1")
     command = "invert", save("in.npy", make(2600)), "out.npy", "--memory", memory, "--threads", 2

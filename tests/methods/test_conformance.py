@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from strikes import interrupted
-from support import assert_close, bri, listing, measured, report, save, spd
+from support import ALLOWANCE, assert_close, bri, listing, measured, report, save, spd
 
 import bri_cli
 from bri_cli.cli.commands import bri as command_line
@@ -70,7 +70,7 @@ def test_the_answer_and_the_memory_bound(method, name):
     peak, found = measured(*command)
     assert is_right(expected) and not found["warnings"]
     blocks = k + 4 if method in ("cg", "bri", "bri-paper") else 6
-    assert peak <= found["memory_bound_bytes"] <= blocks * found["b"] ** 2 * 8 + (110 << 20)
+    assert peak <= found["memory_bound_bytes"] <= blocks * found["b"] ** 2 * 8 + ALLOWANCE
 
 
 @every_pair

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas
 import pytest
-from support import MIB, gaussian, measured
+from support import ALLOWANCE, gaussian, measured
 
 import bri_cli
 from bri_cli import InputError
@@ -187,7 +187,7 @@ def test_an_endless_line_is_refused_in_little_memory():
     Path("in.csv").write_text("1," * MAX_LINE)
     peak, message = measured("invert", "in.csv", "out.h5", status=2)
     assert "limit" in message
-    assert peak < 110 * MIB
+    assert peak < ALLOWANCE
 
 
 @pytest.mark.parametrize("width", [1, 3, 300])
