@@ -3,7 +3,6 @@
 import errno
 import gc
 import os
-import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -59,9 +58,8 @@ def command(function: Callable[P, T]) -> Callable[P, T]:
                 return function(*args, **kwargs)
         except (BriError, KeyboardInterrupt) as error:
             cause: BaseException | None = error
-            while cause and not process.is_the_command:  # their frames would keep the input open
-                traceback.clear_frames(cause.__traceback__)
-                cause = cause.__cause__ or cause.__context__
+            while cause:  # their frames would keep the input open
+                cause.__traceback__, cause = None, cause.__cause__ or cause.__context__
             gc.collect()
             raise
         finally:

@@ -153,7 +153,7 @@ def plan(needs: Needs) -> Plan:
     m, footprint, counts = needs.m, needs.footprint, [_columns(question, needs.m) for question in needs.questions]
     column = _ARRAYS * m * needs.dtype.itemsize
     spare = needs.allowance(needs.k)[0] - footprint.base - footprint.extra
-    width = max(1, min(max(counts), _WIDEST, (HELD if needs.bounded else spare // 4) // column - 1))
+    width = max(1, min(max(counts), _WIDEST, (HELD - footprint.extra if needs.bounded else spare // 4) // column - 1))
     single = replace(footprint, itemsize=footprint.itemsize // 2, extra=footprint.extra + (width + 1) * column)
     found = plan_factoring(
         replace(needs, footprint=single, questions=()),

@@ -207,6 +207,6 @@ def test_completion_and_version():
 
 
 def test_a_solution_on_stdout_has_its_labels():
-    Path("m.csv").write_text(",a,b\na,2,0\nb,0,4\n"), Path("y.csv").write_text("id,y\nb,2\na,3\n")
-    assert bri("solve", "m.csv", "y.csv", "-").stdout.split() == [",y", "a,1.5", "b,0.5"]
+    Path("m.csv").write_text(",a,b\na,1,0\nb,0,4\n"), Path("y.csv").write_text("id,y\nb,2\na,3\n")
+    assert bri("solve", "m.csv", "y.csv", "-").stdout.split() == [",y", "a,3.0", "b,0.5"]
     assert "both go to stdout" in bri("solve", "m.csv", "y.csv", "-", "--json", status=2).stderr

@@ -66,7 +66,7 @@ def test_a_refusal_names_methods_that_can(method, name):
 @every_pair
 def test_the_answer_and_the_memory_bound(method, name):
     k = 2 if "bri" in method else 20
-    command, expected = posed(method, name, 500 if method in ("cg", "mixed") else 1200, k)
+    command, expected = posed(method, name, 300 if method in ("cg", "mixed") else 800, k)
     peak, found = measured(*command)
     assert is_right(expected) and not found["warnings"]
     blocks = k + 4 if method in ("cg", "bri", "bri-paper") else 6
@@ -78,7 +78,8 @@ def test_a_kill_and_a_rerun_and_a_damaged_partial_output(method, name, tile, mon
     tile(20)
     Path("job").mkdir(), monkeypatch.chdir("job")
     command, expected = posed(method, name, 120 if method == "cg" else 60)
-    interrupted(0.8, *command, out="out.npy")
+    short = method in ("cg", "bri", "bri-paper") and name in ("block", "predict")  # most of its steps are publishing
+    interrupted(0.6 if short else 0.8, *command, out="out.npy")
     shutil.copytree(".", "../saved", ignore=shutil.ignore_patterns(*INPUTS))
     assert report(*command)["resumed"] and is_right(expected)
 

@@ -72,8 +72,8 @@ class File(Named):
         if self.export:
             self.writer.export(self.ready, self.values)
         else:
+            files.sync(self.lock.descriptor)  # while the ledger is still there, for this may take long
             files.truncate(self.lock.descriptor, self.end)
-            files.sync(self.lock.descriptor)
         final = report()
         with open(self.ready, "r+b") if self.export else nullcontext() as stream:
             # On SMB a lock keeps even its own process from opening the file again.
