@@ -44,9 +44,21 @@ def with_solve(dataset):
 
 
 def krige(backend):
-    """From wells.npy and level.npy onto grid.npy, with variances. A part of the grid at a time, so that it fits."""
+    """From wells.npy and level.npy onto grid.npy, with variances. A quarter of the grid at a time, so that it fits.
+
+    PyKrige would invert the same matrix for each quarter. It is spared that, as it would be with more memory.
+    """
+    import scipy.linalg
     from pykrige.ok import OrdinaryKriging
 
+    inverses, invert = [], scipy.linalg.inv
+
+    def once(a):
+        if not inverses:
+            inverses.append(invert(a))
+        return inverses[0]
+
+    scipy.linalg.inv = once
     model = OrdinaryKriging(*np.load("wells.npy").T, np.load("level.npy"), "exponential", [1.1, 60, 0.1])
     parts = np.array_split(np.load("grid.npy"), 4 if backend == "vectorized" else 1)
     np.save("theirs.npy", np.vstack([np.c_[model.execute("points", *part.T, backend=backend)] for part in parts]))

@@ -32,8 +32,10 @@ if [ ! "$home/ready" -nt "$root/pyproject.toml" ]; then
     mkdir -p "$home"
     "$conda" create -q -y -p "$home/python" --override-channels -c conda-forge --platform win-64 python=3.11 pip
     # pip reads markers such as sys_platform for this system, so what only Windows needs is named.
+    # Later releases of cryptography, with which a test makes certificates, need a library that Wine 8 lacks.
     $pip install --no-compile --upgrade --target "$home/python/Lib/site-packages" --platform win_amd64 \
-        --python-version 3.11 --only-binary=:all: pip colorama tzdata $("$root/.venv/bin/python" - "$root/pyproject.toml" <<'END'
+        --python-version 3.11 --only-binary=:all: pip colorama tzdata 'cryptography<42' \
+        $("$root/.venv/bin/python" - "$root/pyproject.toml" <<'END'
 import sys, tomllib
 project = tomllib.load(open(sys.argv[1], "rb"))["project"]
 needed = project["dependencies"] + sum(project["optional-dependencies"].values(), [])

@@ -9,6 +9,7 @@ from typing import IO, Any
 
 from bri_cli.errors import InputError, ResourceError, missing_extra
 from bri_cli.formats.pace import watched
+from bri_cli.system import machine
 from bri_cli.units import MIB, memory_flag, size
 
 _ZSTD, _SKIPPABLE = b"\x28\xb5\x2f\xfd", b"\x50\x2a\x4d\x18"  # pzstd starts with a frame to skip
@@ -48,7 +49,7 @@ def require_room(path: str, room: int | None) -> None:
     if not short:
         raise ResourceError(
             f"{path} is compressed with a window of {size(window)}, more than the memory bound leaves; unpack it "
-            f"first, or give it {memory_flag(window + 100 * MIB)} or more."
+            f"first, or give it {memory_flag(window + machine.rss() + 50 * MIB)} or more."
         )
 
 

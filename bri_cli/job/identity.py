@@ -12,6 +12,7 @@ from bri_cli.errors import InputError
 from bri_cli.formats.matrix import Matrix
 from bri_cli.job.input.problem import Problem
 from bri_cli.runtime.store.state import digest
+from bri_cli.system.files import changed_at
 from bri_cli.units import MIB
 
 _WHOLE, _SAMPLES, _SAMPLE = 4 * MIB, 64, 4096  # a larger file is known by so many samples of so many bytes
@@ -23,12 +24,12 @@ def _members(paths: Sequence[str]) -> list[str]:
 
 
 def fingerprint(files: tuple[str, ...]) -> str:
-    """Changes whenever one of the files does. No program can set ctime back, as it can mtime."""
+    """Changes whenever one of the files does. A copy may set mtime back, but not the time of the change."""
     marks = []
     for name in _members(files):
         with suppress(FileNotFoundError):
             status = os.stat(name)
-            marks.append(digest([os.path.realpath(name), status.st_size, status.st_mtime_ns, status.st_ctime_ns]))
+            marks.append(digest([os.path.realpath(name), status.st_size, status.st_mtime_ns, changed_at(name)]))
     return digest(marks)
 
 

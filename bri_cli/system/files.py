@@ -18,6 +18,7 @@ else:
     from bri_cli.system import posix as _calls
 
 open_file, read_into, truncate, try_lock = _calls.open_file, _calls.read_into, _calls.truncate, _calls.try_lock
+changed_at = _calls.changed_at
 READ, CHANGE, CREATE = os.O_RDONLY, os.O_RDWR, os.O_RDWR | os.O_CREAT
 CAN_MAP = system.LINUX  # elsewhere a map cannot be faulted in up front, so a failing disk would kill the process
 CAN_ADVISE = system.LINUX

@@ -17,6 +17,10 @@ def open_file(path: str, how: int, mode: int = 0o600) -> int:
     return os.open(path, how | os.O_NOFOLLOW * bool(how & os.O_CREAT), mode)
 
 
+def changed_at(path: str) -> int:
+    return os.stat(path).st_ctime_ns
+
+
 def read_into(descriptor: int, into: memoryview, offset: int) -> int:
     return os.preadv(descriptor, (into,), offset)
 

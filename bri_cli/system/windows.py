@@ -18,6 +18,7 @@ import numpy as np  # noqa: E402
 _KERNEL = ctypes.WinDLL("kernel32", use_last_error=True)
 _READ, _WRITE, _SHARE_ALL, _OPEN_EXISTING, _OPEN_ALWAYS = 0x80000000, 0x40000000, 7, 3, 4
 _END_OF_FILE, _LOCK_VIOLATION, _SET_SPARSE, _END_OF_FILE_INFO, _EXCLUSIVE_AT_ONCE = 38, 33, 0x900C4, 6, 3
+_ATTRIBUTES, _FOLDERS_TOO, _BASIC_INFO = 0x80, 0x2000000, 0
 _LOCKED_BYTE = 1 << 62  # a lock bars others from its bytes, so it lies beyond any data
 _HANDLE, _WORD, _POINTER = wintypes.HANDLE, wintypes.DWORD, ctypes.c_void_p
 
@@ -25,6 +26,8 @@ _KERNEL.CreateFileW.argtypes = wintypes.LPCWSTR, _WORD, _WORD, _POINTER, _WORD, 
 _KERNEL.CreateFileW.restype = _HANDLE
 _KERNEL.ReadFile.argtypes = _KERNEL.WriteFile.argtypes = _HANDLE, _POINTER, _WORD, _POINTER, _POINTER
 _KERNEL.LockFileEx.argtypes = _HANDLE, _WORD, _WORD, _WORD, _WORD, _POINTER
+_KERNEL.GetFileInformationByHandleEx.argtypes = _HANDLE, ctypes.c_int, _POINTER, _WORD
+_KERNEL.CloseHandle.argtypes = (_HANDLE,)
 _KERNEL.SetFileInformationByHandle.argtypes = _HANDLE, ctypes.c_int, _POINTER, _WORD
 _KERNEL.DeviceIoControl.argtypes = _HANDLE, _WORD, _POINTER, _WORD, _POINTER, _WORD, _POINTER, _POINTER
 
@@ -45,6 +48,16 @@ def open_file(path: str, how: int, mode: int = 0o600) -> int:
     if handle == _HANDLE(-1).value:
         raise _failure(path)
     return msvcrt.open_osfhandle(handle, how & os.O_RDWR | os.O_NOINHERIT)
+
+
+def changed_at(path: str) -> int:
+    """The ChangeTime of FILE_BASIC_INFO, since Python's st_ctime is the time of creation here. 0 if none is kept."""
+    handle = _KERNEL.CreateFileW(path, _ATTRIBUTES, _SHARE_ALL, None, _OPEN_EXISTING, _FOLDERS_TOO, None)
+    if handle == _HANDLE(-1).value:
+        raise _failure(path)
+    _KERNEL.GetFileInformationByHandleEx(handle, _BASIC_INFO, info := (ctypes.c_int64 * 5)(), ctypes.sizeof(info))
+    _KERNEL.CloseHandle(handle)
+    return int(info[3])
 
 
 def read_into(descriptor: int, into: memoryview, offset: int) -> int:
