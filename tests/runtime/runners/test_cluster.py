@@ -109,9 +109,12 @@ def test_a_worker_must_match_and_see_the_scratch():
 def test_a_cluster_that_requires_tls(monkeypatch):
     from distributed import LocalCluster, Security
 
+    from bri_cli.runtime.runners import worker
+
     security = Security.temporary()
     Path("cert.pem").write_text(security.tls_client_cert), Path("key.pem").write_text(security.tls_client_key)
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
+    local["startup_information"] = {"bri": worker.version}  # its import mends Wine's clock
     with LocalCluster(n_workers=1, security=security, protocol="tls", **local) as cluster:
         command = "invert", save("in.npy", a := spd(20)), "out.h5", "--scheduler", cluster.scheduler_address
         assert "TLS" in bri(*command, status=2).stderr
