@@ -96,8 +96,7 @@ class Columns:
                 self.labels[j] = Ground.STATED if says_id(self._name(j)) else Ground.SHOWN
 
     def _is_named_id(self, j: int) -> bool:
-        found = tally(self.some.get(j, ()))
-        return says_id(self._name(j)) and not found[Kind.REAL] and bool(self.table.head)
+        return says_id(self._name(j)) and bool(self.table.head) and not tally(self.some.get(j, ()))[Kind.REAL]
 
     # A square matrix
 

@@ -30,7 +30,7 @@ class Kind(Enum):
 
 
 def is_complex(cell: str) -> bool:
-    return bool(_COMPLEX.fullmatch(cell))
+    return cell.endswith(("i", "j", ")")) and bool(_COMPLEX.fullmatch(cell))
 
 
 def is_number(cell: str) -> bool:
@@ -70,8 +70,8 @@ def tally(cells: Iterable[str]) -> Counter[Kind]:
 
 def holds_words(cells: Sequence[str]) -> bool:
     """Whether a column holds words and not numbers."""
-    found = tally(cells)
-    words, numbers = found[Kind.WORD], found[Kind.WHOLE] + found[Kind.REAL]
+    others = [cell for cell in cells if not is_number(cell)]
+    words, numbers = sum(not is_missing(cell) for cell in others), len(cells) - len(others)
     return (words > 0 and not numbers) or words >= max(2, numbers // 4)  # one word among numbers is a bad cell
 
 
@@ -114,12 +114,15 @@ def rounding(cells: Sequence[str]) -> tuple[float, float]:
 
     Short numbers count as rounded only if most are equally long; 0.5 beside 0.25 is exact.
     """
-    numbers = [re.split("[eEdD]", x) for x in cells if _NUMBER.fullmatch(x) and not x.lstrip("+-").isdecimal()]
-    digits = [count for parts in numbers if (count := len(re.sub(r"\D", "", parts[0]).lstrip("0")))]
-    decimals = [len(re.split("[.,]", parts[0])[-1]) if len(parts) == 1 else -1 for parts in numbers]
+    digits, decimals = [], []
+    for parts in (re.split("[eEdD]", x) for x in cells if _NUMBER.fullmatch(x) and not x.lstrip("+-").isdecimal()):
+        if (count := len(re.sub(r"\D", "", parts[0]).lstrip("0"))) > 15:
+            return 0.0, 0.0
+        digits += [count] * bool(count)
+        decimals.append(len(re.split("[.,]", parts[0])[-1]) if len(parts) == 1 else -1)
     most, places = max(digits, default=0), max(decimals, default=0)
-    if most > 15 or len(digits) < 4:
-        return 0.5 * 10.0 ** (1 - most) * (6 <= most <= 15), 0.0
+    if len(digits) < 4:
+        return 0.5 * 10.0 ** (1 - most) * (most >= 6), 0.0
     by_digits, by_places = digits.count(most) / len(digits), decimals.count(places) / len(decimals)
     if places >= 3 and by_places >= max(0.6, by_digits):
         return 0.5 * 10.0 ** (1 - most) * (most >= 6), 0.5 * 10.0**-places
