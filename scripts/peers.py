@@ -61,7 +61,7 @@ def krige(backend):
     scipy.linalg.inv = once
     model = OrdinaryKriging(*np.load("wells.npy").T, np.load("level.npy"), "exponential", [1.1, 60, 0.1])
     parts = np.array_split(np.load("grid.npy"), 4 if backend == "vectorized" else 1)
-    np.save("theirs.npy", np.vstack([np.c_[model.execute("points", *part.T, backend=backend)] for part in parts]))
+    np.save("theirs.npy", np.hstack([np.array(model.execute("points", *x.T, backend=backend)) for x in parts]).T)
 
 
 def with_dask(dataset):

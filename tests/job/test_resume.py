@@ -212,7 +212,7 @@ def test_the_options_of_the_matrix_continue(option, share, tile):
 
 @pytest.mark.parametrize("method", ["auto", "cg"])
 def test_a_job_moves_with_its_files(method, tile, monkeypatch):
-    tile(10)
+    tile(60 if method == "cg" else 10)
     os.mkdir("here"), monkeypatch.chdir("here")
     save("in.npy", a := spd(300 if method == "cg" else 50))
     interrupt(0.6, command := (*INVERT, "--method", method))
