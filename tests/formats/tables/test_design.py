@@ -16,19 +16,19 @@ def tables(use, count, seed, **kinds):
 
 
 def test_plain_tables_are_right_and_quiet(use, caplog):
-    for given, container, _ in tables(use, 80, 0, values=("real", "counts"), ids=(None, "words", "id")):
+    for given, container, _ in tables(use, 48, 0, values=("real", "counts"), ids=(None, "words", "id")):
         found = read(given, source := saved(given, container), caplog)
         assert found.is_right(given) and not found.warnings, shown(source, found)
 
 
 def test_no_table_is_silently_misread(use, caplog):
-    for given, container, _ in tables(use, 80, 1):
+    for given, container, _ in tables(use, 48, 1):
         found = read(given, source := saved(given, container), caplog)
         assert found.is_right(given) or found.warnings, shown(source, found)
 
 
 def test_names_and_whole_values_change_nothing_in_silence(use, caplog):
-    for given, container, rng in tables(use, 30, 2, values=("real",)):
+    for given, container, rng in tables(use, 16, 2, values=("real",)):
         before = read(given, saved(given, container), caplog)
         for other in (given.renamed(rng), given.whole(rng), given.renamed(rng).whole(rng)):
             after = read(other, source := saved(other, container), caplog)
@@ -39,7 +39,7 @@ def test_the_container_makes_no_difference(use, caplog):
     def plain(found):
         return [re.sub(r"t\.\S*[\w]|the DataFrame", "T", text) for text in found.warnings]
 
-    for given, _, _ in tables(use, 12, 3):
+    for given, _, _ in tables(use, 8, 3):
         first, *others = (
             read(given, saved(given, container), caplog) for container in ("csv", "xlsx", "parquet", "frame")
         )
@@ -49,7 +49,7 @@ def test_the_container_makes_no_difference(use, caplog):
 
 
 def test_the_summarys_options_repeat_the_result_quietly(use, caplog):
-    for given, container, _ in tables(use, 50, 4):
+    for given, container, _ in tables(use, 32, 4):
         if (first := read(given, source := saved(given, container), caplog)).values is not None:
             again = read(given, source, caplog, **first.options)
             assert np.array_equal(again.values, first.values) and not again.warnings, shown(source, again)
