@@ -49,13 +49,18 @@ def draw(runs):
 def worst_error(a, method, k):
     """Over six blocks, two on the diagonal and four off it, without the check that would refuse them."""
     import numpy as np
-    from bri_cli.job.scratch_free.cost import recursion_for
 
     from bri_cli import SingularError
-    from bri_cli.job.input.problem import open_problem
+    from bri_cli.algorithms.grid import Grid
+    from bri_cli.algorithms.recursion.schur import Blocks
+    from bri_cli.algorithms.recursion.units import Recursion
+    from bri_cli.algorithms.scaling import Scaling
+    from bri_cli.formats.binary.arrays import from_array
 
-    inverse, recursion = np.linalg.inv(a), recursion_for(open_problem(a, {}, "block"), method, k)
-    span, errors, failures = recursion.blocks.grid.span, [], 0
+    grid = Grid(len(a), -(-len(a) // k))
+    blocks = Blocks(from_array(a), grid, Scaling.none(len(a)), a.dtype, padded=method == "bri-paper")
+    inverse, recursion = np.linalg.inv(a), Recursion(method, k, blocks)
+    span, errors, failures = grid.span, [], 0
     positions = list(product((0, k - 1), (0, 1, k - 1)))
     for at in positions:
         try:

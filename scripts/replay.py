@@ -19,7 +19,7 @@ import numpy as np
 from measure import table
 
 import bri_cli
-from bri_cli.algorithms.checks import residuals, survey
+from bri_cli.algorithms.checks import inverses, survey
 from bri_cli.algorithms.factorization import lu, substitution
 from bri_cli.algorithms.factorization.factors import Factors
 from bri_cli.algorithms.grid import Grid
@@ -84,7 +84,7 @@ def phases(m, layout):
     for triangle in (factors.lower, factors.upper):
         substitution.sweep(found.append, triangle, probes)
     found.append(whole.inversion(factors, shelf, layout.blocking, None, None, consume=True))
-    residuals.apply_inverse(found.append, None, scaling, grid, probes)
+    inverses.apply_inverse(found.append, None, scaling, grid, probes)
     return found
 
 
