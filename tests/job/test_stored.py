@@ -15,6 +15,7 @@ import bri_cli
 from bri_cli.cli.commands import bri
 from bri_cli.job.life import Job
 from bri_cli.runtime.store.state import digest, read_note, write_note
+from bri_cli.system.files import changed_at
 
 STORED = ROOT / "tests/stored"
 S = np.array([[2, 0.5, 0.25], [0.5, 3, 0.75], [0.25, 0.75, 4]])
@@ -37,7 +38,7 @@ RECIPES = {
 
 def mark_of(path):
     status = os.stat(path)
-    return digest([digest([os.path.realpath(path), status.st_size, status.st_mtime_ns, status.st_ctime_ns])])
+    return digest([digest([os.path.realpath(path), status.st_size, status.st_mtime_ns, changed_at(path)])])
 
 
 def unpack(archive, name, monkeypatch):
