@@ -8,7 +8,7 @@ demo: .venv/run
 
 test: .venv/dev
 	$(BIN)/python -m compileall -q bri_cli # or each of hundreds of commands might compile it again
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 3 --dist worksteal # on two cores, since tests also wait for the disk
 
 test-windows: .venv/run
 	OPENBLAS_NUM_THREADS=1 scripts/windows.sh -m pytest -q -rs -n 2 --dist worksteal -p no:cacheprovider $(ARGS)
