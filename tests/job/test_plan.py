@@ -87,6 +87,7 @@ def test_streamed_formats_stay_within_the_plan(name):
     peak, found = measured("diag", path, "-o", "out.h5", "--k", 16)
     plan = report("diag", path, "--k", 16, "--dry-run")
     assert peak <= plan["memory_bytes"] <= plan["memory_bound_bytes"] and peak <= found["memory_bound_bytes"]
+    assert WINDOWS or plan["memory_bytes"] <= found["memory_bound_bytes"]  # under Wine the bound varies by the run
 
 
 def test_the_default_chunks_of_netcdf_fit_in_the_bound():
