@@ -70,5 +70,13 @@ def test_it_resumes_on_either_side_of_going_over(share, tile):
 def test_the_dry_run_of_a_long_solve_mentions_it(caplog):
     caplog.set_level(logging.INFO, "bri")
     a, y = np.broadcast_to(1.0, (60_000, 60_000)), np.ones(60_000)
-    double, single = (bri_cli.solve(a, y, dry_run=True, memory="2G", method=x) for x in ("auto", "mixed"))
-    assert caplog.text.count("--method mixed") == 1 and single.scratch_bytes < 0.6 * double.scratch_bytes
+    for method in ("auto", "mixed"):
+        bri_cli.solve(a, y, dry_run=True, memory="2G", method=method)
+    assert caplog.text.count("--method mixed") == 1
+
+
+@pytest.mark.parametrize(("m", "memory"), [(12_000, "500M"), (20_000, "1G"), (30_000, "2G")])
+def test_it_takes_half_the_scratch(m, memory):
+    a, y = np.broadcast_to(np.arange(m, dtype=float), (m, m)), np.ones(m)
+    double, single = (bri_cli.solve(a, y, dry_run=True, memory=memory, threads=2, method=x) for x in ("auto", "mixed"))
+    assert single.scratch_bytes < 0.55 * double.scratch_bytes

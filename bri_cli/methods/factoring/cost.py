@@ -68,6 +68,16 @@ def answer_flops(needs: Needs, hermitian: bool) -> float:
     return sum(cost_of(question, grid, model, real=needs.dtype.kind != "c").flops for question in needs.questions)
 
 
+def _for_tiles(needs: Needs, room: int) -> int:
+    """How many bytes of `room` to fill.
+
+    A checkpoint takes as much disk as the tiles in memory. So that narrower numbers save their whole share of scratch,
+    no more of them are held than of the wide ones, unless all fit.
+    """
+    itemsize = needs.footprint.itemsize
+    return room if needs.m**2 * itemsize < room else room * itemsize // needs.dtype.itemsize
+
+
 def tiling_for(needs: Needs) -> tuple[Tiling, int]:
     """With its memory bound."""
     m, footprint, options, earlier = needs.m, needs.footprint, needs.options, needs.earlier
@@ -82,8 +92,10 @@ def tiling_for(needs: Needs) -> tuple[Tiling, int]:
     tile = needs.factors.grid.tile if needs.factors else earlier["tile"] if earlier else 0
     tile = tile or min(m, int(os.environ.get("BRI_TILE", 0)))
     budget, bound = needs.allowance(needs.k)
-    if not (bound or needs.lasting):
-        budget = min(budget, max(footprint.peak(tile or 1, choice.threads), paying_memory(footprint, choice.threads)))
+    if not needs.lasting:
+        least = footprint.peak(tile or 1, choice.threads)
+        given = _for_tiles(needs, budget - least) if bound else 0
+        budget = min(budget, max(least + given, paying_memory(footprint, choice.threads)))
     blocking = Blocking(**earlier["blocking"]) if earlier else None
     tiling = choice.with_tile(tile, budget, blocking) if tile else choice.best(budget)
     return tiling, bound or tiling.peak
