@@ -15,7 +15,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,8 @@ DType = np.dtype[Any]
 
 _PREFIX = {"f": "s", "d": "d", "F": "c", "D": "z"}
 _SMALL_TRIANGLE = 128
+_FEW_ROWS = 3  # so many products with a vector take less time than the copy of B that gemm begins with
+_FEW_VECTORS, _UNCOPIED = 8, 900_000  # with AVX-512, OpenBLAS does so many multiplications without that copy
 _LIMITING = threading.Lock()
 _limits: list[list[int]] = []  # in force, the latest last
 _original: list[Any] = []
@@ -83,22 +85,31 @@ def _routine(name: str, count: int) -> Callable[..., None]:
     return signature(_capsule_pointer(capsule, _capsule_name(capsule)))
 
 
-def _call(name: str, dtype: DType, *args: str | int | Array) -> None:
+@lru_cache(1024)
+def _reference(value: int) -> object:
+    return ctypes.byref(_INTEGER(value))
+
+
+@lru_cache(64)
+def _scalar(value: float, dtype: DType) -> ctypes.c_void_p:
+    return np.array(value, dtype).ctypes.data_as(ctypes.c_void_p)
+
+
+def _call(name: str, dtype: DType, *args: str | int | Array | ctypes.c_void_p) -> None:
     """Pass everything by reference. A 2-D array stands for its pointer and its leading dimension."""
     pointers: list[object] = []
     for arg in args:
-        if isinstance(arg, str):
-            pointers.append(arg.encode())
-        elif isinstance(arg, np.ndarray):
+        if isinstance(arg, np.ndarray):
             pointers.append(arg.ctypes.data)
             if arg.ndim == 2:
-                rows, columns = arg.shape
-                if arg.dtype != dtype or (arg.size and columns > 1 and arg.strides[1] != arg.itemsize):
+                (rows, columns), (down, across) = arg.shape, arg.strides
+                if arg.dtype != dtype or (rows and columns > 1 and across != dtype.itemsize):
                     raise ValueError(f"{name} needs row-major {dtype} operands")
-                leading = arg.strides[0] // arg.itemsize if rows > 1 else 0
-                pointers.append(ctypes.byref(_INTEGER(max(leading, columns, 1))))
+                pointers.append(_reference(max(down // dtype.itemsize if rows > 1 else 0, columns, 1)))
+        elif isinstance(arg, str):
+            pointers.append(arg.encode())
         else:
-            pointers.append(ctypes.byref(_INTEGER(arg)))
+            pointers.append(arg if isinstance(arg, ctypes.c_void_p) else _reference(arg))
     if _LIBRARY:  # Fortran itself, which also takes the length of each string
         pointers += [1 for arg in args if isinstance(arg, str)]
     _routine(_PREFIX[dtype.char] + name, len(pointers))(*pointers)
@@ -139,12 +150,19 @@ def gemm(c: Array, a: Array, b: Array, alpha: float = 1, beta: float = 1, ops: s
     depth, columns = b.shape if ops[1] == "N" else b.shape[::-1]
     if inner != depth or c.shape != (rows, columns):
         raise ValueError(f"gemm {ops} cannot take {a.shape} and {b.shape} to {c.shape}")
-    scalars = np.array([alpha, beta], c.dtype)
-    one_row = a.shape == (1, inner) and ops[0] == "N" and inner > 1 and (ops[1] == "N" or c.dtype.kind != "c")
-    if one_row and a.flags.c_contiguous and c.flags.c_contiguous and a.dtype == c.dtype:  # gemm would first copy B
-        how = "N" if ops[1] == "N" else "T"
-        return _call("gemv", c.dtype, how, *b.shape[::-1], scalars, b, a[0], 1, scalars[1:], c[0], 1)
-    _call("gemm", c.dtype, ops[1], ops[0], columns, rows, inner, scalars, b, a, scalars[1:], c)
+    dtype = c.dtype
+    times, kept = _scalar(alpha, dtype), _scalar(beta, dtype)
+    by_rows = rows <= _FEW_ROWS and inner > 1 and ops[0] == "N" and (ops[1] == "N" or dtype.kind != "c")
+    if by_rows and a.dtype == dtype and a.strides[1] == c.strides[1] == dtype.itemsize:
+        for i in range(rows):
+            _call("gemv", dtype, "N" if ops[1] == "N" else "T", *b.shape[::-1], times, b, a[i], 1, kept, c[i], 1)
+    else:
+        _call("gemm", dtype, ops[1], ops[0], columns, rows, inner, times, b, a, kept, c)
+
+
+def band_rows(width: int, vectors: int) -> int:
+    """How many rows of a tile to multiply by so many vectors at once."""
+    return max(1, _UNCOPIED // (vectors * width)) if vectors <= _FEW_VECTORS else sys.maxsize
 
 
 def product(a: Array, b: Array, ops: str = "NN") -> Array:
@@ -157,14 +175,14 @@ def product(a: Array, b: Array, ops: str = "NN") -> Array:
 def herk(c: Array, a: Array, alpha: float, op: str) -> None:
     """Upper triangle of C ← C + α·op(A)·op(A)ᴴ"""
     name, adjoint = ("herk", "C") if c.dtype.kind == "c" else ("syrk", "T")
-    scalars = np.array([alpha, 1], real_type(c.dtype))
+    real = real_type(c.dtype)
     flipped, inner = (adjoint, a.shape[1]) if op == "N" else ("N", a.shape[0])
-    _call(name, c.dtype, "L", flipped, len(c), inner, scalars, a, scalars[1:], c)
+    _call(name, c.dtype, "L", flipped, len(c), inner, _scalar(alpha, real), a, _scalar(1, real), c)
 
 
 def _triangular(name: str, b: Array, t: Array, side: str, lower: bool, op: str, unit: bool, alpha: float) -> None:
     flags = _OTHER[side], "U" if lower else "L", op, "U" if unit else "N"
-    _call(name, b.dtype, *flags, b.shape[1], b.shape[0], np.array([alpha], b.dtype), t, b)
+    _call(name, b.dtype, *flags, b.shape[1], b.shape[0], _scalar(alpha, b.dtype), t, b)
 
 
 def trsm(b: Array, t: Array, side: str, lower: bool = False, op: str = "N", unit: bool = False) -> None:

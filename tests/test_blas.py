@@ -14,11 +14,15 @@ def op(a, name):
 @pytest.mark.parametrize("ops", ["NN", "NC", "CN", "CC"])
 def test_gemm_on_strided_views(dtype, ops):
     big = gaussian(20, dtype=dtype)
-    a, b = big[:5, :7] if ops[0] == "N" else big[:7, :5], big[8:15, 3:6] if ops[1] == "N" else big[8:11, 3:10]
-    c = gaussian(9, 1, dtype)[2:7, 1:4]
-    expected = 2 * c - op(a, ops[0]) @ op(b, ops[1])
-    blas.gemm(c, a, b, -1, 2, ops)
-    assert_close(c, expected, 1e-5)
+    for rows in range(1, 6):
+        a = big[:rows, :7] if ops[0] == "N" else big[:7, :rows]
+        b, c = big[8:15, 3:6] if ops[1] == "N" else big[8:11, 3:10], gaussian(9, 1, dtype)[2 : 2 + rows, 1:4]
+        kept, product = 2 * c, op(a, ops[0]) @ op(b, ops[1])
+        blas.gemm(c, a, b, -1, 2, ops)
+        assert_close(c, kept - product, 1e-5)
+        c[...] = np.nan
+        blas.gemm(c, a, b, 1, 0, ops)
+        assert_close(c, product, 1e-5)
 
 
 @pytest.mark.parametrize("side", "LR")

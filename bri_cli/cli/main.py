@@ -1,5 +1,6 @@
 """The process: signals, messages and the exit status."""
 
+import gc
 import logging
 import os
 import signal
@@ -79,4 +80,5 @@ def main() -> NoReturn:
         with suppress(OSError):
             sys.stderr.flush()
         os._exit(status)
+    gc.freeze()  # or the interpreter ends by searching all modules for cycles, a sixth of a small job's time
     sys.exit(status)

@@ -42,10 +42,11 @@ def bytes_at(descriptor: int, count: int, offset: int) -> bytes:
     return bytes(data[: read_into(descriptor, data, offset) if count > 0 else 0])
 
 
-def write_at(descriptor: int, data: bytes | memoryview, offset: int) -> None:
-    while data:
-        done = _calls.write_from(descriptor, data[:_LONGEST_CALL], offset)
-        data, offset = data[done:], offset + done
+def write_at(descriptor: int, data: bytes | memoryview, offset: int, head: bytes = b"") -> None:
+    """`head` and then `data`. Given both at once, Linux caches the file in huge pages from its start."""
+    while parts := [part for part in (head, data[:_LONGEST_CALL]) if part]:
+        done = _calls.write_from(descriptor, parts, offset)
+        head, data, offset = head[done:], data[max(0, done - len(head)) :], offset + done
 
 
 def size_of(descriptor: int) -> int:

@@ -25,8 +25,8 @@ def read_into(descriptor: int, into: memoryview, offset: int) -> int:
     return os.preadv(descriptor, (into,), offset)
 
 
-def write_from(descriptor: int, data: bytes | memoryview, offset: int) -> int:
-    return os.pwrite(descriptor, data, offset)
+def write_from(descriptor: int, parts: list[bytes | memoryview], offset: int) -> int:
+    return os.pwritev(descriptor, parts, offset)
 
 
 def truncate(descriptor: int, size: int) -> None:

@@ -68,8 +68,9 @@ def read_into(descriptor: int, into: memoryview, offset: int) -> int:
     return done.value
 
 
-def write_from(descriptor: int, data: bytes | memoryview, offset: int) -> int:
-    done, start = _WORD(), np.frombuffer(data, np.uint8).ctypes.data
+def write_from(descriptor: int, parts: list[bytes | memoryview], offset: int) -> int:
+    """Only the first part."""
+    done, start = _WORD(), np.frombuffer(data := parts[0], np.uint8).ctypes.data
     if not _KERNEL.WriteFile(msvcrt.get_osfhandle(descriptor), start, len(data), ctypes.byref(done), _position(offset)):
         raise _failure()
     return done.value

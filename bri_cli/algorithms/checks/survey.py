@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from bri_cli import blas
-from bri_cli.algorithms.grid import Grid, adjoint
+from bri_cli.algorithms.grid import Grid, adjoint, shifted
 from bri_cli.algorithms.scaling import Scaling, exponents, is_even
 from bri_cli.blas import Array, DType
 from bri_cli.errors import InputError, NotPositiveDefiniteError, NotSymmetricError, SingularError
@@ -66,15 +66,16 @@ class Survey:
     def absorb(self, a: Array, rows: slice, columns: slice, probes: Array, *, mirrored: bool) -> bool:
         """Count the tile `a`, and its conjugate transpose if `mirrored`. False if it is not finite."""
         for part in bands(len(a), 2 * a[0].nbytes):
-            band, size = a[part], np.abs(a[part])
-            at = slice(rows.start + part.start, rows.start + part.stop)
+            size, at = np.abs(a[part]), shifted(part, -rows.start)
             np.maximum(self.row_max[at], size.max(axis=1), out=self.row_max[at])
             np.maximum(self.column_max[columns], size.max(axis=0), out=self.column_max[columns])
             self.column_sum[columns] += size.sum(axis=0)
-            blas.gemm(self.right[at], band, probes[columns])
-            blas.gemm((self.right if mirrored else self.left)[columns], band, probes[at], ops="CN")
             if mirrored:
                 self.column_sum[at] += size.sum(axis=1)
+        for part in spans(0, len(a), blas.band_rows(a.shape[1], PROBES)):
+            at = shifted(part, -rows.start)
+            blas.gemm(self.right[at], a[part], probes[columns])
+            blas.gemm((self.right if mirrored else self.left)[columns], a[part], probes[at], ops="CN")
         return bool(np.isfinite(self.row_max[rows]).all())
 
 

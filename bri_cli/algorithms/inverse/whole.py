@@ -32,7 +32,7 @@ def inversion(
     factors: Factors, shelf: Shelf, blocking: Blocking, out: Staged, less: LowRank | None, *, consume: bool
 ) -> Phase:
     """Write N − `less`. With `consume`, the factors may be used up."""
-    writing = partial(_writing, factors, shelf, out, less)
+    writing = partial(_writing, factors, shelf, out, less, max(1, blocking.threads // 2))
     if factors.hermitian:
         return Phase("invert", _by_product(factors, shelf, blocking, writing, consume), shelf)
     return Phase("invert", _by_rows(factors, shelf, blocking, writing), shelf)
@@ -80,7 +80,8 @@ def _by_product(
         yield Boundary()
 
 
-def _writing(factors: Factors, shelf: Shelf, out: Staged, less: LowRank | None, i: int) -> Iterator[Step]:
+def _writing(factors: Factors, shelf: Shelf, out: Staged, less: LowRank | None, writers: int, i: int) -> Iterator[Step]:
+    """Writers to one file take turns in the kernel, so only some threads write at a time while others multiply."""
     grid = factors.grid
     row = [shelf("X", i, j) for j in range(len(grid))]
 
@@ -102,7 +103,8 @@ def _writing(factors: Factors, shelf: Shelf, out: Staged, less: LowRank | None, 
             receipt.write(grid.start(i) + rows.start, 0, slab)
         receipt.save(shelf("receipt", i))
 
-    yield Task(write, row, flops=ENTRY_FLOPS / 2 * grid.m * grid.size(i), here=True)
+    before, after = (Tile(f"written {x}") for x in (i - writers, i))  # names that only order the tasks
+    yield Task(write, [*row, before], [after], flops=ENTRY_FLOPS / 2 * grid.m * grid.size(i), here=True)
     yield Free(row)
 
 

@@ -15,7 +15,6 @@ from bri_cli.formats.matrix import Matrix, spans
 from bri_cli.runtime.tasks import Phase, Run, Task
 from bri_cli.runtime.workspace import Workspace
 
-_FEW, _UNPACKED = 8, 900_000  # vectors, and multiplications that OpenBLAS does without first copying the tile
 _SLAB, _SIDE, _STRIP = 1 << 17, 384, 1 << 22  # entries that are read at once, their order, and those of a task
 
 
@@ -40,7 +39,7 @@ class Operator:
         """out ← P·M̃"""
         grid, n, lower = self.grid, len(self.grid), "lower" in (self.matrix.side, self.matrix.cheaper)
         locks = [Lock() for _ in range(n)]
-        step = _UNPACKED // (len(p) * grid.tile) if len(p) <= _FEW else grid.tile
+        step = blas.band_rows(grid.tile, len(p))
 
         def strip(i: int, workspace: Workspace) -> None:
             for j in range(i, -1, -1) if lower else range(i, n):

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from contextlib import nullcontext, suppress
 from pathlib import Path
 
+from bri_cli.blas import Array
 from bri_cli.errors import InputError
 from bri_cli.formats.binary.raw import RawFile
 from bri_cli.formats.writers.endings import writer_for
@@ -17,13 +18,21 @@ from bri_cli.job.report import Report
 from bri_cli.options import Options
 from bri_cli.system import files
 
-_SYNC_SECONDS = 0.3
+_SYNC_SECONDS = 0.05
+
+
+class _Values(RawFile):
+    unsynced = False
+
+    def write(self, row: int, column: int, values: Array) -> None:
+        super().write(row, column, values)
+        self.unsynced = True
 
 
 class File(Named):
     """A format with a header is written in place in the partial file. Others are exported from it."""
 
-    values: RawFile
+    values: _Values
 
     def __init__(
         self, result: Result, path: str, inputs: Sequence[str], force: bool, writer: Writer | None = None
@@ -55,7 +64,7 @@ class File(Named):
                 files.truncate(descriptor, 0)
             files.truncate(descriptor, self.end)
         files.write_at(descriptor, self.header, 0)  # also undoes a sealing that was cut short
-        self.values = RawFile(self.partial, self.result.shape, self.result.dtype, len(self.header), descriptor)
+        self.values = _Values(self.partial, self.result.shape, self.result.dtype, len(self.header), descriptor)
         if not self.export and self.end > 1 << 24 and not self._syncing:
             self._syncing = True
             threading.Thread(target=self._keep_syncing, daemon=True).start()
@@ -64,7 +73,9 @@ class File(Named):
         """So that the last sync has little left to wait for."""
         with suppress(OSError):
             while not self._closing.wait(_SYNC_SECONDS):
-                files.sync_path(self.partial)  # by its own descriptor, so the last sync still sees any error
+                if self.values.unsynced:  # even an empty sync makes the scratch files on that disk wait
+                    self.values.unsynced = False
+                    files.sync_path(self.partial)  # by its own descriptor, so the last sync still sees any error
 
     def seal(self, report: Callable[[], Report]) -> Report:
         assert self.lock

@@ -66,8 +66,7 @@ def write(tile: Tile, rows: int, columns: int, data: memoryview, suffix: str = "
         _take_spare(tile, lambda spare: os.rename(spare, partial))
     descriptor = files.open_file(partial, files.CREATE)
     try:
-        files.write_at(descriptor, HEADER.pack(rows, columns, len(data), _checksum(tile, rows, columns, data)), 0)
-        files.write_at(descriptor, data, HEADER.size)
+        files.write_at(descriptor, data, 0, HEADER.pack(rows, columns, len(data), _checksum(tile, rows, columns, data)))
         if files.size_of(descriptor) > HEADER.size + len(data):
             files.truncate(descriptor, HEADER.size + len(data))
         if _DROP_CACHE:
