@@ -1,3 +1,4 @@
+import gc
 import logging
 
 import pytest
@@ -7,6 +8,12 @@ import pytest
 def in_own_folder(tmp_path, monkeypatch, caplog):
     monkeypatch.chdir(tmp_path)
     caplog.set_level(logging.WARNING, "bri")
+
+
+def pytest_runtest_setup():
+    """Each refused call collects garbage, which would search all of pytest, pandas and Dask every time."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture
