@@ -2,6 +2,7 @@
 
 import logging
 
+import forked
 import numpy as np
 import pytest
 from strikes import interrupted
@@ -77,6 +78,14 @@ def test_the_dry_run_of_a_long_solve_mentions_it(caplog):
 
 @pytest.mark.parametrize(("m", "memory"), [(12_000, "500M"), (20_000, "1G"), (30_000, "2G")])
 def test_it_takes_half_the_scratch(m, memory):
-    a, y = np.broadcast_to(np.arange(m, dtype=float), (m, m)), np.ones(m)
-    double, single = (bri_cli.solve(a, y, dry_run=True, memory=memory, threads=2, method=x) for x in ("auto", "mixed"))
-    assert single.scratch_bytes < 0.55 * double.scratch_bytes
+    """In a process of its own, since what this one holds would count against the memory."""
+    code = f"""
+import numpy as np, bri_cli
+a, y = np.broadcast_to(np.arange({m}, dtype=float), ({m}, {m})), np.ones({m})
+for method in ("auto", "mixed"):
+    print(bri_cli.solve(a, y, dry_run=True, memory="{memory}", threads=2, method=method).scratch_bytes)
+"""
+    done = forked.run(code)
+    assert done.returncode == 0, done.stderr
+    double, single = map(int, done.stdout.split())
+    assert single < 0.55 * double
