@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-windows lint bench paper clean
+.PHONY: demo test test-conda test-windows lint bench paper clean
 
 demo: .venv/run
 	PATH="$(CURDIR)/$(BIN):$$PATH" sh examples/demo.sh
@@ -9,6 +9,9 @@ demo: .venv/run
 test: .venv/dev
 	$(BIN)/python -m compileall -q bri_cli # or each of hundreds of commands might compile it again
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 3 --dist worksteal # on two cores, since tests also wait for the disk
+
+test-conda:
+	scripts/conda.sh -m pytest -q -rs -n 3 --dist worksteal $(ARGS)
 
 test-windows: .venv/run
 	OPENBLAS_NUM_THREADS=1 scripts/windows.sh -m pytest -q -rs -n 2 --dist worksteal -p no:cacheprovider $(ARGS)

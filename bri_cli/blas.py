@@ -1,4 +1,4 @@
-"""The only door to BLAS and LAPACK.
+"""BLAS and LAPACK on tiles, in place.
 
 Arrays are row-major and may be views with a row stride. Fortran sees each as its transpose, so every
 wrapper swaps sides and triangles. Calls go through SciPy's C pointers, or to NumPy's own library, with ctypes: they
@@ -12,16 +12,13 @@ import importlib.machinery
 import importlib.util
 import os
 import sys
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
 import scipy
 from numpy.typing import NDArray
-from threadpoolctl import ThreadpoolController
 
 from bri_cli.system import libraries
 
@@ -32,9 +29,6 @@ _PREFIX = {"f": "s", "d": "d", "F": "c", "D": "z"}
 _SMALL_TRIANGLE = 128
 _FEW_ROWS = 3  # so many products with a vector take less time than the copy of B that gemm begins with
 _FEW_VECTORS, _UNCOPIED = 8, 900_000  # with AVX-512, OpenBLAS does so many multiplications without that copy
-_LIMITING = threading.Lock()
-_limits: list[list[int]] = []  # in force, the latest last
-_original: list[Any] = []
 _OTHER = {"L": "R", "R": "L"}
 
 
@@ -117,31 +111,6 @@ def _call(name: str, dtype: DType, *args: str | int | Array | ctypes.c_void_p) -
 
 def real_type(dtype: DType) -> DType:
     return np.dtype(dtype.char.lower())
-
-
-@cache
-def _libraries() -> Any:
-    """NumPy's and SciPy's, which are loaded by now. Finding them takes milliseconds, too long for every step."""
-    return ThreadpoolController().select(user_api="blas")
-
-
-@contextmanager
-def threads(count: int) -> Iterator[None]:
-    """Limit BLAS to `count` threads. When limits overlap, the last to end restores."""
-    with _LIMITING:
-        limits = _libraries().limit(limits=count)
-        if not _limits:
-            _original[:] = [limits]
-        _limits.append(entry := [count])
-    try:
-        yield
-    finally:
-        with _LIMITING:
-            _limits[:] = [other for other in _limits if other is not entry]
-            if _limits:
-                _libraries().limit(limits=_limits[-1][0])
-            else:
-                _original.pop().restore_original_limits()
 
 
 def gemm(c: Array, a: Array, b: Array, alpha: float = 1, beta: float = 1, ops: str = "NN") -> None:

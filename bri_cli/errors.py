@@ -43,7 +43,13 @@ class ResourceError(BriError):
 
 
 class NotPositiveDefiniteError(SingularError):
-    """Cholesky met a pivot that is not positive."""
+    """A method for positive definite matrices met another. If that is not even `symmetric`, no ridge would help."""
+
+    def __init__(
+        self, message: str, rows: Sequence[int] = (), *, advised: bool = False, symmetric: bool = True
+    ) -> None:
+        super().__init__(message, rows, advised=advised)
+        self.symmetric = symmetric
 
 
 class UnstableError(CheckError):
@@ -60,6 +66,10 @@ class DoubtError(InputError):
 
 class NotSquareError(InputError):
     """A file holds a table, or several arrays, and no square matrix."""
+
+
+class NoSuchColumnError(InputError):
+    """A table lacks a column that an option names."""
 
 
 class HeaderlessError(InputError):

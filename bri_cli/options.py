@@ -25,7 +25,7 @@ class Flag:
     heading: str  # in --help
     value: str | tuple[str, ...]  # how --help shows it, or its choices; "" for a switch
     help: str
-    kind: str = "text"  # or count, index, real, widths, size, columns, ids
+    kind: str = "text"  # or count, index, real, widths, size, list, ids
     idle: object = None  # the value that changes nothing
     reading: bool = False  # a second file has this option too, under its prefix
 
@@ -36,8 +36,11 @@ class Options(TypedDict, total=False):
     shift: Annotated[float, Flag(MATRIX, "L", "Work on A*M + L*I: a ridge.", "real", 0)]
     scale: Annotated[float, Flag(MATRIX, "A", "Work on A*M + L*I.", "real", 1)]
     ridge: Annotated[float, Flag(MATRIX, "R", "Add R times the mean of the diagonal.", "real", 0)]
-    keep: Annotated[Ids, Flag(MATRIX, "FILE", "Use only these rows: ids, indices from 0, or a mask.", "ids")]
+    keep: Annotated[Ids, Flag(MATRIX, "FILE", "Use only these rows: ids, row numbers, or a mask.", "ids")]
     drop: Annotated[Ids, Flag(MATRIX, "FILE", "Leave out these rows.", "ids")]
+    count_from: Annotated[
+        int | None, Flag(MATRIX, ("0", "1"), "How --keep, --drop and --select number rows. [default: 0]", "origin")
+    ]
     labels: Annotated[Ids, Flag(MATRIX, "FILE", "The matrix's ids, in its order: one a line, or a .fam file.", "ids")]
     pseudo: Annotated[bool, Flag(MATRIX, "", "The pseudo-inverse of a positive semidefinite matrix.", idle=False)]
     symmetric: Annotated[
@@ -45,17 +48,21 @@ class Options(TypedDict, total=False):
         Flag(MATRIX, ("lower", "upper", "mean", "none"), "Use one triangle, their mean, or both as they are."),
     ]
     match: Annotated[
-        str, Flag(MATRIX, ("labels", "position", "common"), "How rows are paired. [default: labels]", idle="labels")
+        str,
+        Flag(MATRIX, ("labels", "position", "common", "zero"), "How rows are paired. [default: labels]", idle="labels"),
     ]
     dataset: Annotated[str | None, Flag(MATRIX, "NAME", "Which array, if the file holds several.", reading=True)]
     kernel: Annotated[str | None, Flag(MATRIX, KERNELS, "IN is a table of points, and M is their kernel.")]
     sigma: Annotated[
         float | Iterable[float] | None, Flag(MATRIX, "S", "The kernel's width, or one for each coordinate.", "widths")
     ]
+    distance: Annotated[
+        str | None, Flag(MATRIX, ("plane", "globe"), "On the globe, points are longitude and latitude; S is in km.")
+    ]
     gamma: Annotated[float | None, Flag(MATRIX, "G", "M is the bordered LS-SVM matrix, with ridge 1/G.", "real")]
     columns: Annotated[
         str | Iterable[str | int] | None,
-        Flag(MATRIX, "LIST", "Of a table, the columns to use: like x,y, or from 0, like 1-3.", "columns", reading=True),
+        Flag(MATRIX, "LIST", "Of a table, the columns to use: like x,y, or from 0, like 1-3.", "list", reading=True),
     ]
     transposed: Annotated[
         bool, Flag(MATRIX, "", "The file holds the transpose and does not say so.", idle=False, reading=True)
@@ -109,6 +116,27 @@ def numbers_in(name: str, value: Any) -> list[float]:
         raise InputError(f"{flag(name)} must be numbers with commas between them, not {value!r}.") from None
 
 
+def as_list(name: str, value: object) -> str:
+    """Names or numbers of columns as text with commas, from that or from a Python list."""
+    if isinstance(value, str | Real):
+        return str(value)
+    if isinstance(value, Iterable):
+        parts = list(value)
+        if all(isinstance(part, str | Real) for part in parts):
+            return ",".join(map(str, parts))
+    raise InputError(f"{flag(name)} must be a list of names or numbers, not a {type(value).__name__}.")
+
+
+def as_column(name: str, value: object) -> str | None:
+    """The name or the number of one column, as text."""
+    if value is None or isinstance(value, str | Integral):
+        return None if value in (None, "") else str(value)
+    raise InputError(
+        f"{flag(name)} names a column, and a {type(value).__name__} is no name; put the values in a column of the "
+        "table, and give its name."
+    )
+
+
 def _checked(name: str, value: Any) -> Any:
     kind, choices = FLAGS[name].kind, FLAGS[name].value
     if kind in ("count", "index"):
@@ -129,8 +157,12 @@ def _checked(name: str, value: Any) -> Any:
         if hasattr(series := value, "iloc") and getattr(value, "dtype", None) == "bool":  # a mask with its own ids
             return [(*(key if isinstance(key, tuple) else (key,)), x) for key, x in series.items()]  # type: ignore[attr-defined]
         return list(value)
-    if kind == "columns" and not isinstance(value, str):
-        return ",".join(map(str, value))
+    if kind == "list":
+        return as_list(name, value)
+    if kind == "origin":
+        if str(value) not in choices:
+            raise InputError(f"{flag(name)} must be 0 or 1, not {value!r}.")
+        return int(value)
     return parse_size(value) if kind == "size" else value
 
 
@@ -168,8 +200,13 @@ def require_kernel_options(options: Options) -> None:
         raise InputError(f"--kernel {kernel} needs its width; add --sigma.")
     if not kernel and ("sigma" in options or "gamma" in options):
         raise InputError("--sigma and --gamma describe a kernel; add --kernel rbf.")
-    if not kernel and "columns" in options:
-        raise InputError("--columns chooses the coordinates of points; add --kernel, or take rows with --keep.")
+    if not kernel and "columns" in options and options.get("entries", "none") == "none":
+        raise InputError(
+            "--columns chooses the coordinates of points, or the columns of a list; add --kernel or --entries, or take "
+            "rows with --keep."
+        )
+    if kernel in (None, "linear") and "distance" in options:
+        raise InputError("--distance is that between points; add a --kernel that has a width, such as exponential.")
 
 
 def defining(options: Options) -> dict[str, str]:

@@ -83,10 +83,10 @@ def symmetric(args):
 
 
 _ENTRIES = """
-import time; from bri_cli import blas; from bri_cli.formats.binary.arrays import from_array
+import time; from bri_cli.system import blas_threads; from bri_cli.formats.binary.arrays import from_array
 from bri_cli.formats.computed.kernel import kernel_matrix
 kernel, tile = kernel_matrix(from_array(np.load('x.npy')), 3, None), np.ones((1024, 1024))
-with blas.threads(1):
+with blas_threads.limited(1):
     for _ in range(5):
         began = time.perf_counter()
         for column in range(0, 32768, 1024):

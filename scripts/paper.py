@@ -9,6 +9,8 @@ from itertools import product
 
 from measure import BRI, DOCS, PEERS, report, table, timed
 
+from bri_cli.system import blas_threads
+
 ORDERS = (600, 1200, 1800, 2400)
 SERIES = {
     "LU in memory (NumPy)": [*PEERS, "numpy", "in.h5", "out.h5"],
@@ -75,7 +77,6 @@ def accuracy(m=240):
     import numpy as np
 
     import bri_cli
-    from bri_cli import blas
     from bri_cli.formats.binary.arrays import from_array
     from bri_cli.formats.computed.kernel import kernel_matrix
 
@@ -98,7 +99,7 @@ def accuracy(m=240):
     for name, a in matrices.items():
         inverse = np.linalg.inv(a)
         default = np.abs(bri_cli.invert(a).result - inverse).max() / np.abs(inverse).max()
-        with blas.threads(1):
+        with blas_threads.limited(1):
             errors = [worst_error(a, *form) for form in (("bri-paper", 4), ("bri-paper", 8), ("bri", 8))]
         rows.append((name, *errors, f"{default:.0e}"))
     table(["Matrix", "`bri-paper`, k=4", "`bri-paper`, k=8", "`bri`, k=8", "Default"], rows)

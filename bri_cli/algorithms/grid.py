@@ -1,6 +1,7 @@
 """How an order is cut into tiles."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -75,3 +76,10 @@ def overlap(a: slice, b: slice) -> slice:
 
 def shifted(span: slice, origin: int) -> slice:
     return slice(span.start - origin, span.stop - origin)
+
+
+def blocks_across(edges: Array, rows: slice) -> list[slice]:
+    """Those of the spans between `edges` that have some of these rows."""
+    first = np.searchsorted(edges, rows.start, "right") - 1
+    last = np.searchsorted(edges, rows.stop)
+    return [slice(start, stop) for start, stop in pairwise(edges[first : last + 1].tolist())]

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bri_cli import blas
 from bri_cli.blas import Array, DType, real_type
 from bri_cli.formats.matrix import bands
 
@@ -72,18 +71,3 @@ class Scaling:
     def reapply(self, values: Array, row: int, column: int) -> None:
         """A piece of N becomes that piece of Ñ."""
         scale(values, -self.columns[row:][: len(values)], -self.rows[column:][: values.shape[1]])
-
-
-@dataclass(frozen=True)
-class LowRank:
-    """Y·Wᴴ, which a pseudo-inverse lacks of an inverse."""
-
-    y: Array
-    w: Array
-
-    def add(self, values: Array, row: int, column: int, sign: int) -> None:
-        """To a piece of a matrix, from (row, column) on."""
-        blas.gemm(values, self.y[row:][: len(values)], self.w[column:][: values.shape[1]], sign, ops="NC")
-
-    def part(self, rows: Array | None, columns: Array | None) -> "LowRank":
-        return LowRank(self.y if rows is None else self.y[rows], self.w if columns is None else self.w[columns])

@@ -2,19 +2,22 @@
 
 import json as json_module
 import logging
-import sys
 from typing import Any, TextIO
 
 import click
 
 import bri_cli
 from bri_cli.cli import printing
-from bri_cli.cli.flags import MATRIX, OUTPUT, READING, RESOURCES, TEXT, GroupedCommand, flags, second_flags
+from bri_cli.cli.flags import LIST, MATRIX, OUTPUT, READING, RESOURCES, TEXT, GroupedCommand, flags, second_flags
 from bri_cli.errors import InputError, ResourceError
 from bri_cli.options import KERNELS
+from bri_cli.system import process
 
 source_argument = click.argument("source", metavar="IN")
 output_option = click.option("-o", "--output", metavar="OUT", help="Write to this file, not to stdout.")
+
+id_option = click.option("--id", metavar="COLUMN", help="The column of ids. [default: one named id or IID]")
+missing_option = click.option("--missing", **LIST, metavar="LIST", help="Codes for a missing value, like -9; or none.")
 
 
 def example(*lines: str) -> str:
@@ -32,7 +35,7 @@ def file_or_stdout(output: str | None, as_json: bool, options: dict[str, Any]) -
     if as_json and not options["dry_run"]:
         remedy = "name a file" if output else "add -o OUT"
         raise InputError(f"--json and the numbers would both go to stdout; {remedy} for the numbers.")
-    return sys.stdout
+    return process.stdout_for_tables()
 
 
 def _wrote(output: str | None) -> str:
@@ -95,6 +98,8 @@ def diag(source: str, blocks: bool, output: str | None, json: bool, **options: A
 @source_argument
 @click.argument("rhs")
 @click.argument("out")
+@id_option
+@missing_option
 @second_flags("rhs", READING)
 @flags(MATRIX, TEXT, RESOURCES, OUTPUT)
 def solve(source: str, rhs: str, out: str, json: bool, **options: Any) -> None:
@@ -114,7 +119,10 @@ def solve(source: str, rhs: str, out: str, json: bool, **options: Any) -> None:
 @click.argument("data")
 @click.argument("out")
 @click.option("--target", metavar="COLUMN", help="What to predict, if DATA has more than one column of numbers.")
-@click.option("--covariates", metavar="LIST", help="Columns with fixed effects, beside the mean. Words make a factor.")
+@id_option
+@click.option("--covariates", **LIST, metavar="LIST", help="Columns with fixed effects. Words make a factor.")
+@click.option("--factors", **LIST, metavar="LIST", help="Columns with an effect for each level; or none.")
+@missing_option
 @click.option("--weights", metavar="COLUMN", help="A record's noise is divided by its weight.")
 @click.option("--noise", type=float, metavar="S", help="The noise's variance. [default: it and --scale by REML]")
 @click.option("--at", metavar="FILE", help="With --kernel: predict at these points, and not at those of IN.")
@@ -174,7 +182,7 @@ def _folds(context: click.Context, option: click.Parameter, value: str) -> int |
     "-o", "--output", metavar="OUT", help="Write those predictions, or the held-out ones, to this .csv or .tsv."
 )
 @second_flags("at", READING.replace("--entries", ""))
-@flags("--seed --keep --drop", READING, RESOURCES, OUTPUT)
+@flags("--seed --keep --drop --count-from", READING, RESOURCES, OUTPUT)
 def lssvm(data: str, output: str | None, json: bool, **options: Any) -> None:
     """Cross-validate a least-squares SVM, exactly, and predict with the best."""
     if options["at"] and not (output or options["dry_run"]):

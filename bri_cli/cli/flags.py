@@ -13,9 +13,18 @@ _COUNT = click.IntRange(min=1)
 _Flags = dict[str, dict[str, Any]]
 
 
+def _joined(context: click.Context, option: click.Parameter, values: tuple[str, ...]) -> str | None:
+    return ",".join(values) if values else None
+
+
+LIST: dict[str, Any] = {"multiple": True, "callback": _joined}  # an option that takes a list may be repeated
+
+
 def _settings(declared: Flag) -> dict[str, Any]:
     if not declared.value:
         return {"is_flag": True, "help": declared.help}
+    if declared.kind in ("list", "widths"):
+        return {**LIST, "metavar": declared.value, "help": declared.help}
     if isinstance(declared.value, str):
         kind = {"count": int, "index": int, "real": float}.get(declared.kind, str)
         return {"type": kind, "metavar": declared.value, "help": declared.help}

@@ -44,11 +44,12 @@ def _require_address_space() -> None:
 
 def _run() -> int:
     try:
-        with bri.make_context("bri", sys.argv[1:]) as context:
+        # A job turns its own failures into bri's errors, so what is left of the system's comes from printing.
+        with process.printing_to(sys.stdout), bri.make_context("bri", sys.argv[1:]) as context:
             if not {"-h", "--help"} & set(sys.argv):
                 _require_address_space()
             bri.invoke(context)
-        sys.stdout.flush()
+            sys.stdout.flush()
     except click.exceptions.Exit as done:
         return done.exit_code
     except click.ClickException as error:
@@ -61,10 +62,11 @@ def _run() -> int:
         _say(f"stopped by {signal.Signals(stop.status - 128).name}.", stop)
         return stop.status
     except OSError as error:
-        if not process.is_closed_pipe(error):
-            raise
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return process.CLOSED_PIPE
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python would try again as it ends
+        if isinstance(error, BrokenPipeError):
+            return process.CLOSED_PIPE
+        _say(f"error: standard output cannot be written ({error.strerror or error}); check its disk.", error)
+        return ResourceError.status
     return 0
 
 

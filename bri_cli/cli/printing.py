@@ -56,7 +56,9 @@ def summarize(report: Report, done: str) -> None:
 def summarize_model(details: dict[str, Any]) -> None:
     if "coefficients" not in details:
         return
-    variances = " ".join(f"--{name} {details[name]:.6g}" for name in ("scale", "shift", "noise") if name in details)
+    variances = " ".join(
+        f"--{name} {details[name]:.6g}" for name in ("scale", "shift", "noise") if details.get(name) is not None
+    )
     likelihood = "" if details["log_likelihood"] is None else f", log-likelihood {details['log_likelihood']:.3f}"
     log.info("%s%s", variances, likelihood)
     for name, value in list(details["coefficients"].items())[:_COEFFICIENTS]:

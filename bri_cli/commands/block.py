@@ -11,8 +11,8 @@ from bri_cli.algorithms.grid import Grid
 from bri_cli.errors import InputError
 from bri_cli.formats.writers.result import Result
 from bri_cli.job.call import command
-from bri_cli.job.input.lists import listed
 from bri_cli.job.input.problem import Problem, open_problem
+from bri_cli.job.input.roster import marked_rows
 from bri_cli.job.life import Job
 from bri_cli.job.output.file import destination
 from bri_cli.job.report import Report
@@ -44,10 +44,10 @@ def _numbered(problem: Problem, row: int, col: int, options: Options) -> tuple[P
     return part, Request("block", [part], (k, row, col), k)
 
 
-def _selected(problem: Problem, select: Ids) -> tuple[Part, Request]:
+def _selected(problem: Problem, select: Ids, options: Options) -> tuple[Part, Request]:
     roster = problem.roster
     assert select is not None and roster
-    marked = listed(select, "select", roster.ids, roster.count)
+    marked = marked_rows(roster, select, "select", options)
     if not 0 < len(chosen := np.flatnonzero(marked[roster.rows])) == marked.sum():
         raise InputError(
             f"--select lists {'rows that --keep or --drop leave out' if marked.any() else 'no row'}; correct it."
@@ -75,7 +75,7 @@ def block(
         raise InputError("give either --row and --col, or --select.")
     problem = open_problem(matrix, options := validated(options))
     part, request = (
-        _selected(problem, select)
+        _selected(problem, select, options)
         if row is None or col is None
         else _numbered(problem, index(row), index(col), options)
     )

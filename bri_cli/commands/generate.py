@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from bri_cli import blas
 from bri_cli.errors import InputError
 from bri_cli.formats.computed.generated import SIDE, generated_matrix
 from bri_cli.formats.limits import check_order
@@ -16,6 +15,7 @@ from bri_cli.job.plan import base_memory
 from bri_cli.job.report import Report
 from bri_cli.options import Options, validated
 from bri_cli.runtime.progress import Progress
+from bri_cli.system import blas_threads
 from bri_cli.units import MIB
 
 _WIDTH = 16 * SIDE
@@ -41,7 +41,7 @@ def generate(out: str, m: int, kind: str, seed: int, options: Options) -> Report
     output.claim()
     try:
         output.stage(output.parent, resume=False)
-        with blas.threads(1):
+        with blas_threads.limited(1):
             buffer = np.zeros(min(m, SIDE) * min(m, _WIDTH), dtype)
             for rows in spans(0, m, SIDE):
                 for columns in spans(0, m, _WIDTH):

@@ -4,7 +4,6 @@ import os
 from dataclasses import replace
 from typing import Any, Unpack
 
-from bri_cli import blas
 from bri_cli.algorithms.checks.inspection import Inspection
 from bri_cli.errors import InputError, NotSquareError
 from bri_cli.formats import views
@@ -19,7 +18,7 @@ from bri_cli.job.output.plot import draw_matrix, require_plottable
 from bri_cli.options import Options, Path, flag, validated
 from bri_cli.runtime.progress import Progress
 from bri_cli.runtime.spool import SMALL_SPOOL, spool_bytes, with_random_access
-from bri_cli.system import heap
+from bri_cli.system import blas_threads, heap
 
 
 def _of_folder(path: str) -> dict[str, Any]:
@@ -66,7 +65,7 @@ def info(file: Path, *, inspect: bool = False, plot: Path | None = None, **optio
         inspection = Inspection(with_random_access(matrix, scratch, SMALL_SPOOL, progress))
         progress.label = "inspect"
         progress.begin(matrix.shape[0] * matrix.shape[1])
-        with blas.threads(1):
+        with blas_threads.limited(1):
             inspection.run(progress.advance)
     finally:
         progress.close()

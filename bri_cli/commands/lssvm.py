@@ -164,7 +164,7 @@ def lssvm(
     reading, options = second_options("at", given), validated(given)
     if task not in (None, "classification", "regression") or not (folds in (None, "loo") or str(folds).isdecimal()):
         raise InputError("--task must be classification or regression, and --folds a whole number or loo.")
-    if unused := {"shift", "scale", "ridge", "pseudo", "symmetric", "labels", "match"} & set(options):
+    if unused := {"shift", "scale", "ridge", "pseudo", "symmetric", "labels", "match", "distance"} & set(options):
         raise TypeError(f"lssvm has no option {min(unused)!r}")
     count, column = None if folds is None or folds == "loo" else int(folds), None if target is None else str(target)
     design = Design(
@@ -193,7 +193,7 @@ def lssvm(
         memory=(64 * n + 32 * ROWS * bool(new)) * (response.columns + 1),
         scratch=16 * n * largest,
         room=8 * n * d,
-        remedy="Use a smaller --gamma.",
+        remedy="use a smaller --gamma",
     )
     if largest > 1 and method_for(request, options).by_columns:
         request = replace(request, questions=[training], repeats=len(search.grid) * (len(search.edges) - 1), scratch=0)

@@ -4,7 +4,6 @@ import json
 import logging
 import os
 import subprocess
-import sys
 import tempfile
 from contextlib import suppress
 from dataclasses import replace
@@ -29,6 +28,7 @@ from bri_cli.system import machine, process
 from bri_cli.units import size
 
 log = logging.getLogger("bri")
+Samples = list[tuple[float, float]]  # RSS in MiB, and when it was seen
 _INTERVAL = 0.05  # seconds between samples
 _NUMPY_COPIES = 4  # numpy.linalg.inv holds the input, its factors, the identity and the result
 _IN_MEMORY = """
@@ -42,20 +42,23 @@ print(seconds, peak_rss())
 """
 
 
-def _child(line: list[str], *, sampled: bool) -> tuple[int, str, list[tuple[float, float]]]:
-    """Its status, its standard output, and if `sampled`, its RSS in MiB over time."""
-    samples = []
-    threads = dict.fromkeys(process.BLAS_VARIABLES, str(machine.cores())) if "-c" in line else {}
-    with subprocess.Popen(line, stdout=subprocess.PIPE, text=True, env=os.environ | threads) as child:
+def _child(arguments: list[str], variables: dict[str, str], *, sampled: bool) -> tuple[int, str, Samples]:
+    """Run Python with these arguments. Returns its status, its standard output, and if `sampled`, its RSS."""
+    python, launching = process.own_python()
+    environment = os.environ | launching | variables
+    samples: Samples = []
+    with subprocess.Popen([python, *arguments], stdout=subprocess.PIPE, text=True, env=environment) as child:
         try:
             if sampled:
                 from memory_profiler import memory_usage
 
-                samples = memory_usage(child, interval=_INTERVAL, timestamps=True)
-            return (child.wait(), child.communicate()[0], [sample for sample in samples if sample and sample[0] > 0])
+                usage = memory_usage(child, interval=_INTERVAL, timestamps=True)
+                samples = [sample for sample in usage if sample and sample[0] > 0]
+            printed = child.communicate()[0]
         except BaseException:
             child.kill()
             raise
+    return child.returncode, printed, samples
 
 
 def _scratch_needed(problem: Problem, options: Options) -> int:
@@ -83,9 +86,9 @@ def memcheck(m: int, kind: str, seed: int, compare: bool, plot: str | None, opti
         generate(source, m, kind, seed, {"dtype": dtype, "quiet": options.get("quiet", True)})
         passed = {name: value for name, value in options.items() if name in ("k", "memory", "method", "threads")}
         flags = [f"{flag(name)}={value}" for name, value in (passed | {"dtype": dtype.name}).items()]
-        line = [sys.executable, "-m", "bri_cli", "invert", source, inverse, "--json", *flags]
+        line = ["-m", "bri_cli", "invert", source, inverse, "--json", *flags]
         log.info("inverting it in a temporary folder, which is removed afterwards")
-        status, printed, samples = _child([*line, "--quiet"], sampled=bool(plot))
+        status, printed, samples = _child([*line, "--quiet"], {}, sampled=bool(plot))
         if status:
             failure = {2: InputError, 3: CheckError, 4: ResourceError}.get(status, BriError)
             raise failure(f"the inversion ended with status {status}, so nothing was measured.")
@@ -106,7 +109,8 @@ def memcheck(m: int, kind: str, seed: int, compare: bool, plot: str | None, opti
 
 def _compare(source: str, needed: int) -> dict[str, float | None]:
     if needed < 0.85 * machine.available_memory():
-        status, printed, _ = _child([sys.executable, "-c", _IN_MEMORY, source], sampled=False)
+        all_cores = dict.fromkeys(process.BLAS_VARIABLES, str(machine.cores()))
+        status, printed, _ = _child(["-c", _IN_MEMORY, source], all_cores, sampled=False)
         with suppress(ValueError):
             seconds, peak = printed.split()
             return {"numpy_seconds": float(seconds), "numpy_peak_rss_bytes": int(peak)}

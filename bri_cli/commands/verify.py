@@ -8,11 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from bri_cli import blas, notices
+from bri_cli import notices
 from bri_cli.algorithms.checks.survey import ENTRY_FLOPS
 from bri_cli.algorithms.checks.verification import Verification
 from bri_cli.algorithms.recursion.units import tolerance
-from bri_cli.algorithms.scaling import LowRank
 from bri_cli.commands.factor import factor
 from bri_cli.errors import InputError
 from bri_cli.formats.matrix import Matrix
@@ -26,11 +25,13 @@ from bri_cli.job.plan import inputs_of, needs_of, within_bounds
 from bri_cli.job.report import Report
 from bri_cli.job.request import Request
 from bri_cli.methods.common.engine import Engine
+from bri_cli.methods.common.solver import Facts
 from bri_cli.methods.factoring.cost import tiling_for
 from bri_cli.options import METHODS, second_options, validated
 from bri_cli.runtime.memory import ceil_div
 from bri_cli.runtime.progress import Progress
 from bri_cli.runtime.spool import SMALL_SPOOL, spool_bytes, with_random_access
+from bri_cli.system import blas_threads
 
 
 def _tolerance(inverse: Matrix) -> float:
@@ -63,18 +64,18 @@ def verify(matrix: object, inverse: object, **given: Any) -> Report:
     )
     tiling, bound = within_bounds(replace(needs_of(problem, request, options), lean=True, factors=None), tiling_for)
     with ExitStack() as stack:
-        stack.enter_context(blas.threads(1))
+        stack.enter_context(blas_threads.limited(1))
         engine = Engine(m, problem.dtype, tiling, Progress(visible=not options.get("quiet", True)))
         stack.callback(engine.close)
         other = with_random_access(other, scratch, SMALL_SPOOL, engine.progress)
         read = problem.matrix and with_random_access(problem.matrix, scratch, SMALL_SPOOL, engine.progress).resolved()
         engine.progress.begin(1.5 * ENTRY_FLOPS * m**2)
-        less = None if problem.null is None else LowRank(problem.null, problem.null)
         other = other.flipped() if problem.transposed else other
-        verification = Verification(engine.run, engine.grid, other, problem.dtype, _tolerance(other), less)
+        verification = Verification(engine.run, engine.grid, other, problem.dtype, _tolerance(other), problem.null)
         stored = [(problem.factors.scaling, problem.factors.probed)] if problem.factors else []
         verdict = verification.judge(verification.scalings(read) if read else iter(stored))
-    warn_of_lost_digits(verdict, problem, deficient=problem.null is not None)
+    nullity = 0 if problem.null is None else problem.null.nullity
+    warn_of_lost_digits(verdict, Facts(None, details={"rank": m - nullity}), problem)
     k, meter = options.get("k") or ceil_div(m, tiling.tile), call.meter()
     report = Report(m, k, ceil_div(m, k), None, problem.dtype.name, meter.seconds(), meter.peak_rss(), bound)
     report.residual, report.rcond, report.threads = verdict.residual, verdict.rcond, tiling.threads

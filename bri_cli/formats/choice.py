@@ -24,7 +24,7 @@ def unfit(entry: Entry, hints: Hints) -> str | None:
     """Why `entry` cannot be what is wanted."""
     if not entry.numeric:
         return f"is not numeric ({entry.dtype})"
-    if 0 in entry.shape[: 1 if hints.repeats else None]:
+    if 0 in entry.shape[: 1 if hints.records else None]:
         return "is empty"
     size = "×".join(map(str, entry.shape)) or "a scalar"
     if hints.square and (len(entry.shape) != 2 or entry.shape[0] != entry.shape[1]):

@@ -30,6 +30,7 @@ _SIGNED = {
     (b"PAR1\x15",): "binary.parquet:entries",
     _RDS: "binary.rds:entries",
 }
+_COUNTING_FROM_ONE = "binary.matlab5:entries", "binary.rds:entries"  # as their languages do
 
 
 def _is_hdf5(path: str) -> bool:
@@ -168,6 +169,8 @@ def open_matrix(source: object, hints: Hints) -> Matrix:
         matrix = replace(matrix, files=tuple(dict.fromkeys((path, *matrix.files))), entry=entry.name)
     else:
         matrix = replace(matrix, watched=False)
+    if path and _reader(path, hints) in _COUNTING_FROM_ONE:
+        matrix = replace(matrix, counts_from_one=True)
     if matrix.reading:
         matrix.reading.options |= {"dataset": entry.name} if len(entries) > 1 else {}
         matrix.reading.announce()

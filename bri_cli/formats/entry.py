@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from bri_cli.errors import InputError
 from bri_cli.formats.matrix import Labels, Matrix
+from bri_cli.formats.missing import Missing
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,19 @@ class Entry:
 
 
 @dataclass(frozen=True)
+class Apart:
+    """An option that sets columns of a table apart from its numbers."""
+
+    option: str
+    columns: str  # as the option gives them; "" for the last one
+    if_present: bool = False  # they are another file's, so only columns with the same names are meant
+
+    @property
+    def is_list(self) -> bool:
+        return self.option != "--target"
+
+
+@dataclass(frozen=True)
 class Hints:
     """What the user says about a file that does not say it itself."""
 
@@ -47,10 +61,12 @@ class Hints:
     header_rows: int | None = None
     label_columns: int | None = None
     columns: str | None = None  # of a table: those to use
-    apart: tuple[tuple[str, str], ...] = ()  # options that set columns apart, with their values; "" for the last
+    apart: tuple[Apart, ...] = ()
+    id: str | None = None  # the column that has the ids
+    missing: Missing = field(default_factory=Missing)
     entries: str | None = None  # how the keys of a list count, or "none"
     tall: bool = False  # its rows stream, so there may be any number of them
-    repeats: bool = False  # the table holds records, whose ids may repeat
+    records: bool = False  # its ids may repeat, and its columns are read through `Sheet.records`
     labelled: bool = False  # its ids come from elsewhere, or do not matter
     room: Callable[[int], int] | None = None  # bytes of memory that the decoder of a file of so many may take
     symmetric: str | None = None  # only this triangle counts, or the "mean" of both

@@ -17,6 +17,10 @@ _SIGNED = {
         "an RDS file in R's ASCII or native form; write it again with a plain saveRDS(M, 'M.rds')"
     ),
     (b"Octave-1-",): "in Octave's binary format; in Octave, write it again with save -v7 or save -hdf5",
+    (b"##fileformat=VCF",): (
+        "a VCF file of genotypes; make a table of allele counts from it with plink --recode A, or a relationship "
+        "matrix with plink --make-grm-bin"
+    ),
     (b"%=SNX",): (
         "a SINEX file; write its SOLUTION/MATRIX block as lines of row, column and value, which bri reads as a list "
         "of entries"

@@ -42,6 +42,8 @@ def as_number(text: str) -> str:
 
 def as_name(text: str) -> str:
     """As R's read.table turns a label into a column name."""
+    if text.isascii() and text.isidentifier() and text[0] != "_":  # most are, and millions may be looked at
+        return text
     text = re.sub(r"\W", ".", as_number(text))
     return text if re.match(r"[^\W\d_]|\.(?!\d)", text) else "X" + text
 
@@ -92,8 +94,8 @@ def without_row_numbers(labels: Labels) -> Labels:
     return [label[1:] for label in labels] if counted and len(labels) > 2 else labels
 
 
-def row_numbers(count: int) -> Labels:
-    return [(str(i),) for i in range(count)]
+def row_numbers(count: int, first: int = 0) -> Labels:
+    return [(str(i),) for i in range(first, first + count)]
 
 
 def reordering(ours: Labels, theirs: Labels) -> Array | None:
@@ -166,12 +168,25 @@ class Match:
         if strangers or gaps:
             faults = [f"has rows that the matrix lacks ({some(strangers)})"] * bool(strangers)
             faults += [f"lacks rows that the matrix has ({some(gaps)})"] * bool(gaps)
-            raise InputError(
-                f"{self.name} {' and '.join(faults)}; correct it, or give --match common to use the rows that both "
-                "have, or --match position to ignore labels."
-            )
+            remedy = "--match common to leave out the rows that only one has"
+            if not strangers:
+                remedy = f"--match zero if the others are 0, as in a demand, or {remedy}"
+            if len(a) == len(b):
+                remedy += ", or --match position to ignore labels"
+            raise InputError(f"{self.name} {' and '.join(faults)}; correct it, or give {remedy}.")
         place = {key: i for i, key in enumerate(b)}
         return np.array([place[key] for key in a])
+
+    def with_gaps(self) -> Array:
+        """Their row for each of ours, or −1. Each of theirs must be one of ours."""
+        self._require_distinct("correct them")
+        ours, theirs = self.keys
+        known = set(ours)
+        strangers = [label for key, label in zip(theirs, self.theirs) if key not in known]
+        if strangers:
+            raise InputError(f"{self.name} has rows that the matrix lacks ({some(strangers)}); correct it.")
+        place = {key: i for i, key in enumerate(theirs)}
+        return np.array([place.get(key, -1) for key in ours])
 
     def common(self) -> tuple[Array, Array]:
         """The rows that both have, in our order: their places on each side."""
@@ -207,6 +222,10 @@ def members(labels: Labels, wanted: Labels, name: str, *, strict: bool) -> Array
             raise InputError(f"{said}. Correct the list.")
         doubt("%s.", said)
     return np.array([key in chosen for key in a])
+
+
+def names_totals(text: str) -> bool:
+    return bool(_TOTAL.fullmatch(text))
 
 
 def doubt_totals(labels: Labels | None, what: str, name: str) -> bool:

@@ -149,9 +149,9 @@ class Matrix:
     unshown: bool = False  # its labels are the default row numbers of a frame, which no result carries
     named_ids: bool = False  # its row labels are ids even if they count the rows
     reading: Reading | None = None  # how its file was understood
-    tabular: bool = False  # it comes from a table, whose columns were chosen as it was laid out
+    sheet: Any = None  # the `Sheet` of a table, whose columns were chosen as it was laid out
+    counts_from_one: bool = False  # its file or its language numbers rows so
     entry: str = ""  # which array of its file it is
-    apart: Callable[[], list[Any]] = list  # the `Column`s of a table that options have set apart
     scrutiny: Callable[[Storage], None] | None = None  # raises doubts, given `storage.base` with random access
     contents: str = ""  # a checksum, for input that has no file to watch
 
@@ -191,7 +191,7 @@ class Matrix:
 
     def bare(self) -> "Matrix":
         """Without its labels, which cannot travel to another process."""
-        return replace(self, labels=_no_labels, apart=list, scrutiny=None, reading=None, name=str(self.name))
+        return replace(self, labels=_no_labels, sheet=None, scrutiny=None, reading=None, name=str(self.name))
 
     def read(self, row: int, column: int, out: Array) -> None:
         """Fill `out` with the entries of scale·M + shift·I from (row, column) on."""

@@ -110,6 +110,24 @@ def selected(matrix: Matrix, rows: Array | None, columns: Array | None) -> Matri
     )
 
 
+class _Gapped(View):
+    def __init__(self, inner: Matrix, is_gap: Array) -> None:
+        super().__init__(inner)
+        self.is_gap = is_gap
+
+    def read(self, row: int, column: int, out: Array) -> None:
+        self.inner.read(row, column, out)
+        out[self.is_gap[row : row + len(out)]] = 0
+
+
+def rows_or_zeros(matrix: Matrix, rows: Array) -> Matrix:
+    """These rows, with a row of zeros for each −1."""
+    chosen = selected(matrix, np.maximum(rows, 0), None)
+    if rows.min() >= 0:
+        return chosen
+    return _Gapped(chosen, rows < 0).over(chosen)
+
+
 class _Rows(View):
     def __init__(self, inner: Matrix, span: slice) -> None:
         super().__init__(inner)

@@ -2,7 +2,6 @@
 
 import errno
 import gc
-import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -14,7 +13,7 @@ import numpy as np
 from bri_cli.errors import BriError, InputError, ResourceError
 from bri_cli.notices import Notices
 from bri_cli.runtime.meter import Meter
-from bri_cli.system import files, process
+from bri_cli.system import files
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -26,22 +25,30 @@ def meter() -> Meter:
     return _meter.get() or Meter()
 
 
+def _as_bri_error(cause: OSError | MemoryError) -> BriError:
+    if isinstance(cause, MemoryError) or cause.errno == errno.ENOMEM:
+        return ResourceError("the system ran out of memory; set a smaller --memory.")
+
+    said = cause.strerror or str(cause)
+    if files.is_disk_full(cause):
+        return ResourceError(
+            f"the disk is full, or allows no larger file ({said}); make room or choose another, and run again."
+        )
+    if cause.filename:
+        said = f"{cause.filename}: {said}"
+    return InputError(f"{said}; check the path, its permissions and the disk.")
+
+
 @contextmanager
 def plain_errors() -> Iterator[None]:
+    """Turn the system's failures into bri's own. A reader of the output that has gone is no failure."""
     try:
         with np.errstate(all="ignore"):
             yield
+    except BrokenPipeError:
+        raise
     except (OSError, MemoryError) as cause:
-        error: Exception
-        if isinstance(cause, MemoryError) or cause.errno == errno.ENOMEM:
-            error = ResourceError("the system ran out of memory; set a smaller --memory.")
-        elif process.is_closed_pipe(cause):
-            raise
-        elif files.is_disk_full(cause):
-            error = ResourceError(f"the disk is full ({os.strerror(cause.errno or 0)}); make room and run again.")
-        else:
-            where = f"{cause.filename}: " if cause.filename else ""
-            error = InputError(f"{where}{cause.strerror or cause}; check the path, its permissions and the disk.")
+        error = _as_bri_error(cause)
         for note in getattr(cause, "__notes__", ()):
             error.add_note(note)
         raise error from cause

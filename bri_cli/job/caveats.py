@@ -4,6 +4,7 @@ import math
 
 from bri_cli.algorithms.checks.residuals import Verdict, epsilon
 from bri_cli.job.input.problem import Problem
+from bri_cli.methods.common.solver import Facts
 from bri_cli.notices import warn
 
 _FEW_DIGITS = 4  # in double precision; half as many in single
@@ -11,22 +12,48 @@ _SHORT = 1e-5  # a coarser precision is held to the typical effect of rounding, 
 _REACH = 0.3  # of the way to a singular matrix, that rounding to fixed decimals may cover
 
 
-def warn_of_lost_digits(verdict: Verdict, problem: Problem, *, deficient: bool) -> None:
-    eps, rcond = epsilon(problem.dtype), verdict.rcond
+def _could_be_singular(verdict: Verdict, rcond: float, problem: Problem) -> float | None:
+    """The precision of the input, if its rounding could be all that keeps the matrix from being singular."""
+    precision = problem.rounding
+    if precision > _SHORT:
+        precision /= math.sqrt(problem.m)
+
+    if rcond < precision:
+        return problem.rounding
+    if problem.quantum * verdict.inverse_norm > _REACH:
+        return problem.quantum
+    return None
+
+
+def warn_of_lost_digits(verdict: Verdict, facts: Facts, problem: Problem, remedy: str = "") -> None:
+    """`remedy` is the command's own for an ill-conditioned matrix, if a ridge is not."""
+    rcond = verdict.rcond
     if rcond is None:
         return
-    error = max(max(verdict.residual * verdict.stable, eps) / rcond, verdict.error)
-    precision = problem.rounding / (math.sqrt(problem.m) if problem.rounding > _SHORT else 1)
-    if not deficient and (rcond < precision or problem.quantum * verdict.inverse_norm > _REACH):
+
+    has_full_rank = facts.details.get("rank", problem.m) == problem.m
+    precision = _could_be_singular(verdict, rcond, problem) if has_full_rank else None
+    if precision is not None:
+        return warn(
+            f"with rcond {rcond:.1e} and the precision of the input itself ({precision:.0e}), the matrix may be "
+            "singular but for its rounding, and the result meaningless; consider --ridge, --shift or --pseudo."
+        )
+
+    eps = epsilon(problem.dtype)
+    by_condition = problem.m * eps / rcond  # the most that the condition explains
+    if facts.promised_error and verdict.error > max(facts.promised_error, by_condition):
+        return warn(
+            f"a column of the result may be wrong by {verdict.error:.0e} of its length, which is more than --method "
+            f"{facts.method} aims at; bring the rows and columns of the matrix to like units."
+        )
+
+    backward = verdict.residual if verdict.stable else 0.0
+    error = max(max(backward, eps) / rcond, verdict.error)
+    digits = -math.log10(error)
+    few = _FEW_DIGITS if eps < 1e-10 else _FEW_DIGITS / 2
+    if digits < few:
+        cause = "the matrix is ill-conditioned" if by_condition > error else "pivots grew"
         warn(
-            "with rcond %.1e and the precision of the input itself (%.0e), the matrix may be singular but for "
-            "its rounding, and the result meaningless; consider --ridge, --shift or --pseudo.",
-            rcond, problem.rounding if rcond < precision else problem.quantum,
-        )  # fmt: skip
-    elif (digits := -math.log10(error)) < (_FEW_DIGITS if eps < 1e-10 else _FEW_DIGITS / 2):
-        cause = "the matrix is ill-conditioned" if eps / rcond * problem.m > error else "pivots grew"
-        warn(
-            "%s (rcond %.1e, residual %.1e): as few as %d digits of the result may be right; "
-            "consider --ridge or --shift.",
-            cause, rcond, verdict.residual, max(0, digits),
-        )  # fmt: skip
+            f"{cause} (rcond {rcond:.1e}, residual {verdict.residual:.1e}): as few as {int(max(0, digits))} digits of "
+            f"the result may be right; {remedy or 'consider --ridge or --shift'}."
+        )

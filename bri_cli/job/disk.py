@@ -53,7 +53,9 @@ class Disks:
         self.output, self.parent, self.folder, self.beside = output, parent, folder, beside + output.scratch
 
     def require(self, scratch: int) -> None:
-        needs = [(self.parent, "scratch", scratch + self.beside, disk_usage(self.folder) if self.folder else 0)]
+        used = disk_usage(self.folder) if self.folder else 0
+        purpose = "scratch" if scratch else "temporary copies"
+        needs = [(self.parent, purpose, scratch + self.beside, used)]
         if isinstance(output := self.output, Named):
             used = files.allocated_bytes(os.stat(output.partial)) if os.path.exists(output.partial) else 0
             needs.append((output.parent, "the output", output.disk, used))

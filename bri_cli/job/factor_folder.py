@@ -3,13 +3,12 @@
 import json
 import os
 import re
-import shutil
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from bri_cli.algorithms.factorization.factors import Factors
-from bri_cli.blas import Array
+from bri_cli.algorithms.null_part import NullPart
 from bri_cli.errors import DamagedError, InputError
 from bri_cli.formats.matrix import Labels
 from bri_cli.job.input.roster import Roster
@@ -19,7 +18,8 @@ from bri_cli.runtime.store.records import load_record, save_record
 from bri_cli.runtime.store.state import read_note, write_note
 from bri_cli.system import files
 
-FORMAT, VERSION = "bri factors", 2
+FORMAT = "bri factors"
+VERSION, _WITHOUT_EMPTY_ROWS = 3, 2  # a folder has the lowest version that can hold it
 MANIFEST = "factors.json"
 _SHELF = re.compile(r"[0-9a-f]{12}-(cholesky|ldl|lu\d)")
 
@@ -33,7 +33,7 @@ class Stored:
     quantum: float = 0.0
     roster: Roster | None = None  # version 1 has none
     options: dict[str, str] = field(default_factory=dict)  # with which it was made
-    null: Array | None = None  # spans the null space, under --pseudo
+    null: NullPart | None = None  # under --pseudo
 
 
 def is_factor_folder(path: str) -> bool:
@@ -83,7 +83,8 @@ def load(path: str) -> Stored:
     )
     roster = Roster.from_record(manifest["roster"]) if manifest.get("roster") else None
     made = manifest["rounding"], manifest.get("quantum", 0.0), roster, manifest.get("options", {})
-    return Stored(factors, rows, columns, *made, record.get("null"))
+    null = NullPart.of(record["null"], record.get("empty")) if "null" in record else None
+    return Stored(factors, rows, columns, *made, null)
 
 
 def shelf_name(path: str) -> str:
@@ -97,13 +98,16 @@ def save(path: str, stored: Stored, mode: int) -> None:
     shelf = Shelf(os.path.join(path, name))
     os.makedirs(shelf.folder)
     for tile in factors.tiles():
-        copy = shelf(os.path.basename(tile))
-        try:
-            os.link(tile, copy)
-        except OSError:  # another file system
-            shutil.copyfile(tile, copy)
-    save_record(shelf("factors"), factors.record() | ({} if stored.null is None else {"null": stored.null}))
-    summary = {"format": FORMAT, "version": VERSION, "m": factors.grid.m, "method": factors.method}
+        files.link_or_copy(tile, shelf(os.path.basename(tile)))
+    record = factors.record()
+    if stored.null:
+        record["null"] = stored.null.y
+    if stored.null and stored.null.d.any():
+        record["empty"] = stored.null.d
+    save_record(shelf("factors"), record)
+
+    version = VERSION if "empty" in record else _WITHOUT_EMPTY_ROWS
+    summary = {"format": FORMAT, "version": version, "m": factors.grid.m, "method": factors.method}
     labels = {"rows": stored.rows, "columns": stored.columns, "rounding": stored.rounding}
     made = {"options": stored.options, "quantum": stored.quantum, "roster": stored.roster and stored.roster.record()}
     write_note(os.path.join(path, MANIFEST), {**summary, "shelf": name, **labels, **made})

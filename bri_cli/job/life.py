@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from bri_cli import blas, notices
+from bri_cli import notices
 from bri_cli.algorithms.checks.survey import hermitian_diagonal
 from bri_cli.errors import (
     CheckError,
@@ -44,8 +44,10 @@ from bri_cli.methods.wrappers.transposed import Transposed
 from bri_cli.options import Options, defining, on_cluster
 from bri_cli.runtime.memory import ceil_div
 from bri_cli.runtime.progress import Progress
-from bri_cli.runtime.spool import HELD, spool_bytes, temporary_file
+from bri_cli.runtime.spool import HELD, copied_bytes, temporary_file
 from bri_cli.runtime.store.names import Shelf
+from bri_cli.runtime.store.records import Record
+from bri_cli.system import blas_threads
 
 
 class Job:
@@ -67,14 +69,12 @@ class Job:
         key = output.path or [self.identity.recipe, list(map(os.path.realpath, problem.files))]
         key = secrets.token_hex(8) if request.lasting else key
         self.keeper = Scratch(self.identity, output, parent, key) if scratch else Keeper(self.identity, output, parent)
-        self.disks = Disks(
-            output,
-            parent,
-            self.keeper.folder,
-            request.scratch + request.room * (request.room > HELD) + scratch * sum(map(spool_bytes, self.inputs)),
-        )
+        beside = request.scratch + sum(copied_bytes(matrix, scratch=scratch) for matrix in self.inputs)
+        if request.room > HELD:
+            beside += request.room
+        self.disks = Disks(output, parent, self.keeper.folder, beside)
         self.stage, self.resumed = Stage.EMPTY, False
-        self._posed: Matrix | None = None  # the last one that a solver was opened for
+        self.posed: Matrix | None = None  # the last one that a solver was opened for
 
     def run(self) -> Report:
         output, keeper = self.output, self.keeper
@@ -184,19 +184,23 @@ class Job:
     @contextmanager
     def working(self) -> Iterator[None]:
         """Around any use of a solver."""
-        with blas.threads(1), self.notices.collected():
+        with blas_threads.limited(1), self.notices.collected():
             try:
                 yield
             except SingularError as error:
                 self.identity.require_at_rest()
-                raise advice.advised(error, self._case(), self.request.remedy) from None
+                raise advice.advised(error, self._case()) from None
+            except NotSymmetricError as error:
+                if self.request.definite:
+                    raise advice.no_covariance(error) from None
+                raise
             except DamagedError as error:
                 if (stored := self.problem.factors) and error.path.startswith(stored.shelf.folder):
                     raise factor_folder.damaged(self.problem.files[0], error.path) from None
                 raise
 
     def _case(self) -> advice.Case:
-        return advice.Case(self._posed, self.problem, self.options, self.engine)
+        return advice.Case(self.posed, self.problem, self.options, self.engine, self.request.remedy)
 
     def readable(self, matrix: Matrix, name: str) -> Matrix:
         """An input with random access, once its numbers have been looked at."""
@@ -233,10 +237,12 @@ class Job:
     def solver(self, matrix: Matrix | None = None, shelf: Shelf | None = None) -> Solver:
         """For the problem; or for another `matrix` of at most its order, with its work on `shelf`."""
         problem = self.problem
-        self._posed = matrix or (None if problem.factors else self.matrix())
-        solver = self.plan.open(self.engine, self._posed, shelf or self.engine.root)
+        self.posed = matrix or (None if problem.factors else self.matrix())
+        solver = self.plan.open(self.engine, self.posed, shelf or self.engine.root)
         if self.keeper.unproven:
             solver.require_same_matrix()
+        if solver.facts().negative is not None and not (matrix or self.resumed):
+            self._ridge_for_definite(solver)  # before an answer uses the factors up
         solver = solver if problem.null is None else Pseudo(solver, problem.null)
         return Transposed(solver) if problem.transposed else solver
 
@@ -279,9 +285,15 @@ class Job:
 
     def comment(self, outcome: Outcome) -> None:
         verdict, facts = outcome
-        warn_of_lost_digits(verdict, self.problem, deficient=facts.details.get("rank", self.problem.m) < self.problem.m)
+        warn_of_lost_digits(verdict, facts, self.problem, self.request.remedy)
         if facts.negative is not None:
-            advice.warn_of_indefinite(facts.negative, self._case())
+            advice.warn_of_indefinite(facts.negative, self._ridge_for_definite(None))
+
+    def _ridge_for_definite(self, solver: Solver | None) -> str:
+        def find() -> Record:
+            return {"ridge": np.asarray(self._case().ridge_for_definite(solver))}
+
+        return str(self.engine.remember(self.engine.root("ridge"), find)["ridge"])
 
     def report(self, outcome: Outcome | None = None) -> Report:
         m, plan, meter = self.problem.m, self.plan, self.meter

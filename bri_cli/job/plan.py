@@ -20,10 +20,18 @@ from bri_cli.units import MIB, memory_flag
 
 log = logging.getLogger("bri")
 T = TypeVar("T")
+_GROWTH, _MOST_FURTHER_GROWTH = 4 * MIB, 8 * MIB
 
 
 def base_memory() -> int:
-    return max(BASE, machine.rss() + 4 * MIB)
+    """What the process will hold beside its work.
+
+    A library goes on growing once it is used, by its code, caches and threads, and a larger one grows more. So
+    whatever has been loaded beyond bri's own libraries is allowed half as much again.
+    """
+    loaded = machine.rss() + _GROWTH
+    further_growth = min(max(0, loaded - BASE) // 2, _MOST_FURTHER_GROWTH)
+    return max(BASE, loaded + further_growth)
 
 
 def _method(name: str) -> Method:

@@ -30,5 +30,5 @@ class Request:
     one_matrix: bool = False  # `compute` opens one solver, for the problem, and keeps nothing of its own
     definite: bool = False  # the matrix must be positive definite
     lasting: bool = False  # more questions will come
-    remedy: str = ""  # for a matrix that is singular or not positive definite, if a ridge is not the usual one
+    remedy: str = ""  # what to do about a matrix that is singular or ill-conditioned, if a ridge is not on offer
     purpose: str = ""  # what to name, in place of the command, if a method cannot do this

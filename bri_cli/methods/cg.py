@@ -10,22 +10,20 @@ from functools import partial
 
 import numpy as np
 
-from bri_cli import blas
-from bri_cli.algorithms.checks import residuals
 from bri_cli.algorithms.checks.residuals import Probed, Verdict
-from bri_cli.algorithms.checks.survey import PROBES, Pass, hermitian_diagonal, random_probes
+from bri_cli.algorithms.checks.survey import Pass, hermitian_diagonal, random_probes
 from bri_cli.algorithms.inverse.right_side import RightSide
 from bri_cli.algorithms.iterative import cg, neighbours
-from bri_cli.algorithms.iterative.bases import lengths
 from bri_cli.algorithms.iterative.nystrom import Sampler
 from bri_cli.algorithms.iterative.operator import Operator
+from bri_cli.algorithms.iterative.rounds import Rounds
 from bri_cli.algorithms.scaling import Scaling, exponents, scale
 from bri_cli.blas import Array
-from bri_cli.errors import CheckError, NotSymmetricError
+from bri_cli.errors import NotSymmetricError
 from bri_cli.formats.matrix import Matrix
 from bri_cli.methods.common.engine import Engine
 from bri_cli.methods.common.plan import Method, Needs, Plan, input_traffic
-from bri_cli.methods.common.questions import Diagonal, Forms, Part, Question, Solve, Whole
+from bri_cli.methods.common.questions import Diagonal, Forms, Part, Solve, Whole, columns_of
 from bri_cli.methods.common.solver import Advance, Facts, Group, Solver
 from bri_cli.methods.common.tiling import Tiling
 from bri_cli.methods.wrappers import bordered
@@ -35,7 +33,7 @@ from bri_cli.runtime.memory import MOST_THREADS, ceil_div, packing_bytes, refuse
 from bri_cli.runtime.spool import is_read_in_place
 from bri_cli.runtime.store.names import Shelf
 from bri_cli.runtime.workspace import TILES_A_TASK
-from bri_cli.system import machine
+from bri_cli.system import blas_threads, machine
 from bri_cli.units import MIB, duration, memory_flag
 
 log = logging.getLogger("bri")
@@ -45,7 +43,8 @@ _LARGE = 10_000  # below this order, spare vectors cost less than the passes tha
 _TILES = 1024, 768, 512, 384, 256, 128
 _USUAL_PASSES = 15  # a group, for estimates
 _ENTRY_SECONDS = 2e-9
-_DRIFT = 100  # times the tolerance: what the true residual may be
+_SPANNED = 256  # up to this order, a group is made wide enough to span the whole space
+_WORST_ERROR = 1e-7  # relative: a hundred times the aim
 _WORTH_THREADS = 1e8  # operations
 
 
@@ -81,63 +80,46 @@ class Iterated(Solver):
         self.h = Operator(matrix, self.scaling, grid, engine.run, passes=1)
         rank = room.rank(self.m, self.dtype.itemsize)
         busy = room.threads > 1 and (room.width + room.extra + rank) ** 2 * self.m > _WORTH_THREADS
-        cores: Callable[[], AbstractContextManager[None]] = partial(blas.threads, room.threads) if busy else nullcontext
+        cores: Callable[[], AbstractContextManager[None]] = (
+            partial(blas_threads.limited, room.threads) if busy else nullcontext
+        )
         spare = room.spare - (room.width + room.extra) * self.m * self.dtype.itemsize
         helper: cg.Preconditioner | None = neighbours.if_better(self.h, rank, spare, room.threads)
         if rank and not helper:
             sampler = Sampler(self.h, np.ldexp(diagonal, 2 * self.scaling.rows), survey.norm, cores)
             helper = sampler.nystrom(np.empty((rank, self.m), self.dtype))
-        self.gradients = cg.Gradients(self.h, survey.norm, probes, 0.0, helper, cores)
+        self.gradients = cg.Gradients(self.h, helper, cores)
 
     def facts(self) -> Facts:
         helper = self.gradients.preconditioner
         details = {"passes": self.h.passes, "preconditioner": helper.name if helper else "none"}
-        return Facts("cg", positive_definite=True, details=details)
+        return Facts("cg", positive_definite=True, details=details, promised_error=_WORST_ERROR)
 
     def surveyed(self) -> tuple[Scaling, Probed]:
         return self.scaling, self.probed
 
     def solutions(self, group: Group, advance: Advance) -> tuple[Array, Verdict]:
         """Rows x with x·M̃ = b solve for M̃ᵀ, which is the conjugate of M̃."""
-        m, count, kept, dtype = self.m, group.rhs.shape[1], group.kept, self.dtype
-        r = np.empty((count + max(1, self.room.extra - max(0, count - self.width)), m), dtype)
-        (right := RightSide(group.rhs, self.scaling, dtype)).read(0, 0, (b := r[:count]).T)
+        count = group.rhs.shape[1]
+        right = RightSide(group.rhs, self.scaling, self.dtype)
+        powers = np.zeros(count, np.int32)  # that bring the largest entry of each row near 1
+
+        def read(b: Array) -> None:
+            right.read(0, 0, b.T)
+            if not group.transposed:
+                np.conjugate(b, out=b)
+            powers[:] = exponents(_largest(b))
+            scale(b, -powers, None)
+
+        beyond_width = max(0, count - self.width)
+        extra = max(1, self.room.extra - beyond_width)
+        x, verdict = Rounds(self.gradients, self.probed, read, count, group.tolerance).solve(extra, advance)
+
+        scale(x, powers + right.powers, self.scaling.columns)
+        right.require_normal(slice(0, count), _largest(x))
         if not group.transposed:
-            np.conjugate(b, out=b)
-        scale(b, -(powers := exponents(np.array([np.abs(row).max() for row in b]))), None)
-        r[count:] = np.random.default_rng(0).standard_normal((len(r) - count, m))
-        # The check follows a few random mixtures V·X of the solutions in full.
-        mix = random_probes(count, dtype, stream=2).T / np.maximum(lengths(b), 0.5).astype(blas.real_type(dtype))
-        mixed_b = blas.product(mix := np.ascontiguousarray(mix), b)
-        x, mixed = np.zeros((count, kept.stop - kept.start), dtype), np.zeros((PROBES, m), dtype)
-
-        def observe(alpha: Array, p: Array) -> None:
-            blas.gemm(x, alpha[:count], p[:, kept])
-            blas.gemm(mixed, blas.product(mix, alpha[:count]), p)
-
-        self.gradients.tolerance = group.tolerance
-        self.gradients.solve(r, observe, advance)
-        del r, b
-        verdict = self._check(blas.product(mix, x), group, mixed, mixed_b)
-        scale(x, powers + right.powers, self.scaling.columns[kept])
-        right.require_normal(slice(0, count), np.array([np.abs(row).max() for row in x]))
-        return x if group.transposed else np.conjugate(x, out=x), verdict.with_units(self.scaling, self.probed.norm)
-
-    def _check(self, delivered: Array, group: Group, x: Array, b: Array) -> Verdict:
-        """The recurrence's residual drifts from the true one, so the mixtures are held against the matrix."""
-        eps, least = residuals.epsilon(x.dtype), self.gradients.least
-        residuals.require_regular(rcond := residuals.rcond(self.probed.norm, 1 / least), x.dtype)
-        gap = self.probed.gap(np.conjugate(x.T, order="C"), np.conjugate(b.T, order="C"))
-        residual = residuals.solve_residual(gap, np.abs(x).sum(axis=1), self.probed.norm)
-        misses = lengths(gap.T.copy()) / PROBES**0.5
-        converged = residual < residuals.limit(self.m, eps) or (misses <= _DRIFT * group.tolerance * lengths(b)).all()
-        if not (converged and (lengths(delivered - x[:, group.kept]) <= math.sqrt(eps) * 10 * lengths(x)).all()):
-            raise CheckError(
-                f"the result of --method cg failed its check against the input (residual {residual:.1e}); "
-                "use --method auto, or a larger ridge."
-            )
-        residuals.require_digits(float(np.max(misses / least / np.where(x.any(axis=1), lengths(x), 1))), "the result")
-        return Verdict(residual, rcond)
+            np.conjugate(x, out=x)
+        return x, verdict.with_units(self.scaling, self.probed.norm)
 
 
 def _open(room: Room, engine: Engine, matrix: Matrix | None, _: Shelf) -> Solver:
@@ -146,20 +128,14 @@ def _open(room: Room, engine: Engine, matrix: Matrix | None, _: Shelf) -> Solver
         return bordered.opened(engine, matrix, partial(Iterated, room, engine))
 
 
-def _shape(question: Question, m: int) -> tuple[int, int]:
-    """How many solutions it takes, and how many entries of each."""
-    match question:
-        case Solve(rhs) | Forms(rhs):
-            return rhs.shape[1], m
-        case Part(rows, columns):
-            return len(columns), int(np.ptp(rows)) + 1
-    return m, min(m, WIDEST + 2 * question.width) if isinstance(question, Diagonal) else m
+def _largest(rows: Array) -> Array:
+    return np.array([np.abs(row).max() for row in rows])
 
 
 def plan(needs: Needs) -> Plan:
     assert needs.matrix
     m, footprint, itemsize, matrix = needs.m, needs.footprint, needs.dtype.itemsize, needs.matrix
-    counts, kept = zip(*(_shape(question, m) for question in needs.questions))
+    counts = [columns_of(question, m) for question in needs.questions]
     budget, bound = needs.allowance(needs.k, (needs.k or 0) + 4)
     decodes = matrix.storage.base.memory * is_read_in_place(matrix)
 
@@ -170,7 +146,7 @@ def plan(needs: Needs) -> Plan:
         return replace(footprint, reader=0).peak(tile, threads) + threads * each
 
     def arrays(width: int) -> int:
-        return int(width * (cg.ARRAYS * m + max(kept) + cg.SQUARES * width) * itemsize)
+        return int(width * (cg.ARRAYS * m + cg.SQUARES * width) * itemsize)
 
     free, least = budget - fixed(1, min(m, _TILES[-1])), neighbours.room(matrix, _NARROWEST, needs.threads)[0]
     least += arrays(_NARROWEST) * bool(least)
@@ -184,7 +160,7 @@ def plan(needs: Needs) -> Plan:
     threads, tile = next((x for x in fitting if fixed(*x) <= budget - kept_free), fitting[-1])
     tile = min(m, int(os.environ.get("BRI_TILE", tile)))
     # A wider group exhausts the space in a few steps, and then crawls; unless it spans it in one.
-    widest = min(WIDEST, m // 8 if m > 8 * _NARROWEST else m + 6)
+    widest = min(WIDEST, m // 8 if m > _SPANNED else m + 6)
     widths = [w for w in range(4, widest + 1) if fixed(threads, tile) + arrays(w) <= budget]
     widths = [
         w for w in widths if fixed(threads, tile) + arrays(w) + neighbours.room(matrix, w, threads)[0] <= budget
@@ -192,7 +168,7 @@ def plan(needs: Needs) -> Plan:
     if not widths or footprint.peak(1, 1) > budget:
         raise refuse(max(footprint.peak(1, 1), fixed(1, tile) + arrays(_NARROWEST)), budget)
     width = ceil_div(max(counts), ceil_div(max(counts), widths[-1] - 3))
-    extra = max(3, min(widths[-1], _NARROWEST if m > 8 * _NARROWEST else widest) - width if m < _LARGE else 0)
+    extra = max(3, min(widths[-1], _NARROWEST if m > _SPANNED else widest) - width if m < _LARGE else 0)
     used = fixed(threads, tile) + arrays(width + extra)
     room = Room(width, extra, budget - used, threads)
     rank = room.rank(m, itemsize)

@@ -15,6 +15,7 @@ from bri_cli.algorithms.factorization.factors import Factors
 from bri_cli.algorithms.grid import overlap, shifted
 from bri_cli.algorithms.inverse import delivery, parts, solve, whole
 from bri_cli.algorithms.inverse.right_side import RightSide
+from bri_cli.algorithms.null_part import NullPart
 from bri_cli.algorithms.scaling import scale
 from bri_cli.blas import Array
 from bri_cli.errors import CheckError
@@ -50,7 +51,7 @@ class Factored(Solver):
         negative = factors.negative if indefinite else None
         return Facts(factors.method, *factors.determinant(), factors.positive_definite, negative=negative)
 
-    def kept_factors(self) -> tuple[Factors, Array | None]:
+    def kept_factors(self) -> tuple[Factors, NullPart | None]:
         self.engine.checkpoints.take()
         self.engine.checkpoints.wait()
         if self.engine.resumed:  # this run may not have read the tiles yet
@@ -104,7 +105,7 @@ class Factored(Solver):
         x, verdict = factors.solve_held(self.engine.run, b, transposed=group.transposed)
         scale(x, scaling.columns, right.powers)
         right.require_normal(slice(0, count), np.abs(x).max(axis=0))
-        return x[group.kept].T, verdict
+        return x.T, verdict
 
     def whole(self, question: Whole, target: Target) -> Verdict:
         engine, factors, out = self.engine, self.factors.with_rows(question.order), target.values

@@ -23,7 +23,7 @@ from bri_cli.formats.matrix import Matrix
 from bri_cli.methods import direct
 from bri_cli.methods.common.engine import Engine
 from bri_cli.methods.common.plan import Method, Needs, Plan, input_traffic
-from bri_cli.methods.common.questions import Diagonal, Forms, Part, Question, Solve, Target
+from bri_cli.methods.common.questions import Diagonal, Forms, Part, Question, Solve, Target, columns_of
 from bri_cli.methods.common.solver import Advance, Facts, Group, Solver
 from bri_cli.methods.factoring.cost import plan_factoring
 from bri_cli.methods.factoring.decomposition import Decomposition
@@ -116,7 +116,7 @@ class Refined(Solver):
         self.regular = True
         scale(x := x[:, :count], scaling.columns, None)
         right.require_normal(slice(0, count), np.abs(x).max(axis=0))
-        return x[group.kept].T, Verdict(error, factors.rcond).with_units(factors.scaling, factors.probed.norm)
+        return x.T, Verdict(error, factors.rcond).with_units(factors.scaling, factors.probed.norm)
 
     def _refine(self, b: Array, residual: Callable[[Array], Array], *, transposed: bool) -> tuple[Array, float]:
         """X̃ and its backward error, the worst of any column in the 1-norm and the ∞-norm."""
@@ -141,16 +141,10 @@ class Refined(Solver):
         return x, error
 
 
-def _columns(question: Question, m: int) -> int:
-    if isinstance(question, Solve | Forms):
-        return question.rhs.shape[1]
-    return len(question.columns) if isinstance(question, Part) else m
-
-
 def plan(needs: Needs) -> Plan:
     if epsilon(needs.dtype) > 1e-10:
         raise InputError(f"--method mixed gives double precision; leave out --dtype {needs.dtype}, or the method.")
-    m, footprint, counts = needs.m, needs.footprint, [_columns(question, needs.m) for question in needs.questions]
+    m, footprint, counts = needs.m, needs.footprint, [columns_of(question, needs.m) for question in needs.questions]
     column = _ARRAYS * m * needs.dtype.itemsize
     spare = needs.allowance(needs.k)[0] - footprint.base - footprint.extra
     width = max(1, min(max(counts), _WIDEST, (HELD - footprint.extra if needs.bounded else spare // 4) // column - 1))

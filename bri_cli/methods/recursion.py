@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from bri_cli import blas
 from bri_cli.algorithms.checks import residuals
 from bri_cli.algorithms.checks.inverses import apply_inverse
 from bri_cli.algorithms.checks.residuals import Verdict
@@ -41,7 +40,7 @@ from bri_cli.runtime.store.receipts import Receipt, is_as_written
 from bri_cli.runtime.store.records import Record, load_record, save_record
 from bri_cli.runtime.tasks import Phase, Task
 from bri_cli.runtime.workspace import TILES_A_TASK, Workspace
-from bri_cli.system import machine
+from bri_cli.system import blas_threads, machine
 from bri_cli.units import duration
 
 log = logging.getLogger("bri")
@@ -139,7 +138,7 @@ class Recursive(Solver):
                     record = engine.note(shelf("unit", *unit[0]), record | out.record)
                 records.extend([record] if record else [])
 
-        with blas.threads(self.threads if recursion.blocks.grid.tile > 128 else 1):
+        with blas_threads.limited(self.threads if recursion.blocks.grid.tile > 128 else 1):
             engine.run(Phase("reduce", [Task(reduce_all)]))
         if damaged:
             warn("a part of the partial output is damaged; computing it again.")

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from bri_cli import blas
 from bri_cli.blas import DType
 from bri_cli.runtime.store import tiles
-from bri_cli.system import machine, process
+from bri_cli.system import blas_threads, machine, process
 from bri_cli.system.pages import allocate
 
 _SAMPLE_SECONDS = 0.02
@@ -55,6 +55,7 @@ def multiply_rate(order: int, dtype: DType, threads: int, seconds: float) -> flo
     """Multiply-adds of `dtype`, counted as two operations, that `threads` threads do in a second."""
 
     def thread(_: int) -> float:
+        blas_threads.follow()
         a, b, c = allocate(3 * order * order, dtype).reshape(3, order, order)
         a[...] = b[...] = 0.5
         blas.gemm(c, a, b, beta=0)
@@ -64,5 +65,5 @@ def multiply_rate(order: int, dtype: DType, threads: int, seconds: float) -> flo
             count += 1
         return 2 * order**3 * count / elapsed
 
-    with blas.threads(1), ThreadPoolExecutor(threads) as pool:
+    with blas_threads.limited(1), ThreadPoolExecutor(threads) as pool:
         return sum(pool.map(thread, range(threads)))

@@ -30,6 +30,14 @@ def is_read_in_place(matrix: Matrix) -> bool:
     return needed > HELD and base.seekable and base.memory < needed
 
 
+def copied_bytes(matrix: Matrix, *, scratch: bool) -> int:
+    """The disk that the decoded copy of an input takes, in a job with or without a scratch folder."""
+    needed = spool_bytes(matrix)
+    if scratch or (needed > HELD and not is_read_in_place(matrix)):
+        return needed
+    return 0
+
+
 def temporary_file(folder: str, shape: tuple[int, int], dtype: DType) -> RawFile:
     """Zeros in a file without a name, which vanishes with the process."""
     descriptor = files.nameless(folder)

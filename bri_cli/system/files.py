@@ -4,6 +4,7 @@ import errno
 import mmap
 import os
 import shlex
+import shutil
 import stat
 import sys
 import tempfile
@@ -21,10 +22,12 @@ open_file, read_into, truncate, try_lock = _calls.open_file, _calls.read_into, _
 changed_at = _calls.changed_at
 READ, CHANGE, CREATE = os.O_RDONLY, os.O_RDWR, os.O_RDWR | os.O_CREAT
 CAN_MAP = system.LINUX  # elsewhere a map cannot be faulted in up front, so a failing disk would kill the process
-CAN_ADVISE = system.LINUX
+CAN_ADVISE = hasattr(os, "posix_fadvise")
 _READ_AHEAD_STEP = 1 << 20  # Linux shortens a longer request
 _MADV_POPULATE_READ = 22  # Linux 5.14
 _LONGEST_CALL = 1 << 30  # macOS and Windows refuse 2 GiB at once
+_NO_ROOM = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
+_NO_ROOM_ON_WINDOWS = 39, 112, 223, 665, 1295  # a full disk, twice; a file too large or too fragmented; a quota
 
 
 def read_at(descriptor: int, into: memoryview, offset: int) -> bool:
@@ -37,9 +40,15 @@ def read_at(descriptor: int, into: memoryview, offset: int) -> bool:
 
 
 def bytes_at(descriptor: int, count: int, offset: int) -> bytes:
-    """Fewer, if the file ends first."""
+    """So many bytes from `offset` on, or fewer if the file ends first."""
     data = memoryview(bytearray(max(0, count)))
-    return bytes(data[: read_into(descriptor, data, offset) if count > 0 else 0])
+    filled = 0
+    while filled < count:
+        done = read_into(descriptor, data[filled:], offset + filled)
+        if not done:
+            break
+        filled += done
+    return bytes(data[:filled])
 
 
 def write_at(descriptor: int, data: bytes | memoryview, offset: int, head: bytes = b"") -> None:
@@ -76,7 +85,8 @@ def is_held_open(error: OSError) -> bool:
 
 
 def is_disk_full(error: OSError) -> bool:
-    return error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) or getattr(error, "winerror", None) in (39, 112)
+    """Whether the disk, a quota, or the file system's limit on one file leaves no room."""
+    return error.errno in _NO_ROOM or getattr(error, "winerror", None) in _NO_ROOM_ON_WINDOWS
 
 
 def allocated_bytes(status: os.stat_result) -> int:
@@ -111,29 +121,57 @@ def is_pipe(path: str) -> bool:
     return False
 
 
+def _is_cached(descriptor: int, offset: int) -> bool:
+    """Whether the page cache has this byte. False also if there is no way to ask."""
+    preadv = getattr(os, "preadv", None)
+    no_wait = getattr(os, "RWF_NOWAIT", None)
+    if preadv is None or no_wait is None:
+        return False
+    try:
+        preadv(descriptor, [bytearray(1)], offset, no_wait)
+    except (OSError, NotImplementedError):
+        return False
+    return True
+
+
+def _advise(descriptor: int, start: int, length: int, advice: str) -> None:
+    """Advice is only a hint, so a Python or a file system that takes none does no harm."""
+    advise = getattr(os, "posix_fadvise", None)
+    if advise and hasattr(os, advice):
+        with suppress(OSError):
+            advise(descriptor, start, length, getattr(os, advice))
+
+
 def read_ahead(descriptor: int, runs: list[tuple[int, int]]) -> None:
     """Have the kernel fetch these runs of bytes, unless it has the last one already."""
-    if sys.platform == "linux":
-        with suppress(OSError):  # it is not cached, or there is no way to ask
-            os.preadv(descriptor, [bytearray(1)], runs[-1][1] - 1, os.RWF_NOWAIT)
-            return
-        for start, stop in runs:
-            for first in range(start, stop, _READ_AHEAD_STEP):
-                os.posix_fadvise(descriptor, first, min(_READ_AHEAD_STEP, stop - first), os.POSIX_FADV_WILLNEED)
+    if not CAN_ADVISE or _is_cached(descriptor, runs[-1][1] - 1):
+        return
+    for start, stop in runs:
+        for first in range(start, stop, _READ_AHEAD_STEP):
+            _advise(descriptor, first, min(_READ_AHEAD_STEP, stop - first), "POSIX_FADV_WILLNEED")
 
 
 def drop_cache(descriptor: int) -> None:
-    if sys.platform == "linux":
-        os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+    _advise(descriptor, 0, 0, "POSIX_FADV_DONTNEED")
 
 
 def map_whole(descriptor: int) -> mmap.mmap:
-    """Read-only, with every page present. Raises OSError where the system cannot do that."""
-    if sys.platform == "linux":
-        (pages := mmap.mmap(descriptor, 0, access=mmap.ACCESS_READ)).madvise(_MADV_POPULATE_READ)
-        return pages
-    else:
+    """Map a file read-only, with every page present. Raises OSError where the system cannot do that."""
+    madvise = getattr(mmap.mmap, "madvise", None)
+    if not system.LINUX or madvise is None:
         raise OSError(errno.ENOSYS, "maps cannot be populated")
+    pages = mmap.mmap(descriptor, 0, access=mmap.ACCESS_READ)
+    madvise(pages, _MADV_POPULATE_READ)
+    return pages
+
+
+def link_or_copy(source: str, target: str) -> None:
+    """Give a file a second name, or copy it where there are no links or the target is on another file system."""
+    if hasattr(os, "link"):
+        with suppress(OSError):
+            os.link(source, target)
+            return
+    shutil.copyfile(source, target)
 
 
 class Temporary:

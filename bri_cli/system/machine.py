@@ -52,6 +52,20 @@ def _cgroup_rooms() -> Iterator[int]:
                 yield limit - max(0, used - rss())
 
 
+def _slurm_grants() -> Iterator[int]:
+    """The memory that SLURM grants. Without a cgroup it still ends a job that takes more. 0 stands for all."""
+
+    def number(name: str) -> int:
+        text = os.environ.get(name, "").strip()
+        return int(text) if text.isdecimal() else 0
+
+    for_node = number("SLURM_MEM_PER_NODE")
+    for_cores = number("SLURM_MEM_PER_CPU") * number("SLURM_CPUS_ON_NODE")
+    for granted in (for_node, for_cores):
+        if granted:
+            yield granted * MIB
+
+
 def _address_room() -> int | None:
     """What `ulimit -v` and `ulimit -d` leave. They count memory that is reserved and never touched."""
     used = psutil.Process().memory_info()
@@ -73,7 +87,7 @@ def threads_in_address_space(wanted: int) -> int:
 
 
 def available_memory(threads: int = 1) -> int:
-    limits = list(_cgroup_rooms())
+    limits = [*_cgroup_rooms(), *_slurm_grants()]
     if (room := _address_room()) is not None:
         limits.append(rss() + room - threads * _RESERVED_A_THREAD + _RESERVED // 2)
     return min([int(psutil.virtual_memory().available) + rss(), *limits])

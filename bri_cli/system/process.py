@@ -1,10 +1,12 @@
 """This process: whose it is, its signals, its streams and its limits. It loads no numerical library."""
 
+import ctypes
 import errno
 import io
 import os
 import shutil
 import signal
+import stat
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -12,12 +14,17 @@ from contextlib import contextmanager
 from importlib import import_module
 from importlib.util import find_spec
 from types import FrameType
+from typing import TextIO
 
 from bri_cli import system
 
 is_the_command = False  # it runs one job, for the command line; otherwise a host program is calling
 CLOSED_PIPE = 128 + 13  # the exit status, on every system
-BLAS_VARIABLES = "OPENBLAS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"  # the latter is for Apple's Accelerate
+BLAS_VARIABLES = (
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)  # the last is for Apple's Accelerate
 _STOPPING = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)]
 
 
@@ -42,14 +49,53 @@ def become_the_command(stop: Callable[[int], None]) -> None:
     is_the_command = True
 
 
+def never_collect(thing: object) -> None:
+    """Keep an object alive even as the interpreter ends, so that none of its clean-up runs."""
+    ctypes.pythonapi.Py_IncRef(ctypes.py_object(thing))
+
+
 def line_eraser() -> str:
     """What clears a terminal's line. A Windows console may not know the escape for that."""
     return "\r" + " " * (shutil.get_terminal_size().columns - 1) + "\r" if system.WINDOWS else "\r\x1b[K"
 
 
-def is_closed_pipe(error: OSError) -> bool:
-    """Whether the reader of standard output has gone. Windows calls that an invalid argument."""
-    return isinstance(error, BrokenPipeError) or (system.WINDOWS and error.errno == errno.EINVAL and not error.filename)
+def _is_pipe(stream: TextIO) -> bool:
+    try:
+        return stat.S_ISFIFO(os.fstat(stream.fileno()).st_mode)
+    except (OSError, ValueError):
+        return False
+
+
+@contextmanager
+def printing_to(stream: TextIO) -> Iterator[None]:
+    """Raise `BrokenPipeError` if the reader of `stream` has gone.
+
+    Windows calls that an invalid argument. So it does a dropped share or a quota, but those do not strike a pipe.
+    """
+    try:
+        yield
+    except OSError as error:
+        if system.WINDOWS and error.errno == errno.EINVAL and _is_pipe(stream):
+            raise BrokenPipeError(errno.EPIPE, "the reader has gone") from error
+        raise
+
+
+def stdout_for_tables() -> TextIO:
+    """Standard output. Unless it is a terminal, it gets the very bytes that a file would."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+        sys.stdout.reconfigure(encoding="utf-8", newline="")
+    return sys.stdout
+
+
+def own_python() -> tuple[str, dict[str, str]]:
+    """The program that starts this Python again, and what to add to its environment.
+
+    In a virtual environment on Windows, `sys.executable` is a launcher, whose memory is not that of its child.
+    """
+    base = getattr(sys, "_base_executable", sys.executable)
+    if system.WINDOWS and base != sys.executable:
+        return base, {"__PYVENV_LAUNCHER__": sys.executable}
+    return sys.executable, {}
 
 
 def address_limits() -> tuple[int | None, int | None]:

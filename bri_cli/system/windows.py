@@ -20,6 +20,8 @@ _READ, _WRITE, _SHARE_ALL, _OPEN_EXISTING, _OPEN_ALWAYS = 0x80000000, 0x40000000
 _END_OF_FILE, _LOCK_VIOLATION, _SET_SPARSE, _END_OF_FILE_INFO, _EXCLUSIVE_AT_ONCE = 38, 33, 0x900C4, 6, 3
 _ATTRIBUTES, _FOLDERS_TOO, _BASIC_INFO = 0x80, 0x2000000, 0
 _LOCKED_BYTE = 1 << 62  # a lock bars others from its bytes, so it lies beyond any data
+# NTFS gives a sparse file up to one extent for each 64 KiB, and fails with error 665 at about 1.5 million extents.
+_LARGEST_SPARSE = 32 << 30
 _HANDLE, _WORD, _POINTER = wintypes.HANDLE, wintypes.DWORD, ctypes.c_void_p
 
 _KERNEL.CreateFileW.argtypes = wintypes.LPCWSTR, _WORD, _WORD, _POINTER, _WORD, _WORD, _HANDLE
@@ -79,7 +81,7 @@ def write_from(descriptor: int, parts: list[bytes | memoryview], offset: int) ->
 def truncate(descriptor: int, size: int) -> None:
     """The file becomes sparse if it can, or a write near its end would first fill all before it with zeros."""
     handle = msvcrt.get_osfhandle(descriptor)
-    if size > os.fstat(descriptor).st_size + (1 << 24):
+    if os.fstat(descriptor).st_size + (1 << 24) < size <= _LARGEST_SPARSE:
         _KERNEL.DeviceIoControl(handle, _SET_SPARSE, None, 0, None, 0, ctypes.byref(_WORD()), None)
     if not _KERNEL.SetFileInformationByHandle(handle, _END_OF_FILE_INFO, ctypes.byref(ctypes.c_int64(size)), 8):
         raise _failure()

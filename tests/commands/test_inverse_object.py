@@ -10,7 +10,7 @@ import pandas
 import pytest
 import scipy.sparse.linalg
 import xarray
-from support import MIB, WINE, assert_close, gaussian, listing, save, spd
+from support import MIB, WINE, assert_close, gaussian, listing, posix_only, save, spd
 
 import bri_cli
 from bri_cli import InputError, Inverse
@@ -108,3 +108,113 @@ with bri_cli.Inverse("in.npy", memory="{115 + WINE}M") as n:
 def test_methods_that_cannot_serve_it():
     with pytest.raises(InputError, match="use auto"):
         Inverse(spd(4), method="bri")
+
+
+def random_key(rng, m):
+    def one():
+        count = int(rng.integers(1, 4))
+        start, stop = (rng.choice([None, int(rng.integers(-m - 2, m + 2))]) for _ in range(2))
+        choices = [
+            int(rng.integers(-m, m + 1)),
+            slice(start, stop, rng.choice([None, -2, -1, 3])),
+            rng.integers(-m, m, count).tolist(),
+            tuple(rng.integers(m, size=count).tolist()),
+            rng.integers(m, size=(count, 1)),
+            rng.random(m) < 0.5,
+            *(None, ..., True, False),
+        ]
+        return choices[rng.integers(len(choices))]
+
+    return tuple(one() for _ in range(rng.integers(4)))
+
+
+def test_any_index_is_numpys():
+    rng, a = np.random.default_rng(0), gaussian(7)
+    with Inverse(a) as n:
+        for key in (random_key(rng, 7) for _ in range(400)):
+            try:
+                expected = np.linalg.inv(a)[key]
+            except IndexError:
+                with pytest.raises(IndexError):
+                    n[key]
+            else:
+                assert np.shape(found := n[key]) == np.shape(expected) and np.allclose(found, expected), key
+
+
+def test_scattered_entries():
+    rows, columns = np.random.default_rng(0).permuted(np.tile(np.arange(300), (2, 1)), axis=1)
+    with Inverse(a := spd(300)) as n:
+        assert_close(n[rows, columns], np.linalg.inv(a)[rows, columns])
+
+
+@pytest.mark.parametrize("ids", [list("cafbed"), ["01", "001", "1", "2", "02", "x"], range(6), [3, 1, 0, 5, 4, 2]])
+def test_loc_and_products_are_pandas(ids):
+    rng, index = np.random.default_rng(0), pandas.Index(ids)
+    frame = pandas.DataFrame(gaussian(6), index, index)
+    formed = pandas.DataFrame(np.linalg.inv(frame), index, index)
+
+    def key():
+        some = index[rng.permutation(6)]
+        mask = pandas.Series(rng.random(6) < 0.7, some)
+        ends = (rng.choice([None, label]) for label in some[:2].tolist())
+        return [list(some[:3]), mask, mask.to_numpy(), slice(*ends, rng.choice([None, -1, 2]))][rng.integers(4)]
+
+    with Inverse(frame) as n:
+        for rows, columns in ((key(), key()) for _ in range(60)):
+            found, expected = n.loc[rows, columns], formed.loc[rows, columns]
+            assert [list(axis) for axis in found.axes] == [list(axis) for axis in expected.axes]
+            assert np.allclose(found, expected)
+        y = pandas.Series(gaussian(6)[0], index[rng.permutation(6)])
+        pandas.testing.assert_series_equal(n @ y, formed @ y)
+
+
+@pytest.mark.parametrize("dims", [("i",), ("j",), ("i", "k"), ("k", "i"), ("k", "j")])
+@pytest.mark.parametrize("ids", [list("cab"), [2, 0, 1]])
+def test_products_are_xarrays(ids, dims):
+    a = xarray.DataArray(gaussian(3), {"i": ids, "j": ids}, ["i", "j"])
+    formed = xarray.DataArray(np.linalg.inv(a), {"j": ids, "i": ids}, ["j", "i"])
+    y = xarray.DataArray(
+        gaussian(3, 1)[0] if len(dims) == 1 else gaussian(3, 1), {dim: sorted(ids) for dim in dims}, dims
+    )
+    with Inverse(a) as n:
+        xarray.testing.assert_allclose(n @ y, formed @ y)
+        assert bool(n.report.warnings) == ("j" in dims)
+
+
+def test_the_whole_inverse_is_never_formed_in_silence():
+    expected = np.linalg.inv(a := spd(9))
+    with Inverse(a) as n:
+        assert_close(np.diag(n), expected.diagonal()), assert_close(np.trace(n), expected.trace())
+        assert_close(np.dot(a, n), np.eye(9))
+        assert np.shape(n) == (9, 9) and not n.report.warnings
+        assert_close(scipy.sparse.eye_array(9) @ n, expected)
+        assert "whole inverse is formed" in n.report.warnings[0]
+
+
+@posix_only("fork")
+def test_a_forked_child_is_refused_and_does_no_harm():
+    code = """
+import os, sys, numpy, bri_cli
+with bri_cli.Inverse(2 * numpy.eye(3)) as n:
+    if not os.fork():
+        try:
+            n[0]
+        except bri_cli.InputError as error:
+            sys.exit(print("fork" in str(error)))
+    os.wait()
+    print(n[0, 0], len(os.listdir()))
+"""
+    assert subprocess.check_output([sys.executable, "-P", "-c", code], timeout=60).split() == [b"True", b"0.5", b"1"]
+
+
+@pytest.mark.parametrize("method", ["auto", "mixed", "cg"])
+@pytest.mark.parametrize("in_a_file", [False, True])
+def test_a_matrix_that_is_edited(method, in_a_file):
+    a = spd(50)
+    expected = np.linalg.inv(a)[:, 3]
+    with Inverse(save("in.npy", a) if in_a_file else a, method=method) as n:
+        (np.load("in.npy", "r+") if in_a_file else a)[3, 3] += 1e-6
+        if method == "auto":
+            return assert_close(n[:, 3], expected)
+        with pytest.raises(InputError, match="has changed"):
+            n[:, 3]

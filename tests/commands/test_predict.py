@@ -250,3 +250,48 @@ def test_a_map():
     grid = np.stack(np.meshgrid(np.linspace(-2, 2, 15), np.linspace(-1, 1, 9)), axis=2).reshape(-1, 2)
     predict(x, x[:, 0], "o.csv", kernel="rbf", sigma=1, noise=0.1, at=grid, plot="map.svg")
     assert "standard error" in Path("map.svg").read_text("utf-8")
+
+
+def best_likelihood(k, y):
+    """The highest restricted log-likelihood at which the covariance is positive definite, by brute force."""
+    values, vectors = np.linalg.eigh(k)
+    y, x, free = vectors.T @ y, vectors.sum(axis=0), len(y) - 1
+    ratios = k.diagonal().mean() * np.logspace(-6, 6, 3000)
+    d = values + ratios[ratios > -values[0], None]
+    information = (x * x / d).sum(axis=1)
+    squares = (y * y / d).sum(axis=1) - (x * y / d).sum(axis=1) ** 2 / information
+    return -(free * (np.log(2 * np.pi * squares / free) + 1) + np.log(d).sum(axis=1) + np.log(information)).min() / 2
+
+
+def awkward(seed):
+    """A rough or smooth kernel that may not suit its wave; or genotypes with missing calls, as PLINK relates them."""
+    rng = np.random.default_rng(seed)
+    n = int(rng.choice([30, 100, 250]))
+    if seed % 2:
+        x = rng.random((n, int(rng.integers(1, 3))))
+        kind = rng.choice(["rbf", "rbf", "exponential", "matern52"])
+        y = np.sin(rng.uniform(3, 50) * x[:, 0]) + rng.normal(0, 10 ** rng.uniform(-2, 0), n)
+        return kernel(x, 10 ** rng.uniform(-1.3, 0), kind), y
+    z = rng.binomial(2, 0.3, (n, int(n * rng.uniform(0.4, 1.5)))).astype(float)
+    z = (z - z.mean(axis=0)) / 0.65
+    y = z @ rng.normal(0, z.shape[1] ** -0.5, z.shape[1]) + rng.normal(0, 10 ** rng.uniform(-1, 0.3), n)
+    called = 1.0 * (rng.random(z.shape) > rng.uniform(0.01, 0.08))
+    return (z * called) @ (z * called).T / (called @ called.T), y
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_reml_finds_the_highest_peak(seed):
+    k, y = awkward(seed)
+    assert predict(k, y).log_likelihood > best_likelihood(k, y) - 0.05
+
+
+@pytest.mark.parametrize(("unit", "size"), [(1e200, 1), (1e-200, 1), (1e100, 1e200), (1e-90, 1e-200)])
+def test_reml_in_any_units(unit, size):
+    k, y = awkward(2)
+    plain, found = predict(k, y), predict(k * size, y * unit)
+    assert_close(found.result / unit, plain.result, 1e-3)
+    assert found.log_likelihood + (len(y) - 1) * np.log(unit) == pytest.approx(plain.log_likelihood)
+    if size == 1:
+        assert found.noise is None and "range of a double" in found.warnings[-1]
+    else:
+        assert found.noise / unit**2 == pytest.approx(plain.noise, 1e-2)

@@ -13,6 +13,7 @@ from bri_cli import BriError
 from bri_cli.job.input.problem import open_problem
 from bri_cli.job.input.records import open_records
 from bri_cli.job.input.response import open_data
+from bri_cli.job.input.roles.stated import Roles
 from bri_cli.job.input.second import open_rhs
 from bri_cli.notices import Notices
 from bri_cli.options import second_options, validated
@@ -151,9 +152,9 @@ def _open(given, source, options):
         return _entries(open_data(source, options.pop("target", None), None, validated(options))[0])
     problem = open_problem(matrix_for(given)[0], {}, paired=True)
     if given.use == "rhs":
-        return _entries(open_rhs(source, second_options("rhs", options), problem, validated(options))[1])
-    apart = (("--target", options.pop("target")),) if "target" in options else ()
-    return open_records(source, apart, second_options("data", options), problem, validated(options)).y[:, None]
+        return _entries(open_rhs(source, Roles(), second_options("rhs", options), problem, validated(options))[1])
+    roles = Roles(target=options.pop("target", None))
+    return open_records(source, roles, second_options("data", options), problem, validated(options)).y[:, None]
 
 
 def read(given, source, caplog, **options):

@@ -128,6 +128,11 @@ def test_a_factor_folder_of_format_2(name):
     assert (load("out.h5", "row_labels"), load("out.h5", "column_labels")) == (list("abc"), list("cba"))
 
 
+def test_a_factor_folder_of_format_3():
+    a = np.array([[1.0, 0, -1], [0, 0, 0], [-1, 0, 1]])
+    assert_close(bri_cli.invert(STORED / "factors-3-empty").result, np.linalg.pinv(a))
+
+
 def test_a_factor_folder_of_format_1_whose_rows_were_in_another_order():
     a = S + np.eye(3, k=1)
     assert_close(bri_cli.invert(STORED / "factors-1-reordered").result, np.linalg.inv(a[[1, 2, 0]]))

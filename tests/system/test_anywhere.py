@@ -1,18 +1,25 @@
 """What goes wrong on Windows in particular, and must work on every system."""
 
+import errno
+import mmap
 import os
 import re
 import subprocess
+import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import pandas
 import pytest
 from support import BRI, ROOT, WINDOWS, assert_close, bri, gaussian, listing, load, report, save, spd
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import bri_cli
+from bri_cli import system
 from bri_cli.job.output import staging
+from bri_cli.system import blas_threads, files, machine, process
 
 
 def test_only_the_system_folder_asks_which_system_it_is():
@@ -71,3 +78,91 @@ def test_piped_binary_input():
     subprocess.run([BRI, "invert", "-", "out.h5"], input=data, check=True, capture_output=True)
     assert_close(load("out.h5"), np.linalg.inv(a))
     assert listing() == ["in.npy", "out.h5"] and report("diag", "in.npy", "-o", "d.npy")["traffic_bytes"] != 0
+
+
+OPTIONAL = [
+    "RWF_NOWAIT",
+    "preadv",
+    "pwritev",
+    "posix_fadvise",
+    "O_NOFOLLOW",
+    "link",
+    "sched_getaffinity",
+    "MADV_HUGEPAGE",
+]
+
+
+@pytest.mark.parametrize("lacking", [OPTIONAL[:1], OPTIONAL], ids=["one", "all"])
+def test_a_python_that_lacks_calls(lacking, monkeypatch):
+    for name in lacking:
+        monkeypatch.delattr(mmap if name.startswith("MADV") else os, name, raising=False)
+    bri_cli.factor(save("in.h5", a := gaussian(700)), "f", k=4)
+    bri_cli.invert("f", "out.h5")
+    assert_close(load("out.h5"), np.linalg.inv(a))
+
+
+def test_blas_is_limited_in_the_workers_and_restored():
+    def counts():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    def in_a_worker():
+        blas_threads.follow()
+        return counts()
+
+    with threadpool_limits(2, user_api="blas"), ThreadPoolExecutor(1) as worker:
+        with blas_threads.limited(1):
+            with blas_threads.limited(2):
+                assert worker.submit(in_a_worker).result() == counts() == {2}
+            assert worker.submit(in_a_worker).result() == counts() == {1}
+        assert counts() == {2}
+
+    def elsewhere():
+        with threadpool_limits(2, user_api="blas"):
+            return counts()
+
+    with ThreadPoolExecutor(1) as other:  # bri has let go of the limit
+        assert other.submit(elsewhere).result() == {2}
+
+
+@pytest.mark.parametrize(("code", "status"), [(64, 2), (223, 4), (665, 4), (1295, 4), (None, 2)])
+def test_what_windows_calls_an_invalid_argument(code, status, monkeypatch):
+    def fail(*_):
+        (error := OSError(errno.EINVAL, "what Windows says")).winerror = code
+        monkeypatch.setattr(system, "WINDOWS", True)
+        raise error
+
+    monkeypatch.setattr(files, "write_at", fail)
+    with pytest.raises(bri_cli.BriError, match="what Windows says") as caught:
+        bri_cli.invert(spd(3), "out.h5")
+    assert caught.value.status == status
+
+
+def test_only_a_pipe_is_a_closed_pipe(monkeypatch):
+    monkeypatch.setattr(system, "WINDOWS", True)
+    reader, writer = os.pipe()
+    with open(reader), open(writer, "w") as pipe, open("out.csv", "w") as file:
+        for stream in (pipe, file):
+            with pytest.raises(OSError) as caught, process.printing_to(stream):
+                raise OSError(errno.EINVAL, "Invalid argument")
+            assert isinstance(caught.value, BrokenPipeError) == (stream is pipe)
+
+
+def test_a_table_on_stdout_has_the_bytes_of_a_file():
+    pandas.DataFrame(spd(2), *[["Łódź", "数"]] * 2).to_csv("in.csv")
+    environment = os.environ | {"PYTHONIOENCODING": "cp1252"}
+    printed = subprocess.run([BRI, "solve", "in.csv", "in.csv", "-"], capture_output=True, env=environment).stdout
+    bri("solve", "in.csv", "in.csv", "out.csv")
+    assert printed == Path("out.csv").read_bytes()
+
+
+def test_memcheck_passes_over_the_launcher_of_a_windows_venv(monkeypatch):
+    monkeypatch.setattr(system, "WINDOWS", True)
+    monkeypatch.setattr(sys, "_base_executable", "base.exe")
+    assert process.own_python() == ("base.exe", {"__PYVENV_LAUNCHER__": sys.executable})
+
+
+@pytest.mark.parametrize("granted", [{"MEM_PER_NODE": "900"}, {"MEM_PER_CPU": "450", "CPUS_ON_NODE": "2"}])
+def test_the_memory_that_slurm_grants(granted, monkeypatch):
+    for name, value in granted.items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    assert machine.available_memory() == 900 << 20

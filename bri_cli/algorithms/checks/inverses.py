@@ -13,7 +13,8 @@ from bri_cli.algorithms.checks import residuals
 from bri_cli.algorithms.checks.residuals import Probed, Verdict
 from bri_cli.algorithms.checks.survey import ENTRY_FLOPS, Readable
 from bri_cli.algorithms.grid import Grid
-from bri_cli.algorithms.scaling import LowRank, Scaling
+from bri_cli.algorithms.null_part import NullPart
+from bri_cli.algorithms.scaling import Scaling
 from bri_cli.blas import Array
 from bri_cli.errors import CheckError
 from bri_cli.formats.matrix import spans
@@ -43,7 +44,7 @@ def apply_inverse(
     grid: Grid,
     v: Array,
     w: Array | None = None,
-    less: LowRank | None = None,
+    less: NullPart | None = None,
 ) -> Applied:
     """`inverse` holds N − `less`."""
     m, lock, sums = grid.m, Lock(), np.zeros(grid.m)
@@ -95,7 +96,7 @@ def explained(rows: Array, probed: Array, stored: float, computed: float) -> Arr
 
 
 def check_inverse(
-    run: Run, inverse: Readable, scaling: Scaling, grid: Grid, probed: Probed, less: LowRank | None = None
+    run: Run, inverse: Readable, scaling: Scaling, grid: Grid, probed: Probed, less: NullPart | None = None
 ) -> Verdict:
     """Hold Ñ·(M̃·X) against X."""
     dtype = probed.probes.dtype

@@ -11,7 +11,8 @@ from bri_cli.algorithms.checks.inverses import SINGLE, Applied, apply_inverse, b
 from bri_cli.algorithms.checks.residuals import Probed, Verdict
 from bri_cli.algorithms.checks.survey import Pass, equilibrate, random_probes
 from bri_cli.algorithms.grid import Grid
-from bri_cli.algorithms.scaling import LowRank, Scaling, exponents
+from bri_cli.algorithms.null_part import NullPart
+from bri_cli.algorithms.scaling import Scaling, exponents
 from bri_cli.blas import Array, DType
 from bri_cli.errors import CheckError
 from bri_cli.formats.matrix import Matrix
@@ -29,7 +30,7 @@ class Verification:
     inverse: Matrix
     dtype: DType
     tolerance: float = 0.0  # a relative error that its method is known to allow
-    less: LowRank | None = None  # what it lacks of an inverse, as a pseudo-inverse
+    less: NullPart | None = None  # what it lacks of an inverse, as a pseudo-inverse
     _last: Applied | None = None
 
     def scalings(self, matrix: Matrix) -> Iterator[tuple[Scaling, Probed]]:

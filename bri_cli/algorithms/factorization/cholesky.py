@@ -82,9 +82,9 @@ def _diagonal(upper: Triangle, i: int, known: range, out: Tile, workspace: Works
 def _root(s: Array, first: int) -> dict[str, Array]:
     failed = blas.potrf(s)
     if failed or not np.isfinite(s.diagonal()).all():
+        pivot = first + max(failed, 1) - 1
         raise NotPositiveDefiniteError(
-            f"the matrix is not positive definite: pivot {first + max(failed, 1) - 1} (counting "
-            "from 0) is not positive."
+            f"the matrix is not positive definite: pivot {pivot} (counting from 0) is not positive.", [pivot]
         )
     return {"diagonal": s.diagonal()}
 

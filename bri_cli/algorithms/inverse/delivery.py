@@ -13,7 +13,8 @@ from bri_cli.algorithms.checks import residuals
 from bri_cli.algorithms.checks.survey import random_probes
 from bri_cli.algorithms.grid import adjoint, overlap, shifted
 from bri_cli.algorithms.inverse.parts import Block, Diagonal
-from bri_cli.algorithms.scaling import LowRank, Scaling, scale
+from bri_cli.algorithms.null_part import NullPart
+from bri_cli.algorithms.scaling import Scaling, scale
 from bri_cli.blas import Array
 from bri_cli.errors import CheckError
 from bri_cli.runtime.store.records import Record, load_record
@@ -39,7 +40,7 @@ def reference(selection: Block | Diagonal, run: Run) -> Record:
 
 
 def compute(
-    selection: Block | Diagonal, run: Run, workspace: Workspace, known: Record, deliver: Deliver, less: LowRank | None
+    selection: Block | Diagonal, run: Run, workspace: Workspace, known: Record, deliver: Deliver, less: NullPart | None
 ) -> residuals.Verdict:
     factors, grid, dtype = selection.factors, selection.factors.grid, selection.factors.dtype
     run(Phase("select", selection.steps(), selection.shelf))
@@ -65,7 +66,8 @@ def compute(
             rows, values = slice(piece.row, piece.row + values.size), values.reshape(-1, 1)
             found[rows] += values * v[rows]
             scale(values, scaling.columns[rows] + scaling.rows[rows], None)
-            values[:, 0] -= np.vecdot(less.w[rows], less.y[rows]) if less else 0
+            if less:
+                values[:, 0] -= less.diagonal(rows)
             _require_finite(values)
             deliver(piece.row, 0, values)
             continue

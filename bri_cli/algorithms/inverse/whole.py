@@ -10,7 +10,7 @@ from bri_cli.algorithms.factorization.factors import Factors
 from bri_cli.algorithms.factorization.substitution import System, substitute
 from bri_cli.algorithms.grid import Grid
 from bri_cli.algorithms.inverse.strips import Product, Strip, multiply, whole_inverse, whole_strips
-from bri_cli.algorithms.scaling import LowRank
+from bri_cli.algorithms.null_part import NullPart
 from bri_cli.blas import Array
 from bri_cli.formats import views
 from bri_cli.formats.matrix import spans
@@ -29,7 +29,7 @@ def flops(m: int, hermitian: bool) -> float:
 
 
 def inversion(
-    factors: Factors, shelf: Shelf, blocking: Blocking, out: Staged, less: LowRank | None, *, consume: bool
+    factors: Factors, shelf: Shelf, blocking: Blocking, out: Staged, less: NullPart | None, *, consume: bool
 ) -> Phase:
     """Write N − `less`. With `consume`, the factors may be used up."""
     writing = partial(_writing, factors, shelf, out, less, max(1, blocking.threads // 2))
@@ -80,7 +80,9 @@ def _by_product(
         yield Boundary()
 
 
-def _writing(factors: Factors, shelf: Shelf, out: Staged, less: LowRank | None, writers: int, i: int) -> Iterator[Step]:
+def _writing(
+    factors: Factors, shelf: Shelf, out: Staged, less: NullPart | None, writers: int, i: int
+) -> Iterator[Step]:
     """Writers to one file take turns in the kernel, so only some threads write at a time while others multiply."""
     grid = factors.grid
     row = [shelf("X", i, j) for j in range(len(grid))]

@@ -19,9 +19,13 @@ def column_bands(rows: Array) -> Iterator[slice]:
     return spans(0, rows.shape[1], max(256, 2 * SLAB_BYTES // rows[:, 0].nbytes))
 
 
-def lengths(rows: Array) -> Array:
-    parts = rows.view(blas.real_type(rows.dtype))
-    return np.asarray(np.sqrt(np.einsum("ij,ij->i", parts, parts, dtype=float)))
+def lengths(rows: Array, weights: Array | None = None) -> Array:
+    """The 2-norm of each row, after its entries are multiplied by `weights`."""
+    if weights is not None:
+        parts = [np.linalg.norm(rows[:, part] * weights[part], axis=1) for part in column_bands(rows)]
+        return np.asarray(np.linalg.norm(parts, axis=0))
+    components = rows.view(blas.real_type(rows.dtype))
+    return np.asarray(np.sqrt(np.einsum("ij,ij->i", components, components, dtype=float)))
 
 
 def _spectrum(rows: Array) -> tuple[Array, Array, Array, float]:

@@ -16,6 +16,28 @@ class Spectrum:
     weights: Array
     errors: Array  # an eigenvalue lies within this of each node
 
+    def with_node_at(self, end: float) -> "Spectrum":
+        """Radau's quadrature, which has one more node, at an `end` of the spectrum.
+
+        In the basis of the nodes, the next step of Lanczos's recurrence would add a row and a column of `errors`. Its
+        diagonal entry is chosen so that `end` is an eigenvalue.
+        """
+        count, steps = self.nodes.shape
+        on = np.arange(steps)
+        arrow = np.zeros((count, steps + 1, steps + 1))
+        arrow[:, on, on] = self.nodes
+        arrow[:, -1, :-1] = self.errors
+        arrow[:, -1, -1] = end + (self.errors**2 / (self.nodes - end)).sum(axis=1)
+
+        nodes, vectors = np.linalg.eigh(arrow)
+        weights = np.einsum("vi,vij->vj", np.sqrt(self.weights) * self.signs, vectors[:, :-1]) ** 2
+        return Spectrum(nodes, weights, np.zeros_like(nodes))
+
+    @property
+    def signs(self) -> Array:
+        """Of each node's share in the first vector, if its share in the last is positive. They alternate."""
+        return np.asarray((-1.0) ** np.arange(self.nodes.shape[1]))
+
 
 def spectrum(times: Callable[[Array], Array], start: Array, steps: int) -> Spectrum:
     """By Lanczos's recurrence, for each column of `start` by itself. `times` multiplies by A."""

@@ -12,6 +12,7 @@ from bri_cli.blas import Array, DType
 from bri_cli.errors import NotPositiveDefiniteError, ResourceError, SingularError
 
 ARRAYS = 5  # of m numbers for each vector that is iterated
+WIDEST = 512  # vectors in which the null space is sought
 SPARE = 4  # vectors beyond the null space
 _FIRST_WIDTH, _LEAST_STEPS, _MOST_STEPS = 16, 3, 40
 _GAP = 30  # the least ratio between the first nonzero eigenvalue and the last zero
@@ -76,10 +77,10 @@ def null_space(solve: Callable[[Array], Array], m: int, dtype: DType, zero: Zero
             width = min(m, widest, 2 * width)
             continue
         if doubtful == width < m:
-            raise ResourceError(
-                f"the null space has {width} dimensions or more, too many for the memory that --pseudo may use; "
-                "give a larger --memory, or add a ridge with --ridge."
-            )
+            limit, remedy = "--pseudo", "add a ridge with --ridge"
+            if widest < WIDEST:
+                limit, remedy = "the memory that --pseudo may use", f"give a larger --memory, or {remedy}"
+            raise ResourceError(f"the null space has {width} dimensions or more, too many for {limit}; {remedy}.")
         count = zero.count(values)
         wanted = slice(0, doubtful if count is None else count)
         misses = lengths(basis[wanted] - ritz[wanted, None].astype(blas.real_type(dtype)) * images[wanted])

@@ -11,18 +11,26 @@ import numpy as np
 
 from bri_cli.blas import Array
 
+_ORDINARY_POWER = 128  # of two: a target up to this size keeps its own unit
+
 
 @dataclass(frozen=True)
 class Design:
+    """The fixed effects X = Q·R, and the target. That is held in a `unit` in which its squares cannot overflow."""
+
     q: Array
     r: Array
     y: Array  # less its ordinary fit
     ordinary: Array  # Qᵀ·y
+    unit: float  # a power of two
 
     @classmethod
     def of(cls, x: Array, y: Array) -> "Design":
         q, r = np.linalg.qr(x)
-        return cls(q, r, y - q @ (q.T @ y), q.T @ y)
+        power = math.frexp(np.abs(y).max())[1]
+        unit = math.ldexp(1.0, power - 1) if abs(power) > _ORDINARY_POWER else 1.0
+        ordinary = q.T @ (y / unit)
+        return cls(q, r, y / unit - q @ ordinary, ordinary, unit)
 
     @property
     def freedom(self) -> int:

@@ -23,7 +23,7 @@ def _from_series(series: Any) -> Matrix:
     return replace(from_array(values), labels=lambda: (labels, None), unshown=numbered, named_ids=named)
 
 
-def _ids_along(array: Any, axis: str) -> Labels | None:
+def ids_along(array: Any, axis: str) -> Labels | None:
     """Its index, or else its only coordinate of distinct strings."""
     if axis in array.indexes:
         return Measured(index_labels(array.indexes[axis]), array[axis].attrs.get("units"))
@@ -33,7 +33,7 @@ def _ids_along(array: Any, axis: str) -> Labels | None:
 
 
 def _from_xarray(array: Any) -> Matrix:
-    matrix, sides = from_array(array.variable), [*(_ids_along(array, axis) for axis in array.dims), None]
+    matrix, sides = from_array(array.variable), [*(ids_along(array, axis) for axis in array.dims), None]
     return replace(matrix, labels=lambda: (sides[0], sides[1]), named_ids=True)
 
 

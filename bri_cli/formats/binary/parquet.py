@@ -20,7 +20,7 @@ from bri_cli.formats.labels import are_row_numbers
 from bri_cli.formats.matrix import SLAB_BYTES, Labels, Matrix, Sink, Storage, spans
 from bri_cli.formats.tables.entry import table_entry
 from bri_cli.formats.tables.frames import Typed, spelled
-from bri_cli.formats.tables.model import Layout
+from bri_cli.formats.tables.model import BATCH_ROWS, Layout, Take
 from bri_cli.system import heap
 from bri_cli.units import MIB
 
@@ -139,24 +139,28 @@ def _levels(name: str) -> tuple[str, ...]:
     return tuple(level[1:-1] if level[0] in "'\"" else level for level in re.findall(_LEVEL, name[1:-1]))
 
 
-def _schema(file: Any) -> tuple[int, list[tuple[str, str]], list[Any]]:
-    """The number of rows, each column's name and type, and pandas' index."""
+def _schema(file: Any) -> tuple[int, list[tuple[str, str]], dict[str, Any]]:
+    """The number of rows, each column's name and type, and what pandas says of them."""
     schema = file.schema_arrow
     fields = [(field.name, str(field.type)) for field in schema]
-    return file.metadata.num_rows, fields, (schema.pandas_metadata or {}).get("index_columns", [])
+    return file.metadata.num_rows, fields, schema.pandas_metadata or {}
 
 
 class Parquet(Typed):
     described = "Parquet"
 
-    def __init__(self, parts: Index, hints: Hints, rows: int, kinds: dict[str, str], index: list[Any]) -> None:
+    def __init__(self, parts: Index, hints: Hints, rows: int, kinds: dict[str, str], notes: dict[str, Any]) -> None:
         super().__init__(parts.path, hints)
+        index = notes.get("index_columns", [])
         self.parts, self.rows, self.kinds, self.indexes = parts, rows, kinds, index
         self.fields = [name for name in kinds if name not in index]
         self.width, self.names = len(self.fields), [_levels(name) for name in self.fields]
         self.words = frozenset(
             j for j, x in enumerate(self.fields) if kinds[x] not in _KINDS and "decimal" not in kinds[x]
         )
+        levelled = {x.get("field_name") for x in notes.get("columns", []) if x.get("pandas_type") == "categorical"}
+        self.categorical = frozenset(j for j, name in enumerate(self.fields) if name in levelled)
+        self.index_names = tuple(name for name in index if isinstance(name, str))
         self.read_head()
 
     @property
@@ -179,8 +183,22 @@ class Parquet(Typed):
             raise InputError(f"the row groups of {self.name} do not add up to its rows; it is damaged.")
         return [found[name] for name in fields]
 
-    def texts(self, columns: Sequence[int], count: int) -> list[list[str]]:
-        return self._read([self.fields[j] for j in columns], count)
+    def texts(self, columns: Sequence[int], rows: slice) -> list[list[str]]:
+        return [column[rows] for column in self._read([self.fields[j] for j in columns], rows.stop)]
+
+    def scan(self, skip: int, columns: Sequence[int], take: Take) -> None:
+        fields = [self.fields[j] for j in columns]
+        count = 0
+
+        def send(file: Any) -> None:
+            nonlocal count
+            for batch in file.iter_batches(BATCH_ROWS, columns=list(dict.fromkeys(fields)), use_threads=False):
+                take([_texts(batch.column(name)) for name in fields])
+                count += batch.num_rows
+
+        _visit(self.parts, send)
+        if count != self.rows:
+            raise InputError(f"the row groups of {self.name} do not add up to its rows; it is damaged.")
 
     @cached_property
     def _index(self) -> tuple[Labels | None, bool]:
@@ -211,9 +229,9 @@ class Parquet(Typed):
 def entries(path: str, hints: Hints) -> list[Entry]:
     schemas: list[Any] = []
     _visit(parts := Index(path), lambda file: schemas.append(_schema(file)), lambda: bool(schemas))
-    rows, fields, index = schemas[0]
+    rows, fields, notes = schemas[0]
     nested = [name for name, kind in fields if "<" in kind and not kind.startswith("dictionary")]
     if nested or len(dict(fields)) < len(fields):
         what = f"made with the nested column {nested[0]!r}" if nested else "made of columns whose names repeat"
         return [Entry.refused("the table", f"{what}; give each column of the matrix a float column of its own")]
-    return [table_entry(Parquet(parts, hints, rows, dict(fields), index))]
+    return [table_entry(Parquet(parts, hints, rows, dict(fields), notes))]

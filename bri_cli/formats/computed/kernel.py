@@ -227,7 +227,7 @@ def kernel_matrix(points: Matrix, sigma: Widths, gamma: float | None, kind: str 
         return names, names
 
     kernel = Matrix(Kernel(points, kind, sigma, gamma), name, hermitian=True, labels=labels, unshown=points.unshown)
-    origin = "files", "watched", "contents", "entry", "scrutiny", "named_ids"
+    origin = "files", "watched", "contents", "entry", "scrutiny", "named_ids", "counts_from_one"
     return replace(kernel, **{name: getattr(points, name) for name in origin})
 
 

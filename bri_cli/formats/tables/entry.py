@@ -2,91 +2,46 @@
 
 import os
 import re
-from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache, partial
-from itertools import accumulate
 
-from bri_cli.blas import Array
 from bri_cli.errors import InputError, NotSquareError
 from bri_cli.formats import id_files, views
 from bri_cli.formats.entry import Entry
 from bri_cli.formats.grounds import Ground, Reading
-from bri_cli.formats.labels import are_row_numbers
-from bri_cli.formats.matrix import Labels, Matrix, Storage
+from bri_cli.formats.matrix import Matrix, Storage
+from bri_cli.formats.tables.choosing import plain_names
 from bri_cli.formats.tables.columns import Columns
-from bri_cli.formats.tables.kinds import TRUTHS, is_complex, is_missing, is_whole, is_word, whole_value
-from bri_cli.formats.tables.lists import Listed
+from bri_cli.formats.tables.kinds import is_complex, is_whole, suggests_id, whole_value
+from bri_cli.formats.tables.lists import Listed, has_usual_names, keys_recur
 from bri_cli.formats.tables.model import HEAD_ROWS, Layout, Table
+from bri_cli.formats.tables.sheet import Sheet
 from bri_cli.formats.tables.triangles import find_triangle, lacks_diagonal
-from bri_cli.formats.tables.values import doubt_codes, doubt_totals
+from bri_cli.formats.tables.values import doubt_codes, doubt_totals, without_codes
 
+_WIDEST_LIST = 50  # columns
 _PACKED = r"(\.(gz|bz2|xz|zst))?"
 _PLINK = re.compile(rf".*\.(rel|mibs|mdist|dist|king|ld|vcor[12]){_PACKED}", re.IGNORECASE)  # always symmetric
 _NO_DIAGONAL = re.compile(rf".*\.(mdist|dist|king){_PACKED}", re.IGNORECASE)  # as a triangle
 
 
-@dataclass(frozen=True)
-class Column:
-    """One that an option has set apart."""
+def _scrutinize(sheet: Sheet, matrix: Matrix, base: Storage) -> None:
+    hints = sheet.table.hints
+    names = sheet.names(sheet.layout.numbers)
 
-    table: Table
-    skip: int
-    number: int
-    name: str
-    cells: list[str]
-
-    @property
-    def holds_classes(self) -> bool:
-        """Whether at least half of what it holds are no numbers."""
-        counts = Counter(cell for cell in self.cells if not is_missing(cell))
-        words = sum(count for cell, count in counts.items() if is_word(cell) or cell.lower() in TRUTHS)
-        return self.number in self.table.words or 2 * words >= counts.total() > 0
-
-    def values(self, rows: Array, *, lenient: bool) -> Array:
-        """Of these rows. If `lenient`, a missing one is NaN."""
-        return self.table.values(
-            [self.cells[i] for i in rows.tolist()], lambda i: self.place(int(rows[i])), lenient=lenient
-        )
-
-    def place(self, row: int) -> str:
-        return self.table.place(self.skip, row, self.number)
-
-
-def _unmerged(labels: Labels) -> Labels:
-    """With the outer levels filled in, which a spreadsheet's merged cells leave blank until they change."""
-    if not labels or len(labels[0]) == 1 or not all(labels[0]) or not all(label[-1] for label in labels):
-        return labels
-    return list(accumulate(labels, lambda above, own: tuple(x or y for x, y in zip(own, above))))
-
-
-def _labels(table: Table, layout: Layout) -> tuple[Labels | None, Labels | None]:
-    index, named = table.index()
-    down = [level for level in table.cells(layout.skip, layout.labels) if any(level)] if layout.labels else []
-    across = [[level[j] for j in layout.numbers] for level in layout.levels]
-    rows, columns = (_unmerged(list(zip(*(map(table.label, x) for x in side)))) for side in (down, across))
-    if index and rows and (named or not are_row_numbers(index)):
-        rows = [outer + inner for outer, inner in zip(index, rows)]
-    return rows or index, columns or None
-
-
-def _apart(table: Table, layout: Layout) -> list[Column]:
-    names = [next((x[j] for x in reversed(layout.levels) if x[j]), "") for j in layout.apart]
-    names = [name or (table.names[j][-1] if table.names else f"column {j}") for name, j in zip(names, layout.apart)]
-    whole = table.cells(layout.skip, layout.apart) if layout.apart else []
-    return [Column(table, layout.skip, *own) for own in zip(layout.apart, map(table.label, names), whole)]
-
-
-def _scrutinize(table: Table, layout: Layout, matrix: Matrix, base: Storage) -> None:
     def place(j: int) -> str:
-        column = layout.numbers[j]
-        return f"column {repr(layout.levels[-1][column]) if layout.levels else column + 1} of {table.name}"
+        column = repr(names[j]) if names[j] else sheet.layout.numbers[j] + 1
+        return f"column {column} of {sheet.table.name}"
 
-    square = bool(table.hints.square)
-    if not table.hints.lenient:  # or they may be among the rows that are left out
-        doubt_totals(matrix.rebased(base), square=square)
-    if not square:
-        doubt_codes(matrix.rebased(base), place)
+    if sheet.table.head and not hints.lenient:  # or they may be among the rows that are left out
+        doubt_totals(matrix.rebased(base), square=bool(hints.square))
+    if hints.square:
+        return
+    if hints.flag == "--rhs-":  # where the codes that are stated have become missing values
+        doubt_codes(without_codes(matrix.rebased(base), hints.missing), place, hints.missing)
+    else:
+        remedy = "remove those rows, and if not, give --missing none" if hints.missing.is_offered else ""
+        doubt_codes(matrix.rebased(base), place, hints.missing, remedy)
 
 
 def _halved(table: Table, layout: Layout, matrix: Matrix, reading: Reading) -> Matrix:
@@ -118,12 +73,15 @@ def _open(table: Table, layout: Layout, reading: Reading, *, square: bool) -> Ma
             done, rival = f"{table.name} is read as doubles", f"{cell} has more digits than a double"
             remedy = "if those matter, subtract an offset, or save the table as 64-bit integers in .npy"
             reading.decide(Ground.DEFAULT, done, remedy, rival)
-    scrutiny = partial(_scrutinize, table, layout, matrix) if table.head and layout.numbers else None
-    labels = cache(partial(_labels, table, layout))
-    matrix = replace(matrix, labels=labels, reading=reading, tabular=True, apart=partial(_apart, table, layout))
+    sheet = Sheet(table, layout)
+    is_looked_at = bool(table.head) or (table.hints.missing.is_offered and table.hints.flag != "--rhs-")
+    scrutiny = partial(_scrutinize, sheet, matrix) if is_looked_at and layout.numbers else None
+    matrix = replace(matrix, labels=cache(sheet.labels), reading=reading, sheet=sheet)
     matrix = replace(matrix, scrutiny=None if layout.triangle else scrutiny or matrix.scrutiny)
     matrix = replace(
-        matrix, named_ids=layout.named_ids or table.index()[1], unshown=matrix.unshown and not layout.labels
+        matrix,
+        named_ids=layout.named_ids or (layout.with_index and table.index()[1]),
+        unshown=matrix.unshown and not layout.labels,
     )
     return _halved(table, layout, matrix, reading) if square else matrix
 
@@ -142,7 +100,8 @@ def _entry(table: Table, layout: Layout, reading: Reading, *, square: bool) -> E
 
 def _as_list(table: Table, *, square: bool) -> Listed | None:
     given = table.hints.entries
-    if given != "none" and 3 <= table.width <= 5 and (given or table.hints.label_columns is None):
+    is_likely = 3 <= table.width <= 5 and table.hints.label_columns is None
+    if given != "none" and (given or is_likely):
         try:
             if (listed := Listed(table, square=square)).fits:
                 return listed
@@ -151,12 +110,14 @@ def _as_list(table: Table, *, square: bool) -> Listed | None:
                 raise
     if given not in (None, "none"):
         raise InputError(
-            f"{table.name} is no list of a row, a column and a value; leave out {table.hints.flag}entries."
+            f"{table.name} is no list of a row, a column and a value; choose those with {table.hints.flag}columns "
+            f"ROW,COLUMN,VALUE, or leave out {table.hints.flag}entries."
         )
     return None
 
 
 def _square(table: Table) -> Entry:
+    flag = table.hints.flag
     listed = _as_list(table, square=True)
     if listed and (table.hints.entries or (listed.named and (listed.is_connected or len(listed.rows) == 1))):
         return listed.entry()
@@ -169,7 +130,9 @@ def _square(table: Table) -> Entry:
         if listed and (listed.is_connected or listed.has_usual_names):
             return listed.entry()
         if listed:
-            error.add_note(f"If it is a list of entries, give {table.hints.flag}entries.")
+            error.add_note(f"If it is a list of entries, give {flag}entries.")
+        elif isinstance(error, NotSquareError) and 2 <= table.width <= _WIDEST_LIST and table.count > table.width:
+            error.add_note(f"If it is a list of entries, give {flag}entries and {flag}columns ROW,COLUMN,VALUE.")
         raise
     if listed and not layout.triangle and len(layout.numbers) > 1 and listed.is_connected:
         settle = "say which with ~entries from0, from1, ids or none"
@@ -180,6 +143,27 @@ def _square(table: Table) -> Entry:
         if len({key for row in listed.rows for key in row[:2]}) < len(listed.rows):
             reading.decide(Ground.DEFAULT, f"{table.name} is read as a matrix", settle, "may be a list of entries")
     return _entry(table, layout, reading, square=True)
+
+
+def _may_be_list(table: Table, layout: Layout) -> bool:
+    """Whether its first two columns are keys that recur, as users and items do in a list of ratings."""
+    names = plain_names(layout.names)
+    keys = [j for j in range(min(3, table.width)) if names[j] or j not in layout.labels or j in table.words]
+    keys = keys[:2] if any(names) else [0, 1]
+    if table.width < 3 or len(keys) < 2 or not keys_recur(list(zip(*(table.sample(layout.skip, j) for j in keys)))):
+        return False
+    are_all_labels = set(keys) <= set(layout.labels) and len(layout.numbers) == 1
+    return are_all_labels or all(suggests_id(names[j]) for j in keys) or has_usual_names(names)
+
+
+def _doubt_list(table: Table, layout: Layout, reading: Reading) -> None:
+    """Points may really be a list of entries."""
+    hints = table.hints
+    is_unsettled = hints.flag == "--" and hints.square is False and not (hints.entries or hints.columns or hints.apart)
+    if is_unsettled and not reading.plink and _may_be_list(table, layout):
+        done = f"each line of {table.name} is read as a point"
+        settle = "say which with ~entries ids, from0, from1 or none"
+        reading.decide(Ground.DEFAULT, done, settle, "the file may be a list of entries")
 
 
 def table_entry(table: Table) -> Entry:
@@ -193,4 +177,6 @@ def table_entry(table: Table) -> Entry:
     if table.hints.entries and (listed := _as_list(table, square=False)):
         return listed.entry()
     reading = table.reading.copy()
-    return _entry(table, Columns(table, reading, square=False).table_of_numbers(), reading, square=False)
+    layout = Columns(table, reading, square=False).table_of_numbers()
+    _doubt_list(table, layout, reading)
+    return _entry(table, layout, reading, square=False)

@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from bri_cli.blas import Array
 from bri_cli.formats import views
 from bri_cli.formats.binary.arrays import from_array, index_labels
 from bri_cli.formats.entry import Hints
 from bri_cli.formats.labels import are_row_numbers
-from bri_cli.formats.matrix import Held, Labels, Matrix, widened
+from bri_cli.formats.matrix import Held, Labels, Matrix, spans, widened
 from bri_cli.formats.tables.kinds import suggests_id
-from bri_cli.formats.tables.model import FEWEST_ROWS, HEAD_CELLS, HEAD_ROWS, Layout, Row, Table
+from bri_cli.formats.tables.model import BATCH_ROWS, FEWEST_ROWS, HEAD_CELLS, HEAD_ROWS, Layout, Row, Table, Take
 
 
 class Typed(Table):
@@ -22,16 +23,17 @@ class Typed(Table):
 
     typed = True
 
-    def texts(self, columns: Sequence[int], count: int) -> list[list[str]]:
-        """The first `count` cells of some columns. A missing one is empty."""
+    def texts(self, columns: Sequence[int], rows: slice) -> list[list[str]]:
+        """Some cells of some columns. A missing one is empty."""
         raise NotImplementedError
 
-    def cells(self, skip: int, columns: Sequence[int]) -> list[list[str]]:
-        return self.texts(columns, self.count)
+    def scan(self, skip: int, columns: Sequence[int], take: Take) -> None:
+        for rows in spans(0, self.count, BATCH_ROWS):
+            take(self.texts(columns, rows))
 
     def read_head(self) -> None:
         count = min(self.count, HEAD_ROWS, max(FEWEST_ROWS, HEAD_CELLS // max(1, len(self.sampled))))
-        rows = zip(*self.texts(self.sampled, count))
+        rows = zip(*self.texts(self.sampled, slice(0, count)))
         self.head = [Row(i, dict(zip(self.sampled, row)), self.width, self.width) for i, row in enumerate(rows)]
 
 
@@ -46,6 +48,8 @@ class Frame(Typed):
         super().__init__("the DataFrame", hints)
         self.frame, self.width, self.names = frame, frame.shape[1], index_labels(frame.columns)
         self.words = frozenset(j for j, kind in enumerate(frame.dtypes) if not self._is_numeric(j, kind))
+        self.categorical = frozenset(j for j, kind in enumerate(frame.dtypes) if kind.name == "category")
+        self.index_names = tuple(str(name) for name in frame.index.names if name is not None)
         self.read_head()
 
     def _is_numeric(self, j: int, kind: Any) -> bool:
@@ -57,8 +61,8 @@ class Frame(Typed):
     def count(self) -> int:
         return len(self.frame)
 
-    def texts(self, columns: Sequence[int], count: int) -> list[list[str]]:
-        parts = (self.frame.iloc[:count, j] for j in columns)
+    def texts(self, columns: Sequence[int], rows: slice) -> list[list[str]]:
+        parts = (self.frame.iloc[rows, j] for j in columns)
         return [["" if absent else str(x) for x, absent in zip(part.tolist(), part.isna().tolist())] for part in parts]
 
     @cached_property
@@ -93,14 +97,24 @@ class Arrayed(Typed):
     def count(self) -> int:
         return self.matrix.shape[0]
 
-    def texts(self, columns: Sequence[int], count: int) -> list[list[str]]:
-        matrix, base = self.matrix, self.matrix.storage
+    def _values(self, columns: Sequence[int], rows: slice) -> Array:
+        matrix = self.matrix
         dtype = matrix.dtype if matrix.dtype.kind in "iu" else widened(matrix.dtype)
-        if base.seekable or matrix.mirror:
-            views.selected(matrix, None, np.array(columns)).read(0, 0, values := np.zeros((count, len(columns)), dtype))
-        else:
-            values = views.columns_in_one_pass(matrix, np.array(columns), count, dtype)
-        return [spelled(column) for column in values.T.tolist()]
+        if not (matrix.storage.seekable or matrix.mirror):
+            return views.columns_in_one_pass(matrix, np.array(columns), rows.stop, dtype)[rows]
+        values = np.zeros((rows.stop - rows.start, len(columns)), dtype)
+        views.selected(matrix, None, np.array(columns)).read(rows.start, 0, values)
+        return values
+
+    def texts(self, columns: Sequence[int], rows: slice) -> list[list[str]]:
+        return [spelled(column) for column in self._values(columns, rows).T.tolist()]
+
+    def scan(self, skip: int, columns: Sequence[int], take: Take) -> None:
+        if not self.matrix.storage.base.sequential:
+            return super().scan(skip, columns, take)
+        values = self._values(columns, slice(0, self.count))  # in one pass
+        for rows in spans(0, self.count, BATCH_ROWS):
+            take([spelled(column) for column in values[rows].T.tolist()])
 
     def index(self) -> tuple[Labels | None, bool]:
         return self.matrix.labels()[0], self.matrix.named_ids

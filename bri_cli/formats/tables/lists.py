@@ -5,7 +5,7 @@ GCTA's and PLINK 2's lists have a count before the value.
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -18,7 +18,8 @@ from bri_cli.formats.entry import Entry
 from bri_cli.formats.grounds import Ground, Reading
 from bri_cli.formats.limits import MAX_ORDER, check_order
 from bri_cli.formats.matrix import SLAB_BYTES, Labels, Matrix, Sink, Storage
-from bri_cli.formats.tables.header import find_header
+from bri_cli.formats.tables.choosing import chosen_columns, named, words_of
+from bri_cli.formats.tables.header import Header, find_header
 from bri_cli.formats.tables.kinds import are_distinct, is_number, is_whole, rounding, whole_value
 from bri_cli.formats.tables.known import Known
 from bri_cli.formats.tables.model import Table
@@ -32,35 +33,95 @@ _USUAL_NAMES = re.compile(
 _SETTLE = "say which with ~entries ids, from0, from1 or none"
 
 
+def has_usual_names(names: list[str]) -> bool:
+    """Whether these are names that the columns of a list often have."""
+    return bool(_USUAL_NAMES.fullmatch(" ".join(names)))
+
+
+def keys_recur(pairs: Sequence[tuple[str, ...]]) -> bool:
+    """Whether these could be keys, with no pair twice and the first not enough by itself."""
+    are_keys = all(key and (is_whole(key) or not is_number(key)) for pair in pairs for key in pair)
+    return are_keys and len(pairs) > 2 and are_distinct(pairs) and not are_distinct([pair[0] for pair in pairs])
+
+
 class Listed(Storage):
     sequential, dtype = True, np.dtype(float)
 
     def __init__(self, table: Table, *, square: bool) -> None:
-        self.table, self.hints, self.square = table, table.hints, square
+        self.table = table
+        self.hints = table.hints
+        self.square = square
         self.reading: Reading = table.reading.copy()
-        header = find_header(table, self.reading, Known(None), square=False)
-        self.skip, first = header.skip, int(header.corner == 1 and table.width > 3)  # after R's or pandas' index
-        self.columns, self.counted = (first, first + 1, table.width - 1), table.width - first == 4
-        self.names = " ".join(name[-1] for name in header.names[first:] if name)
-        self.rows = [[row[j] for j in range(first, table.width)] for row in table.head[self.skip :]]
         self.named = not table.typed and bool(_NAMED.fullmatch(table.name))
         self.ids: list[dict[str, int]] | None = None  # of rows and of columns, in the order of their first mention
 
+        header = self._header()
+        self.skip = header.skip
+        first = int(header.corner == 1 and table.width > 2 + (not self.hints.entries))  # after R's or pandas' index
+        self.is_chosen = self._columns_are_its_own(header)
+        if self.is_chosen:
+            shown = self._chosen(header, first)
+        else:
+            shown = list(range(first, table.width))
+        self.counted = len(shown) == 4
+        self.columns = [*shown[:2], *shown[2:][-1:]]
+        self.has_usual_names = has_usual_names([name[-1] for name in header.names[first:] if name])
+        self.rows = [[row[j] for j in shown] for row in table.head[self.skip :]]
+
+    def _header(self) -> Header:
+        """Where all its cells are words, only the names in its first line show that to be a header."""
+        table = self.table
+        if table.typed or any(is_number(cell) for row in table.head for cell in row.cells.values()):
+            return find_header(table, self.reading, Known(None), square=False)
+
+        top = table.whole_row(0)
+        skip = self.hints.header_rows
+        if skip is None:
+            is_chosen = bool(self.hints.columns) and bool(
+                named(words_of(self.hints.columns or "", [])[0], [[x] for x in top])
+            )
+            skip = int(is_chosen or has_usual_names([*top[:2], "value"]))
+            later = {cell for row in table.head[1:] for cell in row.cells.values()}
+            if not skip and not later & set(top[:2]):
+                done = f"line {table.head[0].number} of {table.name} is read as an entry"
+                self.reading.decide(Ground.DEFAULT, done, "say which with ~header-rows 0 or 1", "may be a header")
+        self.reading.options["header-rows"] = skip
+        names = table.whole_row(skip - 1) if skip else []
+        return Header(skip, [], [[name] if name else [] for name in (names + [""] * table.width)[: table.width]])
+
+    def _columns_are_its_own(self, header: Header) -> bool:
+        """Whether --columns chooses among the list's columns. For points in a plain list, it chooses coordinates."""
+        wanted = self.hints.columns
+        if not (wanted and self.hints.entries):
+            return False
+        return (
+            self.square or self.table.width > 4 or all(named(x, header.names) for x in words_of(wanted, header.names))
+        )
+
+    def _chosen(self, header: Header, first: int) -> list[int]:
+        flag = f"{self.hints.flag}columns"
+        chosen = chosen_columns(self.hints.columns or "", header.names, first, self.table.name, flag)
+        if len(chosen) not in (2, 3):
+            raise InputError(f"{flag} names {len(chosen)} column(s) of a list; give ROW,COLUMN,VALUE, or ROW,COLUMN.")
+        self.reading.options["columns"] = self.hints.columns
+        return chosen
+
     @property
     def fits(self) -> bool:
-        """Whether its first lines have two keys and a value."""
+        """Whether its first lines have two keys and a value. Only a list that is stated may lack the value."""
         rows = self.rows
+        if rows and len(rows[0]) == 2:
+            return bool(self.hints.entries)
         if not rows or len(rows[0]) not in (3, 4) or 2 * sum(is_number(row[-1]) for row in rows) <= len(rows):
             return False
         if self.hints.entries:
             return True
-        keyed = all(key and (is_whole(key) or not is_number(key)) for row in rows for key in row[:2])
-        listed = self.named or self.has_usual_names or rows[0][:2] == ["1", "1"]
-        return keyed and (not self.counted or (listed and all(is_whole(row[2]) for row in rows)))
 
-    @property
-    def has_usual_names(self) -> bool:
-        return bool(_USUAL_NAMES.fullmatch(self.names))
+        keyed = all(key and (is_whole(key) or not is_number(key)) for row in rows for key in row[:2])
+        if not self.counted:
+            return keyed
+        listed = self.named or self.has_usual_names or rows[0][:2] == ["1", "1"]
+        return keyed and listed and all(is_whole(row[2]) for row in rows)
 
     @property
     def is_connected(self) -> bool:
@@ -137,7 +198,8 @@ class Listed(Storage):
         whole = above + below == half and diagonal == order
         if self.counted and not whole:
             raise InputError(
-                f"{name} lists {self.listed:,} entries, not the whole triangle of order {order:,}; it may be truncated."
+                f"{name} lists {self.listed:,} entries, not the whole triangle of order {order:,}; it may be "
+                "truncated. If its third column is no count, choose the list's columns with --columns ROW,COLUMN,VALUE."
             )
         if not self.square:
             return
@@ -160,9 +222,11 @@ class Listed(Storage):
                 raise InputError(f"{self.table.name} lists one of its entries twice; list each once.")
 
     def _open(self) -> Matrix:
-        precision, quantum = (0.0, 0.0) if self.table.typed else rounding([row[-1] for row in self.rows])
+        precision, quantum = (
+            (0.0, 0.0) if self.table.typed or len(self.columns) == 2 else rounding([row[-1] for row in self.rows])
+        )
         matrix = Matrix(self, self.table.name, precision=precision, quantum=quantum, reading=self.reading)
-        matrix = replace(matrix, printed=not self.table.typed)
+        matrix = replace(matrix, printed=not self.table.typed, counts_from_one=self.ids is None and self.first == 1)
         if self.mirrored:
             matrix = replace(matrix, mirror="symmetric", side="lower", hermitian=True)
         if self.ids is None:

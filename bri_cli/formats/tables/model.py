@@ -1,6 +1,6 @@
 """The one table: cells as text, what the format states about them, and a quick way to its numbers."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -16,6 +16,8 @@ from bri_cli.formats.tables.kinds import FORMULA, TRUTHS, is_missing
 
 HEAD_ROWS, HEAD_CELLS, FEWEST_ROWS = MAX_PREAMBLE + 20, 30_000, 16
 LAST_COLUMNS = 8
+BATCH_ROWS = 4096
+Take = Callable[[list[list[str]]], None]  # is given the next cells of each of some columns
 Entries = tuple[Array | list[str], Array]  # keys, as pairs of whole numbers or row and column in turn; values
 
 
@@ -46,17 +48,23 @@ class Layout:
     numbers: Sequence[int] = ()
     apart: list[int] = field(default_factory=list)  # columns that an option names, such as the response
     named_ids: bool = False  # its row labels stand under a name
+    names: Sequence[Sequence[str]] = ()  # of each column: from each header row, or from a comment
+    with_index: bool = True  # labels that stand outside its columns are used
+    by_option: dict[str, list[int]] = field(default_factory=dict)  # the columns `apart`, for each option
+    words: Collection[int] = ()  # columns that hold no numbers
     triangle: str | None = None  # only this one is given: "lower" or "upper"
     padded: bool = False  # an upper triangle's rows start with empty cells
 
 
 class Table:
-    """A format gives `head`, `width`, `count`, `cells` and `numbers`, and whatever else it states."""
+    """A format gives `head`, `width`, `count`, `scan` and `numbers`, and whatever else it states."""
 
     head: list[Row]  # the first rows
     width: int
     typed = False  # it has no header among its rows, and `words` are all its columns that hold no numbers
     words: frozenset[int] = frozenset()
+    categorical: frozenset[int] = frozenset()  # columns whose type says that they hold levels
+    index_names: tuple[str, ...] = ()
     names: Labels | None = None  # of its columns, where they stand outside its rows
     described = ""  # for bri info
 
@@ -68,9 +76,20 @@ class Table:
         """Of its rows, a header's included."""
         raise NotImplementedError
 
+    def scan(self, skip: int, columns: Sequence[int], take: Take) -> None:
+        """Go through some columns below row `skip`, a batch of rows at a time."""
+        raise NotImplementedError
+
     def cells(self, skip: int, columns: Sequence[int]) -> list[list[str]]:
         """Some whole columns, below row `skip`."""
-        raise NotImplementedError
+        found: list[list[str]] = [[] for _ in columns]
+
+        def take(batch: list[list[str]]) -> None:
+            for column, more in zip(found, batch):
+                column += more
+
+        self.scan(skip, columns, take)
+        return found
 
     def numbers(self, layout: Layout) -> Matrix:
         """The columns `layout.numbers`, without labels."""
@@ -105,24 +124,29 @@ class Table:
     def sample(self, skip: int, column: int) -> list[str]:
         return [row[column] for row in self.head[skip:]]
 
+    def number(self, cell: str) -> float:
+        """NaN if the cell holds none."""
+        try:
+            return float(self.pointed(TRUTHS.get(cell.lower(), cell)).translate(_SPELLINGS))
+        except ValueError:
+            return np.nan
+
     def values(self, cells: Sequence[str], place: Callable[[int], str], *, lenient: bool) -> Array:
         """A column's cells as real numbers. If `lenient`, a missing one is NaN."""
-        values = np.empty(len(cells))
-        for i, cell in enumerate(cells):
-            try:
-                values[i] = float(self.pointed(TRUTHS.get(cell.lower(), cell)).translate(_SPELLINGS))
-            except ValueError:
-                values[i] = np.nan
+        values = np.array([self.number(cell) for cell in cells], float)
         for i in np.flatnonzero(~np.isfinite(values)).tolist():
             if not (lenient and is_missing(cells[i])):
                 raise bad_cell(place(i), cells[i])
         return values
 
     def entries(self, skip: int, columns: Sequence[int], *, by_id: bool) -> Iterator[Entries]:
-        """As a list of entries, whose row, column and value are in these three `columns`."""
-        rows, across, values = self.cells(skip, columns)
+        """As a list of entries, with their row, column and value in these `columns`. Without a third, each is 1."""
+        rows, across, *rest = self.cells(skip, columns)
         keys = [key for pair in zip(rows, across) for key in pair]
-        yield keys, self.values(values, lambda row: self.place(skip, row, columns[2]), lenient=self.hints.lenient)
+        if rest:
+            yield keys, self.values(rest[0], lambda row: self.place(skip, row, columns[2]), lenient=self.hints.lenient)
+        else:
+            yield keys, np.ones(len(rows))
 
 
 _SPELLINGS = str.maketrans({"D": "e", "d": "e", "\u2212": "-", "_": "?"})

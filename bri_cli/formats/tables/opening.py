@@ -11,10 +11,17 @@ from bri_cli.formats.tables.entry import table_entry
 from bri_cli.formats.tables.frames import Arrayed
 
 
+def _before_transposing(hints: Hints) -> Hints:
+    is_list = hints.entries not in (None, "none")
+    return replace(hints, columns=hints.columns if is_list else None, apart=(), id=None)
+
+
 def open_table(source: object, hints: Hints) -> Matrix:
     """The columns that the hints choose. A transposed table is laid out as its file has it, and chosen from after."""
-    matrix = open_matrix(source, replace(hints, columns=None, apart=()) if hints.transposed else hints)
-    if hints.transposed or not matrix.tabular:
+    matrix = open_matrix(source, _before_transposing(hints) if hints.transposed else hints)
+    if hints.transposed or not matrix.sheet:
+        if not matrix.sheet and matrix.reading and "columns" in matrix.reading.options:  # they were those of a list
+            hints = replace(hints, columns=None)
         if matrix.dtype.kind == "c" and hints.apart:
             raise InputError(f"{matrix.name} is complex; give real data.")
         chosen = table_entry(Arrayed(matrix, replace(hints, label_columns=None, entries=None))).open()

@@ -6,29 +6,31 @@ import numpy as np
 
 from bri_cli.blas import Array
 from bri_cli.formats.matrix import Matrix, bands, spans, widened
+from bri_cli.formats.missing import Codes, Missing
+from bri_cli.formats.views import View
 from bri_cli.notices import doubt
 
-_CODES = (-9, -99, -999, -9999, 9999, 99999)
 _NARROW = 256  # columns, among which codes are looked for
 _SAMPLE, _SIDE = 16, 256
 
 
-def doubt_codes(table: Matrix, place: Callable[[int], str]) -> None:
-    """Look for the usual codes for missing data, in columns whose other values are far from them."""
+def doubt_codes(table: Matrix, place: Callable[[int], str], missing: Missing, remedy: str = "") -> None:
+    """Look for codes for missing data in each column. `place` names one."""
     if table.shape[1] > _NARROW or table.shape[0] < 3:
         return
-    coded, largest = np.zeros((len(_CODES), table.shape[1]), bool), np.zeros(table.shape[1])
-    for _, values in table.slabs(widened(table.dtype)):
-        marked = np.isin(values, _CODES)
-        for found, code in zip(coded, _CODES if marked.any() else ()):
-            found |= (values == code).any(axis=0)
-        largest = np.fmax(largest, np.fmax.reduce(np.where(marked, 0, np.abs(values)), axis=0))
-    for found, code in zip(coded, _CODES):
-        if (odd := found & (largest * 2 < abs(code))).any():
-            doubt(
-                f"{place(int(odd.argmax()))} holds {code}, far from its other values; if that is a code for a "
-                "missing value, write it as NA."
-            )
+    dtype = widened(table.dtype)
+    is_suspect = np.zeros(table.shape[1], bool)
+    for _, values in table.slabs(dtype):
+        is_suspect |= missing.may_mark(values).any(axis=0)
+    if not is_suspect.any():
+        return
+
+    suspects = {j: Codes(missing) for j in np.flatnonzero(is_suspect).tolist()}
+    for _, values in table.slabs(dtype):
+        for j, codes in suspects.items():
+            codes.add(values[:, j])
+    for j, codes in suspects.items():
+        codes.doubt(place(j), remedy)
 
 
 def _ends_in_totals(table: Matrix) -> bool:
@@ -69,3 +71,21 @@ def doubt_triangle(matrix: Matrix) -> None:
             f"{matrix.name} has only zeros beyond its {side} triangle, and is taken as it stands; say which is meant "
             f"with --symmetric {side} or none."
         )
+
+
+class _WithoutCodes(View):
+    def __init__(self, inner: Matrix, missing: Missing) -> None:
+        super().__init__(inner)
+        self.missing = missing
+        self.dtype = widened(inner.dtype)
+
+    def read(self, row: int, column: int, out: Array) -> None:
+        self.inner.read(row, column, out)
+        out[self.missing.marks(out)] = np.nan
+
+
+def without_codes(table: Matrix, missing: Missing) -> Matrix:
+    """With NaN in place of each code that is stated."""
+    if not missing.numbers:
+        return table
+    return _WithoutCodes(table, missing).over(table, precision=table.rounding)

@@ -110,7 +110,10 @@ class Body(Storage):
 
     def _without_codes(self, values: Array, batch: list[Line]) -> Array:
         name = self.table.name
-        if self.hints.rows is None or not PHENOTYPES.fullmatch(str(name)) or not (coded := values == -9).any():
+        if self.hints.rows is None or self.hints.missing.no_others or not PHENOTYPES.fullmatch(str(name)):
+            return values
+        coded = values == -9
+        if not coded.any():
             return values
         if not self.hints.lenient:
             raise InputError(

@@ -16,6 +16,7 @@ from bri_cli.formats.limits import MAX_ORDER, MAX_PREAMBLE, check_order
 from bri_cli.formats.matrix import Matrix
 from bri_cli.formats.tables import kinds
 from bri_cli.formats.tables.model import (
+    BATCH_ROWS,
     FEWEST_ROWS,
     HEAD_CELLS,
     HEAD_ROWS,
@@ -24,6 +25,7 @@ from bri_cli.formats.tables.model import (
     Layout,
     Row,
     Table,
+    Take,
     first_columns,
     ragged,
 )
@@ -145,7 +147,8 @@ class Text(Table):
                 f"{self.name} is in LIBSVM's sparse format; load it with sklearn.datasets.load_svmlight_file, and "
                 "save the dense table with numpy.save."
             )
-        if not any(kinds.is_number(cell) for row in self.head for cell in row.cells.values()):
+        is_list = self.hints.entries not in (None, "none")  # whose keys may be all that it has
+        if not is_list and not any(kinds.is_number(cell) for row in self.head for cell in row.cells.values()):
             raise InputError(f"{self.name} holds no numbers in a format that bri knows; give a numeric matrix.")
 
     @cached_property
@@ -153,7 +156,7 @@ class Text(Table):
         count, limit = 0, _TALL if self.hints.square is False and self.hints.transposed else 1
         for count, (_, text) in enumerate(self.content(), 1):
             self.longest = max(self.longest, len(text))
-            if count > limit * MAX_ORDER + MAX_PREAMBLE and not self.hints.tall:
+            if count > limit * MAX_ORDER + MAX_PREAMBLE and not (self.hints.tall or self.hints.records):
                 check_order(count, self.name)
         return count
 
@@ -162,13 +165,28 @@ class Text(Table):
             return super().whole_row(index)
         return dialect.split(next(self.content(index))[1], self.delimiter)
 
-    def cells(self, skip: int, columns: Sequence[int]) -> list[list[str]]:
-        end, found = max(columns) + 1, [list[str]() for _ in columns]
-        for _, text in self.content(skip):
-            row = dialect.split(text if 2 * end > self.width else text[: 1024 * end], self.delimiter) + [""] * end
-            for column, j in zip(found, columns):
-                column.append(row[j])
-        return found
+    def _split(self, line: Line, count: int) -> list[str]:
+        """At least the first `count` cells of a line."""
+        number, text = line
+        if 2 * count <= self.width and not self.hints.records:
+            return dialect.split(text[: 1024 * count], self.delimiter) + [""] * count
+
+        row = dialect.split(text, self.delimiter)
+        # Nothing else reads the whole of a record. Between spaces, a lost cell would shift the others.
+        is_shifted = any(row[self.width :]) or (self.delimiter == SPACE and len(row) < self.width)
+        if self.hints.records and is_shifted:
+            raise ragged(self.name, number, len(row), self.width)
+        return row + [""] * count
+
+    def scan(self, skip: int, columns: Sequence[int], take: Take) -> None:
+        lines = self.content(skip)
+        count = max(columns) + 1
+        while True:
+            rows = (self._split(line, count) for line in islice(lines, BATCH_ROWS))
+            chosen = [[row[j] for j in columns] for row in rows]
+            if not chosen:
+                return
+            take([list(column) for column in zip(*chosen)])
 
     def label(self, cell: str) -> str:
         if not cell.isascii() and (mended := repaired(cell)) != cell:
@@ -203,26 +221,49 @@ class Text(Table):
         return Matrix(body, self.name, vector=vector, precision=precision, quantum=quantum, printed=True)
 
     def entries(self, skip: int, columns: Sequence[int], *, by_id: bool) -> Iterator[Entries]:
-        self.find_decimal(self.sample(skip, columns[2]))
-        width, mark = self.width, None if self.delimiter == SPACE else self.delimiter
+        if len(columns) > 2:
+            self.find_decimal(self.sample(skip, columns[2]))
         for first, text in batches(self.name, self.hints, self.head[skip].number - 1):
-            table = None if by_id else parse_plain(text, mark, width)
-            if table is not None and ((keys := table[:, columns[:2]]) == np.floor(keys)).all():
-                yield np.minimum(keys, 2.0**40).astype(np.int64), table[:, -1]
-                continue
-            plain = dialect.split_plain(text, self.delimiter, width) if self.decimal != "," else None
-            if plain and (table := parse_plain("\n".join([*plain[width - 1 :: width], ""]), None, 1)) is not None:
-                words = [""] * (2 * len(plain) // width)
-                words[::2], words[1::2] = plain[columns[0] :: width], plain[columns[1] :: width]
-                yield words, table[:, 0]
-            elif lines := numbered(first, text):
-                rows = [dialect.split(line, self.delimiter) for _, line in lines]
-                for (number, _), row in zip(lines, rows):
-                    if len(row) < width or any(row[width:]):
-                        raise ragged(self.name, number, len(row), width)
-                places = [f"line {number}, column {width} of {self.name}" for number, _ in lines]
-                values = self.values([row[width - 1] for row in rows], places.__getitem__, lenient=self.hints.lenient)
-                yield [row[j] for row in rows for j in columns[:2]], values
+            found = None if by_id else self._entries_by_number(text, columns)
+            found = found or self._entries_by_word(text, columns)
+            yield found or self._entries_by_line(numbered(first, text), columns)
+
+    def _entries_by_number(self, text: str, columns: Sequence[int]) -> Entries | None:
+        """The quickest way, for lines that hold plain numbers only."""
+        table = parse_plain(text, None if self.delimiter == SPACE else self.delimiter, self.width)
+        if table is None:
+            return None
+        keys = table[:, columns[:2]]
+        if (keys != np.floor(keys)).any():
+            return None
+        values = table[:, columns[2]] if len(columns) > 2 else np.ones(len(table))
+        return np.minimum(keys, 2.0**40).astype(np.int64), values
+
+    def _entries_by_word(self, text: str, columns: Sequence[int]) -> Entries | None:
+        """For lines without quotes, whose values are plain numbers."""
+        cells = dialect.split_plain(text, self.delimiter, self.width) if self.decimal != "," else None
+        if not cells:
+            return None
+        keys = [""] * (2 * len(cells) // self.width)
+        keys[::2] = cells[columns[0] :: self.width]
+        keys[1::2] = cells[columns[1] :: self.width]
+        if len(columns) == 2:
+            return keys, np.ones(len(keys) // 2)
+        values = parse_plain("\n".join([*cells[columns[2] :: self.width], ""]), None, 1)
+        return None if values is None else (keys, values[:, 0])
+
+    def _entries_by_line(self, lines: list[Line], columns: Sequence[int]) -> Entries:
+        """For any lines. This way names a fault."""
+        rows = [dialect.split(line, self.delimiter) for _, line in lines]
+        for (number, _), row in zip(lines, rows):
+            if len(row) <= max(columns) or any(row[self.width :]):
+                raise ragged(self.name, number, len(row), self.width)
+
+        keys = [row[j] for row in rows for j in columns[:2]]
+        if len(columns) == 2:
+            return keys, np.ones(len(rows))
+        places = [f"line {number}, column {columns[2] + 1} of {self.name}" for number, _ in lines]
+        return keys, self.values([row[columns[2]] for row in rows], places.__getitem__, lenient=self.hints.lenient)
 
     def doubt_comments(self) -> None:
         done = f"line {self.doubtful[0]} of {self.name} is skipped as a comment"

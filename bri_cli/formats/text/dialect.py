@@ -89,7 +89,9 @@ def find_delimiter(head: Sequence[str], reading: Reading, *, square: bool) -> st
     best = max("\t;|, ", key=lambda delimiter: merits[delimiter][1])
     if best == "," and not square and _is_one_column(head, reading):
         return ";"
-    return best if merits[best][1] else next((d for d in "\t;," if d in lines[-1]), ",")
+    if merits[best][1]:
+        return best
+    return next((mark for mark in "\t;, " if mark in lines[-1].strip()), ",")
 
 
 def _is_one_column(head: Sequence[str], reading: Reading) -> bool:

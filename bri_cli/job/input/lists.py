@@ -9,7 +9,7 @@ import numpy as np
 from bri_cli.blas import Array
 from bri_cli.errors import InputError
 from bri_cli.formats import id_files
-from bri_cli.formats.labels import are_row_numbers, as_number, members, row_numbers
+from bri_cli.formats.labels import are_row_numbers, as_number, members
 from bri_cli.formats.matrix import Labels
 from bri_cli.formats.tables.kinds import is_word
 from bri_cli.notices import doubt
@@ -61,13 +61,22 @@ def _by_mask(lines: Labels, name: str, ids: Labels, *, strict: bool) -> Array | 
     return mask
 
 
-def listed(given: Path | Iterable[Any], option: str, ids: Labels | None, count: int) -> Array:
-    """Which of `count` rows it marks. Only --drop may list strangers."""
-    (lines, name), ids, strict = _read(given, option), ids or row_numbers(count), option != "drop"
+def listed(given: Path | Iterable[Any], option: str, ids: Labels, *, may_count_from_one: bool = False) -> Array:
+    """Which of the rows with these `ids` it marks. Only --drop may list strangers."""
+    lines, name = _read(given, option)
+    strict = option != "drop"
     if not lines:
-        return np.zeros(count, bool)
+        return np.zeros(len(ids), bool)
+
     mask = _by_mask(lines, name, ids, strict=strict)
-    return members(ids, lines, name, strict=strict) if mask is None else mask
+    if mask is not None:
+        return mask
+    if may_count_from_one and not any(as_number(word) == "0" for line in lines for word in line):
+        doubt(
+            f"the row numbers of --{option} are counted from 0, but the matrix's own file counts from 1; say which "
+            "with --count-from 0 or 1."
+        )
+    return members(ids, lines, name, strict=strict)
 
 
 def given_labels(options: Options, count: int) -> Labels | None:

@@ -2,81 +2,90 @@
 
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
-import numpy as np
-
 from bri_cli.blas import Array
-from bri_cli.errors import DoubtError, InputError
-from bri_cli.formats import views
+from bri_cli.errors import InputError, NoSuchColumnError
 from bri_cli.formats.detect import rereadable
-from bri_cli.formats.entry import Hints
+from bri_cli.formats.entry import Apart, Hints
 from bri_cli.formats.labels import some
-from bri_cli.formats.matrix import Labels, Matrix
-from bri_cli.job.input.records import Term, values_of
+from bri_cli.formats.matrix import Matrix
+from bri_cli.job.input.roles.coordinates import longitude_and_latitude, names_of
+from bri_cli.job.input.roles.covariates import Term, read_again
 from bri_cli.job.input.second import open_second
 from bri_cli.notices import warn
 from bri_cli.options import Options
 
 
-def _names(table: Matrix) -> Labels | None:
-    """Of its columns, unless they are only numbered."""
-    names = table.labels()[1]
-    return None if not names or all(name[-1].isdecimal() or not name[-1] for name in names) else names
+def _spellings(fitted: Matrix) -> list[list[str]]:
+    """The ways to name its columns: by their plain names, or by those in the last header row."""
+    names = names_of(fitted)
+    if not names:
+        return []
+    layout = fitted.sheet.layout
+    last = [fitted.sheet.table.label("".join(layout.names[j][-1:])) for j in layout.numbers]
+    usable = (own for own in (names, last) if all(own) and len(set(own)) == len(own) and "," not in "".join(own))
+    return [list(own) for own in dict.fromkeys(map(tuple, usable))]
 
 
-def _with(source: object, hints: Hints, options: Options) -> Matrix | None:
-    """None if the file lacks a column that the hints name."""
-    try:
-        return open_second(source, hints, options)
-    except InputError as error:
-        if isinstance(error, DoubtError) or "has no single column" not in str(error):
-            raise
-    return None
+def _by_name(source: object, hints: Hints, fitted: Matrix, options: Options) -> Matrix:
+    """By position only if one of the two has no names."""
+    for names in _spellings(fitted):
+        with suppress(NoSuchColumnError):
+            return open_second(source, replace(hints, columns=",".join(names)), options)
+
+    table = open_second(source, hints, options)
+    ours, theirs = names_of(fitted), names_of(table)
+    pair = longitude_and_latitude(table)
+    if pair and options.get("distance") == "globe":
+        return open_second(source, replace(hints, columns=",".join(pair)), options)
+    if ours and theirs and ours != theirs:
+        lacking = [(name,) for name in ours if name not in theirs] or [(name,) for name in ours]
+        raise InputError(
+            f"the columns of --at {table.name} ({some((name,) for name in theirs)}) do not match those of "
+            f"{fitted.name}: it lacks {some(lacking)}; rename them, or choose them in order with --at-columns."
+        )
+    return table
 
 
 def _coordinates(source: object, hints: Hints, fitted: Matrix, options: Options) -> Matrix:
-    """By name if both have names, unless the hints choose columns."""
-    hints, ours = replace(hints, tall=True), None if hints.columns else _names(fitted)
-    wanted = [name[-1] for name in ours or ()]
-    by_name = wanted and len(set(wanted)) == len(wanted) and not any("," in name for name in wanted)
-    table = _with(source, replace(hints, columns=",".join(wanted)), options) if by_name else None
-    table = table or open_second(source, hints, options)
-    if ours and (theirs := _names(table)) and (found := [name[-1] for name in theirs]) != wanted:
-        if lacking := [(name,) for name in wanted if name not in found]:
-            raise InputError(
-                f"the columns of --at {table.name} ({some(theirs)}) do not match those of {fitted.name}: it lacks "
-                f"{some(lacking)}; rename them, or choose them in order with --at-columns."
-            )
-        table = views.selected(table, None, np.array([found.index(name) for name in wanted]))
+    hints = replace(hints, tall=True)
+    if hints.columns:
+        table = open_second(source, hints, options)
+        pair = longitude_and_latitude(table) if options.get("distance") == "globe" else None
+        if pair and table.shape[1] == 2 and pair != names_of(table):
+            table = open_second(source, replace(hints, columns=",".join(pair)), options)
+    else:
+        table = _by_name(source, hints, fitted, options)
+
     if table.shape[1] != fitted.shape[1] or table.dtype.kind == "c":
+        kind = "complex column(s)" if table.dtype.kind == "c" else "column(s)"
         raise InputError(
-            f"--at {table.name} has {table.shape[1]} {'complex ' * (table.dtype.kind == 'c')}column(s) and "
-            f"{fitted.name} has "
-            f"{fitted.shape[1]} coordinate(s), so they do not match; choose them with --at-columns or --columns."
+            f"--at {table.name} has {table.shape[1]} {kind} and {fitted.name} has {fitted.shape[1]} coordinate(s), so "
+            "they do not match; choose them with --at-columns or --columns."
         )
     return table
 
 
 def _covariates(source: object, hints: Hints, terms: Sequence[Term], options: Options) -> list[Array] | None:
     """The values of each term; None if the file lacks one."""
-    apart = tuple(("--target", term.name) for term in terms)  # each names one column
-    if not (
-        table := _with(
-            source, replace(hints, tall=True, columns=None, apart=apart, repeats=True, lenient=True), options
-        )
-    ):
-        warn(
-            f"--at lacks a column of --covariates ({some((term.name,) for term in terms)}), so only the effect is "
-            "predicted."
-        )
+    apart = tuple(Apart("--target", term.name) for term in terms)  # each names one column
+    hints = replace(hints, tall=True, columns=None, apart=apart, records=True, lenient=True)
+    try:
+        table = open_second(source, hints, options)
+    except NoSuchColumnError:
+        names = some((term.name,) for term in terms)
+        warn(f"--at lacks a column of --covariates ({names}), so only the effect is predicted.")
         return None
-    return [values_of(column, words=term.levels is not None) for term, column in zip(terms, table.apart())]
+    return read_again(terms, table.sheet.apart(), hints.missing)
 
 
 def open_new_points(
     source: object, hints: Hints, fitted: Matrix, options: Options, terms: Sequence[Term] = ()
 ) -> tuple[Matrix, list[Array] | None]:
     """Their coordinates, and their values of `terms`."""
-    source = rereadable(source, hints) if isinstance(source, str | os.PathLike) else source
-    return _coordinates(source, hints, fitted, options), _covariates(source, hints, terms, options) if terms else []
+    if isinstance(source, str | os.PathLike):
+        source = rereadable(source, hints)
+    coordinates = _coordinates(source, hints, fitted, options)
+    return coordinates, _covariates(source, hints, terms, options) if terms else []

@@ -9,23 +9,24 @@ from typing import Any
 import numpy as np
 
 from bri_cli.algorithms.factorization.factors import Factors
+from bri_cli.algorithms.null_part import NullPart
 from bri_cli.blas import Array, DType
 from bri_cli.errors import InputError
 from bri_cli.formats import views
 from bri_cli.formats.computed.kernel import kernel_matrix, of_some_points
 from bri_cli.formats.detect import open_matrix
-from bri_cli.formats.entry import Hints
+from bri_cli.formats.entry import Apart, Hints
 from bri_cli.formats.labels import doubt_totals
 from bri_cli.formats.matrix import Labels, Matrix
-from bri_cli.formats.tables.opening import open_table
+from bri_cli.formats.missing import Missing
 from bri_cli.job import factor_folder
 from bri_cli.job.input.lists import given_labels, list_files
+from bri_cli.job.input.roles.coordinates import measured, open_points
 from bri_cli.job.input.roster import Roster, listed_rows, partners_of, roster_of
 from bri_cli.options import DTYPES, FLAGS, Options, defining, flag, require_kernel_options
 from bri_cli.runtime.memory import ALLOWANCE, BASE, BLOCKS
 
-Apart = tuple[tuple[str, str], ...]  # options that name columns, with their values
-_FREE = "match", "labels", "transposed"  # with a factor folder
+_FREE = "match", "labels", "transposed", "count_from"  # with a factor folder
 
 
 @dataclass(frozen=True)
@@ -41,8 +42,10 @@ class Problem:
     roster: Roster | None = None
     quantum: float = 0.0  # its absolute precision
     narrowed: Callable[[Array], "Problem"] | None = None  # to some of its rows and columns
-    null: Array | None = None  # spans the null space of stored factors
+    null: NullPart | None = None  # of stored factors, under --pseudo
     transposed: bool = False  # the factors are those of its transpose
+    points: Matrix | None = None  # of a kernel, with their coordinates as the file gives them
+    file_rows_of_records: Array | None = None  # if its rows are records: the row of the user's file that each has
 
     @property
     def file_order(self) -> Array | None:
@@ -91,18 +94,26 @@ def working_dtype(options: Options, stored: DType) -> DType:
     return np.dtype(name)
 
 
-def open_problem(source: object, options: Options, *, paired: bool = False, apart: Apart = ()) -> Problem:
+def open_problem(
+    source: object,
+    options: Options,
+    *,
+    paired: bool = False,
+    apart: tuple[Apart, ...] = (),
+    missing: Missing | None = None,
+) -> Problem:
     """A matrix that is `paired` with a second file may lose rows to it. Columns `apart` are no coordinates."""
-    if options.get("match") == "common" and not paired:
-        raise InputError("--match common pairs the matrix with a right-hand side; here, choose rows with --keep.")
+    if options.get("match") in ("common", "zero") and not paired:
+        raise InputError(
+            f"--match {options['match']} pairs the matrix with a right-hand side; here, choose rows with --keep."
+        )
     if isinstance(source, str | os.PathLike) and factor_folder.is_factor_folder(os.fspath(source)):
         problem = _from_folder(os.fspath(source), options)
+    elif "kernel" in options:
+        hints = replace(hints_for(options, square=False), apart=apart, missing=missing or Missing())
+        problem = _from_points(source, hints, options)
     else:
-        matrix = _given(source, options, apart)
-        problem = _posed(matrix, roster_of(matrix, options), options)
-        unwarned = "kernel" not in options or "keep" in options or "drop" in options
-        if unwarned and not doubt_totals(problem.rows, "row", matrix.name):
-            doubt_totals(problem.columns, "column", matrix.name)
+        problem = _from_matrix(source, options)
     require_k(options, problem.m)
     return problem
 
@@ -115,13 +126,24 @@ def labelled(matrix: Matrix, options: Options, *, square: bool) -> Matrix:
     return replace(matrix, labels=lambda: sides, named_ids=True, unshown=False)
 
 
-def _given(source: object, options: Options, apart: Apart) -> Matrix:
+def _from_matrix(source: object, options: Options) -> Problem:
     require_kernel_options(options)
-    if not (kind := options.get("kernel")):
-        return labelled(open_matrix(source, hints_for(options, square=True)), options, square=True)
-    points = labelled(open_table(source, replace(hints_for(options, square=False), apart=apart)), options, square=False)
+    matrix = labelled(open_matrix(source, hints_for(options, square=True)), options, square=True)
+    problem = _posed(matrix, roster_of(matrix, options), options)
+    if not doubt_totals(problem.rows, "row", matrix.name):
+        doubt_totals(problem.columns, "column", matrix.name)
+    return problem
+
+
+def _from_points(source: object, hints: Hints, options: Options) -> Problem:
+    require_kernel_options(options)
+    points = labelled(open_points(source, hints, options), options, square=False)
     sigma: Any = options.get("sigma") or 1.0
-    return kernel_matrix(points, sigma, options.get("gamma"), kind)
+    matrix = kernel_matrix(measured(points, options), sigma, options.get("gamma"), str(options["kernel"]))
+    problem = _posed(matrix, roster_of(matrix, options), options)
+    if "keep" in options or "drop" in options:  # otherwise the table has done this
+        doubt_totals(problem.rows, "row", matrix.name)
+    return replace(problem, points=points)
 
 
 def _posed(given: Matrix, roster: Roster, options: Options) -> Problem:

@@ -1,7 +1,7 @@
 """The records of a prediction: their target, covariates and weights, and the row of the matrix that each belongs to."""
 
 import logging
-from collections.abc import Sequence
+import shlex
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,53 +10,22 @@ from bri_cli.blas import Array
 from bri_cli.errors import InputError
 from bri_cli.formats.labels import Match, some
 from bri_cli.formats.matrix import Matrix
+from bri_cli.formats.missing import Codes, Missing
 from bri_cli.formats.tables.columns import PHENOTYPES
-from bri_cli.formats.tables.entry import Column
-from bri_cli.formats.tables.model import bad_cell
-from bri_cli.job.input.problem import Apart, Problem
-from bri_cli.job.input.response import doubted, levels_of
+from bri_cli.formats.tables.known import Known
+from bri_cli.formats.tables.sheet import Column, Sheet
+from bri_cli.job.input.problem import Problem
+from bri_cli.job.input.roles import cells
+from bri_cli.job.input.roles.covariates import Factor, Term, design_of, term_of
+from bri_cli.job.input.roles.stated import Roles
+from bri_cli.job.input.roster import Roster
 from bri_cli.job.input.second import by_position, ids_of_both, open_second, second_hints
 from bri_cli.options import Options
-from bri_cli.runtime.spool import in_memory
 
 log = logging.getLogger("bri")
 _PLINK_MISSING = -9
 _MOST_COEFFICIENTS = 2000
 _DEPENDENT = 1e-9  # of a column's length: what the earlier ones may leave of it
-
-
-@dataclass(frozen=True)
-class Term:
-    """A covariate: a number, or a factor with its first level as the base."""
-
-    name: str
-    levels: list[str] | None = None
-
-    @property
-    def names(self) -> list[str]:
-        return [self.name] if self.levels is None else [f"{self.name}={level}" for level in self.levels[1:]]
-
-    def coded(self, values: Array) -> Array:
-        """Its columns of X. They are NaN for a missing value, or a level without records."""
-        if self.levels is None:
-            return values[:, None]
-        place = {level: i for i, level in enumerate(self.levels)}
-        codes = np.array([place.get(value, -1) for value in values.tolist()])[:, None]
-        return np.where(codes < 0, np.nan, codes == np.arange(1, len(place)))
-
-
-def values_of(column: Column, *, words: bool, plink: bool = False) -> Array:
-    """With None or NaN for a missing one."""
-    rows = np.arange(len(column.cells))
-    if words:
-        return np.array([None if plink and x == str(_PLINK_MISSING) else x for x in levels_of(column, rows)], object)
-    if np.isinf(values := column.values(rows, lenient=True)).any():
-        raise bad_cell(column.place(row := int(np.isinf(values).argmax())), column.cells[row], "correct it")
-    return np.where(values == _PLINK_MISSING, np.nan, values) if plink else values
-
-
-def design_of(terms: Sequence[Term], values: Sequence[Array], count: int) -> Array:
-    return np.column_stack([np.ones(count), *(term.coded(own) for term, own in zip(terms, values))])
 
 
 @dataclass(frozen=True)
@@ -69,38 +38,115 @@ class Records:
     terms: list[Term]
     x_of_rows: Array  # for each row of the matrix; NaN where its records do not give a single one
     left_out: dict[str, int]
+    target: str  # its name
 
     @property
     def names(self) -> list[str]:
         return ["intercept", *(name for term in self.terms for name in term.names)]
 
 
-def _rows(problem: Problem, table: Matrix, options: Options) -> Array:
-    """The working row of each record; −1 if there is none."""
-    roster, rows = problem.roster, np.full(table.shape[0], -1)
-    assert roster
-    if not (ids := ids_of_both(roster, table, options)):
-        rows[by_position(roster, table, "--data-")] = np.arange(problem.m)
-        return rows
-    working = np.full(roster.count + 1, -1)
-    working[roster.rows] = np.arange(problem.m)
-    if (rows := working[Match(*ids, table.name).places()]).max() < 0:
-        raise InputError(
-            f"{table.name} ({some(ids[1])}) and the matrix ({some(ids[0])}) have no record in common; check that they "
-            "belong together."
-        )
-    return rows
+@dataclass(frozen=True)
+class _Chosen:
+    """The numbers of the columns that have a role."""
+
+    target: int
+    weights: list[int]  # one or none
+    covariates: list[int]  # the factors too
+    factors: list[int]  # that are stated
+
+    @classmethod
+    def of(cls, table: Matrix) -> "_Chosen":
+        layout = table.sheet.layout
+        target = layout.by_option.get("--target") or layout.numbers
+        if len(target) != 1 or table.dtype.kind == "c":
+            names = [(name,) for name in table.sheet.names(layout.numbers) if name]
+            listed = f" ({some(names)})" if names else ""
+            raise InputError(
+                f"{table.name} has {len(target)} columns of numbers{listed}; choose a real one with --target."
+            )
+
+        weights = layout.by_option.get("--weights", [])
+        factors = layout.by_option.get("--factors", [])
+        covariates = list(dict.fromkeys([*layout.by_option.get("--covariates", []), *factors]))
+        chosen = cls(target[0], weights, covariates, factors)
+        if len(set(chosen.all)) < len(chosen.all) or len(weights) > 1:
+            options = " and ".join(layout.by_option)
+            raise InputError(f"{options} name the same column of {table.name}; give each its own.")
+        return chosen
+
+    @property
+    def all(self) -> list[int]:
+        return [self.target, *self.weights, *self.covariates]
 
 
-def _only_column(table: Matrix) -> Array:
-    if table.shape[1] != 1 or table.dtype.kind == "c":
-        names = f" ({some(labels)})" if (labels := table.labels()[1]) else ""
+def _matched(table: Matrix, wanted: list[int], roster: Roster, options: Options) -> tuple[Array, list[Column]]:
+    """The working row of each record that has one, and those records' cells in the `wanted` columns."""
+    sheet: Sheet = table.sheet
+    has_labels = bool(sheet.layout.labels) or bool(sheet.table.index()[0])
+    # More records than rows cannot go by position, so those with strange ids need never be held.
+    is_sifted = sheet.count > roster.count and has_labels and bool(roster.ids) and options.get("match") != "position"
+    labels, columns = sheet.records(wanted, Known(roster.ids) if is_sifted else None)
+
+    ids = (
+        ids_of_both(roster, replace(table, labels=lambda: (labels, None)), options) if labels or not is_sifted else None
+    )
+    rows = np.full(len(columns[0].cells), -1)
+    if ids:
+        working = np.full(roster.count + 1, -1)  # the last is for strangers
+        working[roster.rows] = np.arange(len(roster.rows))
+        rows = working[Match(*ids, table.name).places()]
+    elif len(rows):
+        rows[by_position(roster, table, "--data-")] = np.arange(len(roster.rows))
+
+    matched = np.flatnonzero(rows >= 0)
+    if not len(matched):
+        theirs = labels or [
+            tuple(row[j] for j in sheet.layout.labels) for row in sheet.table.head[sheet.layout.skip :][:3]
+        ]
         raise InputError(
-            f"{table.name} has {table.shape[1]} columns of numbers{names}; choose a real one with --target."
+            f"{table.name} ({some(theirs)}) and the matrix ({some(roster.ids or [])}) have no record in common; check "
+            "that they belong together, or name the column of ids with --id."
         )
-    (in_memory(table) if table.storage.base.sequential else table).read(0, 0, y := np.empty(table.shape))
-    table.require_finite(0, 0, np.nan_to_num(y, nan=0, posinf=np.inf, neginf=-np.inf))
-    return y[:, 0]
+    return rows[matched], [column.part(matched) for column in columns]
+
+
+def _is_plinks(table: Matrix) -> bool:
+    return bool(PHENOTYPES.fullmatch(str(table.name)) or (table.reading and table.reading.plink))
+
+
+def _missing_in(table: Matrix, roles: Roles) -> Missing:
+    """In PLINK's files, −9 is missing too."""
+    missing = roles.missing
+    if _is_plinks(table) and not missing.no_others and _PLINK_MISSING not in missing.numbers:
+        return replace(missing, numbers=(*missing.numbers, _PLINK_MISSING))
+    return missing
+
+
+def _numbers(column: Column, missing: Missing) -> Array:
+    values = cells.numbers_of(column, missing)
+    Codes(missing).add(values).doubt(column.title)
+    return values
+
+
+def _target(column: Column, missing: Missing, *, follows_plink: bool) -> Array:
+    """Where PLINK has cases and controls, 2 and 1, a 0 is missing."""
+    y = _numbers(column, missing)
+    if follows_plink and set(y[np.isfinite(y)].tolist()) == {0, 1, 2}:
+        log.info(
+            "0 is missing among the cases and controls of %s; --missing -9 would make it a value", column.table.name
+        )
+        y[y == 0] = np.nan
+    return y
+
+
+def _weights(column: Column, missing: Missing, is_used: Array) -> Array:
+    weights = _numbers(column, missing)
+    bad = np.flatnonzero(is_used & (weights <= 0))
+    if len(bad):
+        raise InputError(
+            f"{column.place(int(bad[0]))} holds the weight {weights[bad[0]]:g}; a weight must be positive."
+        )
+    return weights
 
 
 def _require_independent(x: Array, names: list[str]) -> None:
@@ -119,47 +165,75 @@ def _require_independent(x: Array, names: list[str]) -> None:
 
 
 def _single(rows: Array, x: Array, m: int) -> Array:
-    known = (rows >= 0) & np.isfinite(x).all(axis=1)
-    found, rows, x = np.full((m, x.shape[1]), np.nan), rows[known], x[known]
+    """For each row of the matrix, the covariates of its records if they agree, and else NaN."""
+    known = np.isfinite(x).all(axis=1)
+    rows = rows[known]
+    x = x[known]
+    found = np.full((m, x.shape[1]), np.nan)
     found[rows] = x
     found[rows[(found[rows] != x).any(axis=1)]] = np.nan
     return found
 
 
-def open_records(source: object, apart: Apart, reading: Options, problem: Problem, options: Options) -> Records:
-    """`apart` has those of --target, --covariates and --weights that were given, in this order."""
-    assert problem.roster
-    hints, given = second_hints("data", reading, source, problem, options), dict(apart)
-    hints = replace(hints, rows=problem.roster.count, known=problem.roster.ids, apart=apart, repeats=True, lenient=True)
-    table = open_second(source, hints, options)
-    columns, count, rows = table.apart(), table.shape[0], _rows(problem, table, options)
-    if len({column.number for column in columns}) < len(columns):
-        raise InputError(f"{' and '.join(given)} name the same column of {table.name}; give each its own.")
-    plink = bool(PHENOTYPES.fullmatch(str(table.name)) or (table.reading and table.reading.plink))
-    y = values_of(columns.pop(0), words=False) if "--target" in given else _only_column(table)
-    y = np.where(y == _PLINK_MISSING, np.nan, y) if plink else y
-    weights = values_of(weighing := columns.pop(), words=False) if "--weights" in given else np.ones(count)
-    values = [values_of(column, words=column.holds_classes, plink=plink) for column in columns]
-    whole = np.all([own == own if own.dtype != object else own != None for own in (y, weights, *values)], axis=0)  # noqa: E711
-    if not len(used := np.flatnonzero(whole & (rows >= 0))):
-        raise InputError(f"every record that {table.name} shares with the matrix has a missing value; check --target.")
-    if len(bad := used[weights[used] <= 0]):
-        raise InputError(
-            f"{weighing.place(int(bad[0]))} holds the weight {weights[bad[0]]:g}; a weight must be positive."
-        )
-    terms = [Term(x.name, sorted(set(own[used])) if own.dtype == object else None) for x, own in zip(columns, values)]
-    if sum(len(term.names) for term in terms) > _MOST_COEFFICIENTS:
-        raise InputError(f"--covariates make more than {_MOST_COEFFICIENTS:,} coefficients; is one of them an id?")
-    for name, own in zip(("the target", *(f"column {x.name!r}" for x in columns)), (y, *values)):
-        if own.dtype != object:
-            doubted(own[used], f"{name} of {table.name}")
-    used, x = used[np.argsort(rows[used], kind="stable")], design_of(terms, values, count)
-    left_out = {"unmatched": int((rows < 0).sum()), "incomplete": int((rows >= 0).sum()) - len(used)}
-    x_of_rows = _single(rows, x, problem.m) if terms else np.ones((problem.m, 1))
-    records = Records(table, rows[used], y[used], x[used], weights[used], terms, x_of_rows, left_out)
-    _require_independent(records.x, records.names)
+def _summarize(records: Records, weights: list[Column], missing: Missing) -> None:
+    """The roles, as the options that would repeat them."""
+    sheet: Sheet = records.table.sheet
+    factors = [term.name for term in records.terms if isinstance(term, Factor)]
+    roles = {
+        "--id": "".join(sheet.names(sheet.layout.labels[-1:])),
+        "--target": records.target,
+        "--covariates": ",".join(term.name for term in records.terms),
+        "--factors": ",".join(factors) or ("none" if records.terms else ""),
+        "--weights": ",".join(column.name for column in weights),
+        "--missing": str(missing) or "none",
+    }
+    log.info("roles: %s", " ".join(f"{option} {shlex.quote(value)}" for option, value in roles.items() if value))
     log.info(
         "%s records are used; left out are %s with a missing value and %s that the matrix lacks",
-        *(f"{number:,}" for number in (len(used), left_out["incomplete"], left_out["unmatched"])),
-    )  # fmt: skip
+        f"{len(records.y):,}",
+        f"{records.left_out['incomplete']:,}",
+        f"{records.left_out['unmatched']:,}",
+    )
+
+
+def open_records(source: object, roles: Roles, reading: Options, problem: Problem, options: Options) -> Records:
+    roster = problem.roster
+    assert roster
+    hints = second_hints("data", reading, source, problem, options)
+    hints = replace(hints, rows=roster.count, known=roster.ids, apart=roles.apart, id=roles.id)
+    table = open_second(source, replace(hints, records=True, lenient=True), options)
+
+    chosen = _Chosen.of(table)
+    missing = _missing_in(table, roles)
+    rows, found = _matched(table, chosen.all, roster, options)
+    columns = {column.number: cells.without_missing_words(column, missing) for column in found}
+
+    y = _target(columns[chosen.target], missing, follows_plink=_is_plinks(table) and roles.missing_codes is None)
+    terms = [term_of(columns[j], roles, missing, is_stated_factor=j in chosen.factors) for j in chosen.covariates]
+    values = [term.read(columns[j], missing) for term, j in zip(terms, chosen.covariates)]
+    is_used = np.all([np.isfinite(y), *(term.is_given(own) for term, own in zip(terms, values))], axis=0)
+    weights = _weights(columns[chosen.weights[0]], missing, is_used) if chosen.weights else np.ones(len(y))
+
+    used = np.flatnonzero(is_used & np.isfinite(weights))
+    if not len(used):
+        raise InputError(f"every record that {table.name} shares with the matrix has a missing value; check --target.")
+    used = used[np.argsort(rows[used], kind="stable")]
+    terms = [term.among(own[used]) for term, own in zip(terms, values)]
+    if sum(len(term.names) for term in terms) > _MOST_COEFFICIENTS:
+        raise InputError(f"--covariates make more than {_MOST_COEFFICIENTS:,} coefficients; is one of them an id?")
+
+    x = design_of(terms, values, len(y))
+    records = Records(
+        table=table,
+        rows=rows[used],
+        y=y[used],
+        x=x[used],
+        weights=weights[used],
+        terms=terms,
+        x_of_rows=_single(rows, x, problem.m) if terms else np.ones((problem.m, 1)),
+        left_out={"unmatched": table.shape[0] - len(rows), "incomplete": len(rows) - len(used)},
+        target="".join(table.sheet.names([chosen.target])),
+    )
+    _require_independent(records.x, records.names)
+    _summarize(records, [columns[j] for j in chosen.weights], missing)
     return records

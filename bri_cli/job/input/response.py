@@ -1,7 +1,5 @@
 """The table of an LS-SVM: its features, its response, and what kind of problem it poses."""
 
-import unicodedata
-from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
@@ -10,20 +8,19 @@ import numpy as np
 from bri_cli.blas import Array
 from bri_cli.errors import InputError
 from bri_cli.formats import views
+from bri_cli.formats.entry import Apart
 from bri_cli.formats.labels import doubt_totals
-from bri_cli.formats.matrix import Held, Matrix
-from bri_cli.formats.tables.entry import Column
-from bri_cli.formats.tables.kinds import is_missing
+from bri_cli.formats.matrix import Matrix
+from bri_cli.formats.missing import Codes, Missing
 from bri_cli.formats.tables.model import bad_cell
 from bri_cli.formats.tables.opening import open_table
-from bri_cli.formats.tables.values import doubt_codes
+from bri_cli.formats.tables.sheet import Column
 from bri_cli.job.input.problem import hints_for
+from bri_cli.job.input.roles.cells import words_of
 from bri_cli.job.input.roster import Roster, kept
-from bri_cli.notices import doubt
 from bri_cli.options import Options
 from bri_cli.runtime.store.receipts import Staged
 
-_PERHAPS_MISSING = ("none", "-", "unknown", "missing", "undefined")  # these may also name a class
 _MOST_CLASSES = 20  # whole numbers with more distinct values than this are taken as quantities
 _CLASS_LIMIT = 1000
 
@@ -85,30 +82,18 @@ def _response(column: Array, task: str | None, name: str) -> Response:
     return Response(codes, [str(int(value) if whole else value) for value in distinct.tolist()])
 
 
-def levels_of(column: Column, rows: Array) -> list[str | None]:
-    """Some cells of a column of words, with None for a missing one."""
-    words = [column.table.label(column.cells[i]) for i in rows.tolist()]
-    counts, what = Counter(words), f"column {column.name!r} of {column.table.name}"
-    missing = {word for word in counts if is_missing(word) and word.lower() not in _PERHAPS_MISSING}
-    spellings: dict[str, list[str]] = {}
-    for word in (word for word in counts if word not in missing):
-        plain = "".join(filter(str.isalnum, unicodedata.normalize("NFKC", word).casefold()))
-        spellings.setdefault(plain or word, []).append(word)
-        if word.lower() in _PERHAPS_MISSING and len(counts) > 2 and not (word == "-" and "+" in counts):
-            doubt(f"{word!r} in {what} is taken as a class; if it marks a missing one, remove those rows.")
-    for alike in spellings.values():
-        if len(alike) > 1 and not any(word.endswith(("+", "-")) for word in alike):
-            doubt(
-                f"{what} has the classes {' and '.join(map(repr, alike))}, which are kept apart; if they are one, "
-                "spell it one way."
-            )
-    return [None if word in missing else word for word in words]
+def _values(column: Column) -> Array:
+    """Words or numbers. None may be missing."""
+    if column.holds_classes:
+        words = words_of(column)
+        if None in words:
+            index = words.index(None)
+            raise bad_cell(column.place(index), column.cells[index], "fill in the missing value, or remove the row")
+        return np.array(words, object)
 
-
-def doubted(values: Array, what: str) -> Array:
-    """A response of numbers. One of two values is a class, however it is coded."""
-    if len(np.unique(values)) > 2:
-        doubt_codes(Matrix(Held(values[:, None]), what), lambda _: what)
+    values = column.values(lenient=False)
+    if len(np.unique(values)) > 2:  # one of two values is a class, however it is coded
+        Codes(Missing()).add(values).doubt(f"the response of {column.table.name}", "remove those rows")
     return values
 
 
@@ -116,22 +101,15 @@ def open_data(
     source: object, target: str | None, task: str | None, options: Options
 ) -> tuple[Matrix, Response, Roster]:
     """After --keep and --drop."""
-    table = open_table(source, replace(hints_for(options, square=False), apart=(("--target", target or ""),)))
-    [column], labels = table.apart(), table.labels()[0]
+    hints = replace(hints_for(options, square=False), apart=(Apart("--target", target or ""),))
+    table = open_table(source, hints)
+    labels = table.labels()[0]
     roster = kept(Roster.of(labels, None, table.shape[0]), options, table.name)
-    rows = roster.rows
-    doubt_totals(labels and [labels[i] for i in rows.tolist()], "row", table.name)
-    if column.holds_classes:
-        if None in (words := levels_of(column, rows)):
-            raise bad_cell(
-                column.place(row := rows[words.index(None)]),
-                column.cells[row],
-                "fill in the missing value, or remove the row",
-            )
-        values = np.array(words, object)
-    else:
-        values = doubted(column.values(rows, lenient=False), f"the response of {table.name}")
-    return views.selected(table, rows, None), _response(values, task, table.name), roster
+    doubt_totals(labels and [labels[i] for i in roster.rows.tolist()], "row", table.name)
+
+    [column] = table.sheet.apart()
+    response = _response(_values(column.part(roster.rows)), task, table.name)
+    return views.selected(table, roster.rows, None), response, roster
 
 
 def copy_in_order(

@@ -1,6 +1,7 @@
 """Which rows of the user's file a job works on, and in what order."""
 
 import logging
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +13,7 @@ from bri_cli.formats import labels as matcher
 from bri_cli.formats.matrix import Labels, Matrix
 from bri_cli.job.input.lists import listed
 from bri_cli.notices import doubt, warn
-from bri_cli.options import Options
+from bri_cli.options import Options, Path
 
 log = logging.getLogger("bri")
 
@@ -30,6 +31,7 @@ class Roster:
     rows: Array
     columns: Array
     named: bool = False  # the ids are such for certain, and not just row numbers or the names of columns
+    counts_from_one: bool = False  # the file's own numbers for its rows do
 
     @classmethod
     def of(
@@ -60,13 +62,20 @@ class Roster:
 
     def record(self) -> dict[str, Any]:
         places = {"rows": self.rows.tolist(), "columns": self.columns.tolist()}
-        return {"ids": self.ids, "count": self.count, "named": self.named, **places}
+        return {"ids": self.ids, "count": self.count, "named": self.named, "from_one": self.counts_from_one, **places}
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "Roster":
         ids = record["ids"] and [tuple(label) for label in record["ids"]]
         named = record.get("named", bool(ids) and not matcher.are_row_numbers(ids))
-        return cls(ids, record["count"], np.array(record["rows"]), np.array(record["columns"]), named)
+        return cls(
+            ids,
+            record["count"],
+            np.array(record["rows"]),
+            np.array(record["columns"]),
+            named,
+            record.get("from_one", False),
+        )
 
 
 def partners_of(rows: Labels | None, columns: Labels | None, name: str) -> Array | None:
@@ -86,12 +95,23 @@ def partners_of(rows: Labels | None, columns: Labels | None, name: str) -> Array
     return partners
 
 
+def marked_rows(roster: Roster, given: Path | Iterable[Any], option: str, options: Options) -> Array:
+    """Which of the file's rows the list of --keep, --drop or --select names."""
+    first = options.get("count_from")
+    is_numbered = not roster.ids or (not roster.named and matcher.are_row_numbers(roster.ids))
+    if first is not None and is_numbered:
+        return listed(given, option, matcher.row_numbers(roster.count, first))
+    if roster.ids:
+        return listed(given, option, roster.ids)
+    return listed(given, option, matcher.row_numbers(roster.count), may_count_from_one=roster.counts_from_one)
+
+
 def listed_rows(roster: Roster, options: Options) -> Array:
     """Which of the file's rows --keep and --drop leave."""
     chosen = np.ones(roster.count, bool)
     for option, given in (("keep", options.get("keep")), ("drop", options.get("drop"))):
         if given is not None:
-            chosen &= listed(given, option, roster.ids, roster.count) == (option == "keep")
+            chosen &= marked_rows(roster, given, option, options) == (option == "keep")
     return chosen
 
 
@@ -109,4 +129,5 @@ def roster_of(matrix: Matrix, options: Options) -> Roster:
     (rows, columns), count = matrix.labels(), matrix.shape[0]
     by_labels = options.get("match") != "position" and not matrix.mirror
     partners = partners_of(rows, columns, matrix.name) if by_labels else None
-    return kept(Roster.of(rows, columns, count, partners, named=matrix.named_ids), options, matrix.name)
+    roster = Roster.of(rows, columns, count, partners, named=matrix.named_ids)
+    return kept(replace(roster, counts_from_one=matrix.counts_from_one), options, matrix.name)

@@ -1,5 +1,6 @@
 """A command's second file, read under its own options and paired with the matrix's rows."""
 
+import filecmp
 import logging
 import os
 from dataclasses import replace
@@ -12,10 +13,13 @@ from bri_cli.errors import HeaderlessError, InputError
 from bri_cli.formats import views
 from bri_cli.formats.detect import open_matrix, rereadable
 from bri_cli.formats.entry import Hints
-from bri_cli.formats.labels import Match, are_row_numbers, without_row_numbers
+from bri_cli.formats.labels import Match, are_row_numbers, some, without_row_numbers
 from bri_cli.formats.matrix import Labels, Matrix, Measured, widened
+from bri_cli.formats.tables.known import Known
 from bri_cli.formats.tables.opening import open_table
+from bri_cli.formats.tables.values import without_codes
 from bri_cli.job.input.problem import Problem, hints_for
+from bri_cli.job.input.roles.stated import Roles
 from bri_cli.job.input.roster import Roster
 from bri_cli.notices import doubt
 from bri_cli.options import Options
@@ -29,6 +33,15 @@ def is_same(first: object, second: object) -> bool:
     if isinstance(first, str | os.PathLike) and isinstance(second, str | os.PathLike):
         return os.path.isfile(first) and os.path.isfile(second) and os.path.samefile(first, second)
     return first is second
+
+
+def is_copy(first: object, second: object) -> bool:
+    """Whether two inputs are the same, or files with the same bytes."""
+    if is_same(first, second):
+        return True
+    if isinstance(first, str | os.PathLike) and isinstance(second, str | os.PathLike):
+        return os.path.isfile(first) and os.path.isfile(second) and filecmp.cmp(first, second, shallow=False)
+    return False
 
 
 def second_hints(prefix: str, reading: Options, source: object, problem: Problem, options: Options) -> Hints:
@@ -69,43 +82,66 @@ def open_second(source: object, hints: Hints, options: Options) -> Matrix:
     return found
 
 
+def _are_comparable(roster: Roster, ours: Labels, theirs: Labels, name: str, *, named: bool, by_id_only: bool) -> bool:
+    """Whether both sides' labels are ids. Row numbers are so only if the other side's ids are among them."""
+    a, b = Match(ours, theirs, name).keys
+    shared = set(a) & set(b)
+    if roster.named and named:
+        return True
+    if not are_row_numbers(ours) or roster.named:
+        return bool(shared) if named else {a[i] for i in roster.rows.tolist()} <= shared
+
+    if not named or set(b) <= shared:
+        return True
+    if by_id_only and shared:
+        doubt(
+            f"the matrix's rows are numbered {ours[0][0]} to {ours[-1][0]}, which are taken as ids, though {name} has "
+            "others too; if they are its ids, say so with --labels."
+        )
+        return True
+    return False
+
+
+def _unmatched(roster: Roster, name: str, *, named: bool) -> tuple[str, str]:
+    """Why the two sides cannot be matched by id, and what to do."""
+    if not named:
+        return f"the matrix has ids and {name} has none", "add them, or correct the matrix's with --labels"
+    if not roster.ids:
+        return f"{name} has ids and the matrix has none", "give the matrix's with --labels"
+    found = f"{name} has ids that are not among the matrix's labels ({some(roster.ids)})"
+    return found, "give the matrix's ids with --labels"
+
+
 def ids_of_both(roster: Roster, table: Matrix, options: Options) -> tuple[Labels, Labels] | None:
     """The matrix's and the table's, if rows are matched by them. If they go by position, that may be doubted."""
-    if (how := options.get("match")) == "position":
+    how = options.get("match")
+    if how == "position":
         return None
-    ours, theirs, fits = roster.ids, table.labels()[0], table.shape[0] in (roster.count, len(roster.rows))
+    ours = roster.ids
+    theirs = table.labels()[0]
+    fits = table.shape[0] in (roster.count, len(roster.rows))
     named = bool(theirs) and (table.named_ids or not are_row_numbers(theirs or []))
+    by_id_only = how in ("common", "zero") or (named and not fits)
+
     if isinstance(ours, Measured) and isinstance(theirs, Measured) and ours.units != theirs.units:
         doubt(
             f"the rows of {table.name} have the units {theirs.units!r} and the matrix's {ours.units!r}, which bri does "
             "not convert; check that they agree, and give --match position."
         )
     if ours and theirs and (roster.named or named or not fits):
-        ours, theirs = without_row_numbers(ours), without_row_numbers(theirs)
-        a, b = Match(ours, theirs, table.name).keys
-        # Row numbers count as ids only if the other side's ids are among them.
-        if are_row_numbers(ours) and not roster.named:
-            matched = set(b) <= set(a) or not named
-        elif not named:
-            matched = {a[i] for i in roster.rows.tolist()} <= set(b)
-        else:
-            matched = roster.named or bool(set(a) & set(b))
-        if matched:
+        ours = without_row_numbers(ours)
+        theirs = without_row_numbers(theirs)
+        if _are_comparable(roster, ours, theirs, table.name, named=named, by_id_only=by_id_only):
             return ours, theirs
-    if named or roster.named:
-        found = (
-            f"{table.name} has ids and the matrix has none"
-            if named
-            else f"the matrix has ids and {table.name} has none"
-        )
-        remedy = "give the matrix's with --labels" if named else "add them, or correct the matrix's with --labels"
-        if how == "common" or (named and not fits):
-            raise InputError(f"{found}, so their rows cannot be matched; {remedy}.")
-        if fits and table.shape[0] > 1:
-            log.info("paired the rows of %s with the matrix's in order: --match position", table.name)
-            doubt(
-                f"{found}, so rows are matched by position; {remedy}, or say that this is meant with --match position."
-            )
+
+    if not (named or roster.named):
+        return None
+    found, remedy = _unmatched(roster, table.name, named=named)
+    if by_id_only:
+        raise InputError(f"{found}, so their rows cannot be matched; {remedy}.")
+    if fits and table.shape[0] > 1:
+        log.info("paired the rows of %s with the matrix's in order: --match position", table.name)
+        doubt(f"{found}, so rows are matched by position; {remedy}, or say that this is meant with --match position.")
     return None
 
 
@@ -161,30 +197,52 @@ def _in_common(
     return problem.narrowed(ours[whole]), theirs[whole]
 
 
-def open_rhs(source: object, reading: Options, problem: Problem, options: Options) -> tuple[Problem, Matrix, Array]:
-    """The problem, which --match common may narrow; a right-hand side with its rows; and where the file has those."""
-    roster, how = problem.roster, options.get("match", "labels")
-    assert roster
-    hints = second_hints("rhs", reading, source, problem, options)
-    hints = replace(hints, rows=roster.count, known=roster.ids, lenient=how == "common" or not roster.is_whole)
-    if not roster.is_whole:
-        hints = replace(hints, fewer_rows=problem.m)
-    table, lengths = open_second(source, hints, options), (problem.m, roster.count)
-    if table.shape[0] == 1 and table.shape[1] in lengths and problem.m > 1 and isinstance(source, str | os.PathLike):
-        table = replace(table.flipped(), vector=True)  # a vector saved as a row
-    if table.shape[0] not in lengths and table.shape[1] in lengths and how != "common":
-        down, across = (
-            {label[-1] for label in side or ()} & {x[-1] for x in roster.ids or ()} for side in table.labels()
-        )
+def _standing(table: Matrix, roster: Roster, *, is_file: bool, may_lack_rows: bool) -> Matrix:
+    """A vector may have been saved as a row. Any other table that lies the other way is refused."""
+    lengths = len(roster.rows), roster.count
+    if table.shape[1] not in lengths:
+        return table
+    if table.shape[0] == 1 and lengths[0] > 1 and is_file and not may_lack_rows:
+        return replace(table.flipped(), vector=True)
+
+    if table.shape[0] not in lengths and not may_lack_rows:
+        own = {label[-1] for label in roster.ids or ()}
+        down, across = ({label[-1] for label in side or ()} & own for side in table.labels())
         if len(across) >= len(down):
             by_position(roster, table)  # which says that it lies the other way
+    return table
+
+
+def open_rhs(
+    source: object, roles: Roles, reading: Options, problem: Problem, options: Options
+) -> tuple[Problem, Matrix, Array]:
+    """The problem, which --match common may narrow; a right-hand side with its rows; and where the file has those."""
+    roster = problem.roster
+    assert roster
+    how = options.get("match", "labels")
+    hints = second_hints("rhs", reading, source, problem, options)
+    hints = replace(hints, rows=roster.count, known=roster.ids, id=roles.id, missing=roles.missing)
+    hints = replace(hints, lenient=how in ("common", "zero") or not roster.is_whole)
+    if not roster.is_whole:
+        hints = replace(hints, fewer_rows=problem.m)
+
+    table = open_second(source, hints, options)
+    has_own_rows = how in ("common", "zero") and Known(roster.ids).any_in([x[-1] for x in table.labels()[0] or ()])
+    may_lack_rows = has_own_rows or (how == "common" and table.shape[0] > 1)
+    table = _standing(table, roster, is_file=isinstance(source, str | os.PathLike), may_lack_rows=may_lack_rows)
+    table = without_codes(table, roles.missing)
+
     ids = ids_of_both(roster, table, options)
     if how == "common":
         table = with_random_access(table, hints.scratch, SMALL_SPOOL)
         problem, rows = _in_common(problem, roster, table, ids)
+    elif not ids:
+        rows = by_position(roster, table)
+    elif how == "zero":
+        rows = Match(*ids, table.name).with_gaps()[roster.rows]
     else:
-        rows = _by_labels(roster, *ids, table.name) if ids else by_position(roster, table)
-    return problem, views.selected(table, rows, None), rows
+        rows = _by_labels(roster, *ids, table.name)
+    return problem, views.rows_or_zeros(table, rows), rows
 
 
 def open_inverse(source: object, reading: Options, problem: Problem, options: Options) -> Matrix:

@@ -16,7 +16,7 @@ from bri_cli.job.report import Report
 from bri_cli.runtime.spool import temporary_file
 from bri_cli.runtime.store.receipts import Staged
 from bri_cli.runtime.store.state import digest
-from bri_cli.system import files
+from bri_cli.system import files, process
 from bri_cli.system.locks import Busy, Lock
 
 
@@ -75,11 +75,12 @@ class Printed(Output):
 
     def publish(self, report: Report) -> None:
         assert isinstance(self.values, Storage)
-        if self.stream.isatty() and not self.result.labels():
-            write_abridged(self.stream, self.result, self.values)
-        else:
-            write_text(self.stream, self.result, self.values, ",")
-        self.stream.flush()
+        with process.printing_to(self.stream):
+            if self.stream.isatty() and not self.result.labels():
+                write_abridged(self.stream, self.result, self.values)
+            else:
+                write_text(self.stream, self.result, self.values, ",")
+            self.stream.flush()
 
 
 class Named(Output):

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from bri_cli.algorithms.scaling import LowRank
+from bri_cli.algorithms.null_part import NullPart
 from bri_cli.blas import Array
 from bri_cli.formats.matrix import Matrix
 from bri_cli.runtime.store.names import Shelf
@@ -14,7 +14,7 @@ class Whole:
     """N[:, order]"""
 
     order: Array | None = None
-    less: LowRank | None = None  # to be subtracted from N
+    less: NullPart | None = None  # to be subtracted from N
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Part:
     rows: Array
     columns: Array
     order: Array | None = None
-    less: LowRank | None = None
+    less: NullPart | None = None
 
     @property
     def own_columns(self) -> Array:
@@ -42,7 +42,7 @@ class Diagonal:
     """N's diagonal as a column; or its diagonal blocks between `edges`, one under another."""
 
     edges: Array | None = None
-    less: LowRank | None = None
+    less: NullPart | None = None
 
     @property
     def width(self) -> int:
@@ -72,6 +72,15 @@ class Factorization:
 
 
 Question = Whole | Part | Diagonal | Solve | Forms | Factorization
+
+
+def columns_of(question: Question, m: int) -> int:
+    """How many solutions it takes to answer a question column by column."""
+    if isinstance(question, Solve | Forms):
+        return question.rhs.shape[1]
+    if isinstance(question, Part):
+        return len(question.columns)
+    return m
 
 
 @dataclass(frozen=True)

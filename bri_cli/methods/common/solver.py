@@ -10,7 +10,8 @@ from bri_cli.algorithms.checks.inverses import check_inverse
 from bri_cli.algorithms.checks.residuals import Probed, Verdict
 from bri_cli.algorithms.checks.survey import random_probes
 from bri_cli.algorithms.factorization.factors import Factors
-from bri_cli.algorithms.grid import overlap, shifted
+from bri_cli.algorithms.grid import blocks_across, overlap, shifted
+from bri_cli.algorithms.null_part import NullPart
 from bri_cli.algorithms.scaling import Scaling
 from bri_cli.blas import Array, DType
 from bri_cli.errors import DamagedError
@@ -35,6 +36,7 @@ class Facts:
     positive_definite: bool | None = None
     details: dict[str, Any] = field(default_factory=dict)
     negative: int | None = None  # eigenvalues, in spite of a positive diagonal; 0 if they were not counted
+    promised_error: float | None = None  # relative, of each column, by a method that stops short of rounding
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,6 @@ class Group:
     """Right-hand sides that are solved together, in memory."""
 
     rhs: Matrix
-    kept: slice  # the entries of each solution that are wanted
     tolerance: float = TOLERANCE
     transposed: bool = False
 
@@ -61,15 +62,18 @@ class Solver:
         raise NotImplementedError
 
     def solutions(self, group: Group, advance: Advance) -> tuple[Array, Verdict]:
-        """Each as a row, checked."""
+        """Solve M·X = B for the group's columns. Returns Xᵀ and the verdict of its check against M.
+
+        Raises `CheckError` if that check fails.
+        """
         raise NotImplementedError
 
     def surveyed(self) -> tuple[Scaling, Probed]:
         """What a whole inverse is checked against."""
         raise NotImplementedError
 
-    def kept_factors(self) -> tuple[Factors, Array | None]:
-        """On disk, and with the null space if there is one."""
+    def kept_factors(self) -> tuple[Factors, NullPart | None]:
+        """Write the factors to disk. Returns them, and what stands for the null space under --pseudo."""
         raise NotImplementedError
 
     def require_same_matrix(self) -> None:
@@ -96,7 +100,8 @@ class Solver:
 
     def whole(self, question: Whole, target: Target) -> Verdict:
         """Solutions with Mᵀ serve as rows, which keeps I − N·M small. They are held to LAPACK's test."""
-        order, everything = question.order, Group(views.units(self.m, np.arange(self.m)), slice(0, self.m), 0.0, True)
+        order = question.order
+        everything = Group(views.units(self.m, np.arange(self.m)), tolerance=0.0, transposed=True)
 
         def write(out: Receipt, columns: slice, _: Group, x: Array) -> None:
             for part in bands(len(x), x[0].nbytes):
@@ -111,41 +116,37 @@ class Solver:
         return verdict.with_units(scaling, probed.norm)
 
     def part(self, question: Part, target: Target) -> Verdict:
-        rows = question.rows
-        kept = slice(int(rows.min()), int(rows.max()) + 1)
-        return self._as_columns(Group(views.units(self.m, question.own_columns), kept, _UNIT_TOLERANCE), rows, target)
+        everything = Group(views.units(self.m, question.own_columns), _UNIT_TOLERANCE)
+        return self._as_columns(everything, question.rows, target)
 
     def solve(self, question: Solve, target: Target) -> Verdict:
-        everything = Group(question.rhs, slice(0, self.m), transposed=question.transposed)
+        everything = Group(question.rhs, transposed=question.transposed)
         return self._as_columns(everything, np.arange(self.m), target)
 
     def diagonal(self, question: Diagonal, target: Target) -> Verdict:
-        edges = np.arange(self.m + 1) if question.edges is None else question.edges
+        edges = question.edges
 
-        def blocks(rows: slice) -> Array:
-            return edges[np.searchsorted(edges, rows.start, "right") - 1 : np.searchsorted(edges, rows.stop) + 1]
-
-        def write(out: Receipt, rows: slice, group: Group, x: Array) -> None:
-            if question.edges is None:
-                return out.write(rows.start, 0, x.diagonal()[:, None])
-            for block in map(slice, blocks(rows)[:-1].tolist(), blocks(rows)[1:].tolist()):
+        def write(out: Receipt, rows: slice, _: Group, x: Array) -> None:
+            if edges is None:
+                return out.write(rows.start, 0, x.diagonal(rows.start)[:, None])
+            for block in blocks_across(edges, rows):
                 part = overlap(block, rows)
-                out.write(part.start, 0, x[shifted(part, rows.start), shifted(block, group.kept.start)])
+                out.write(part.start, 0, x[shifted(part, rows.start), block])
 
-        everything = Group(views.units(self.m, np.arange(self.m)), slice(0, self.m), _UNIT_TOLERANCE, transposed=True)
-        return self._in_groups(everything, write, target, kept=lambda rows: slice(*blocks(rows)[[0, -1]].tolist()))
+        everything = Group(views.units(self.m, np.arange(self.m)), _UNIT_TOLERANCE, transposed=True)
+        return self._in_groups(everything, write, target)
 
     def forms(self, question: Forms, target: Target) -> Verdict:
         def write(out: Receipt, columns: slice, group: Group, x: Array) -> None:
             sums = sum(np.einsum("ij,ji->j", b, x[:, rows]) for rows, b in group.rhs.slabs(widened(x.dtype)))
             out.write(columns.start, 0, np.reshape(sums, (-1, 1)))
 
-        return self._in_groups(Group(question.rhs, slice(0, self.m)), write, target)
+        return self._in_groups(Group(question.rhs), write, target)
 
     def _as_columns(self, everything: Group, rows: Array, target: Target) -> Verdict:
         def write(out: Receipt, columns: slice, group: Group, x: Array) -> None:
             for part in bands(len(rows), len(x) * x.itemsize):
-                out.write(part.start, columns.start, x[:, rows[part] - group.kept.start].T)
+                out.write(part.start, columns.start, x[:, rows[part]].T)
 
         if done := self._marked():
             self._require_solved(_some(everything, slice(0, done)), rows, target)
@@ -164,7 +165,7 @@ class Solver:
         b, x = (np.concatenate([part @ mix for _, part in matrix.slabs(dtype)]) for matrix in (done.rhs, written))
         right = self._checked(replace(done, rhs=Matrix(Held(b), "a mixture")), lambda share: None)[0][0]
         limit = max(1e-7, 1e3 * float(np.finfo(self.dtype).eps)) * np.abs(right).max()
-        if not np.abs(right[rows - done.kept.start] - x[:, 0]).max() <= limit:
+        if not np.abs(right[rows] - x[:, 0]).max() <= limit:
             raise DamagedError("the partial output")
 
     def _is_split(self, group: Group) -> bool:
@@ -186,7 +187,6 @@ class Solver:
         write: Write,
         target: Target,
         start: int = 0,
-        kept: Callable[[slice], slice] | None = None,
     ) -> Verdict:
         """Each group leaves a receipt, by which it is read back: at the end, or by a run that continues this one."""
         engine, count, shelf = self.engine, everything.rhs.shape[1], target.shelf
@@ -202,7 +202,7 @@ class Solver:
                 if record and target.kept:
                     warn("a part of the partial output is damaged; computing it again.")
                 columns, receipt = slice(start, stop := min(stop, start + width)), Receipt(target.values)
-                group = replace(_some(everything, columns), kept=kept(columns) if kept else everything.kept)
+                group = _some(everything, columns)
                 x, verdict = self._checked(group, lambda share, n=stop - start: engine.progress.advance(n * share))  # type: ignore[misc]
                 write(receipt, columns, group, x)
                 del x

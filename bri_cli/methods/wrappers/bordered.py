@@ -37,28 +37,25 @@ class Bordered(Solver):
         return scaling, Probed(probes, survey.right, survey.left, survey.norm)
 
     def solutions(self, group: Group, advance: Advance) -> tuple[Array, Verdict]:
-        n, c, kept, count = self.inner.m, self.edge[1:], group.kept, group.rhs.shape[1]
-        rest, border = views.selected(group.rhs, np.arange(1, self.m), None), Matrix(Held(c[:, None]), "the border")
-        own = slice(max(0, kept.start - 1), max(1, kept.stop - 1))
-        whole, rides = own == slice(0, n), self.p is None and own == slice(0, n)
-        if self.p is None and not rides:
-            alone = Group(border, slice(0, n), group.tolerance / 100)
-            self.p = self.inner.solutions(alone, lambda share: None)[0][0]
-        y, verdict = self.inner.solutions(
-            replace(group, rhs=views.beside(rest, border) if rides else rest, kept=own), advance
-        )
-        if rides:
-            y, self.p = y[:count], y[count].conj() if group.transposed else y[count].copy()
-        assert self.p is not None
+        count = group.rhs.shape[1]
+        corner, c = self.edge[0], self.edge[1:]
+        group.rhs.read(0, 0, b0 := np.empty((1, count), widened(self.dtype)))
+        group.rhs.require_finite(0, 0, b0)
+        b1 = views.selected(group.rhs, np.arange(1, self.m), None)
+
+        if self.p is None:  # it rides along with the first group
+            both = views.beside(b1, Matrix(Held(c[:, None]), "the border"))
+            y, verdict = self.inner.solutions(replace(group, rhs=both), advance)
+            self.p = y[count].conj() if group.transposed else y[count].copy()
+            y = y[:count]
+        else:
+            y, verdict = self.inner.solutions(replace(group, rhs=b1), advance)
         p = self.p.conj() if group.transposed else self.p
-        group.rhs.read(0, 0, first := np.empty((1, count), widened(self.dtype)))
-        group.rhs.require_finite(0, 0, first)
-        # cᴴ·y = pᴴ·b₁, which does where only a part of y is kept
-        seen = y @ c.astype(y.dtype) if whole else sum(p[rows].conj() @ b for rows, b in rest.slabs(first.dtype))
-        heads = (first[0] - seen) / (self.edge[0] - c @ p)
-        x, shown = np.empty((count, kept.stop - kept.start), self.dtype), int(kept.start == 0)
-        for row, head, solution in zip(x, heads, y):
-            row[:shown], row[shown:] = head, (solution - head * p[own])[: len(row) - shown]
+
+        x = np.empty((count, self.m), self.dtype)
+        x[:, 0] = (b0[0] - y @ c.astype(y.dtype)) / (corner - c @ p)
+        for row, solution in zip(x, y):
+            row[1:] = solution - row[0] * p
         return x, verdict
 
 

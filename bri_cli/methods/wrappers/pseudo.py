@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -11,11 +12,19 @@ from bri_cli import blas
 from bri_cli.algorithms.checks.residuals import Verdict
 from bri_cli.algorithms.checks.survey import ENTRY_FLOPS, Pass, hermitian_diagonal, random_probes
 from bri_cli.algorithms.factorization.factors import Factors
-from bri_cli.algorithms.iterative.null_space import ARRAYS, SPARE, Zero, negative_eigenvalue, null_space
+from bri_cli.algorithms.iterative.null_space import ARRAYS, SPARE, WIDEST, Zero, negative_eigenvalue, null_space
 from bri_cli.algorithms.iterative.operator import product
-from bri_cli.algorithms.scaling import LowRank, Scaling, scale
+from bri_cli.algorithms.null_part import NullPart
+from bri_cli.algorithms.scaling import Scaling, scale
 from bri_cli.blas import Array
-from bri_cli.errors import CheckError, InputError, NotPositiveDefiniteError, NotSymmetricError, SingularError
+from bri_cli.errors import (
+    CheckError,
+    InputError,
+    NotPositiveDefiniteError,
+    NotSymmetricError,
+    ResourceError,
+    SingularError,
+)
 from bri_cli.formats import views
 from bri_cli.formats.matrix import Matrix, widened
 from bri_cli.methods.common.engine import Engine
@@ -31,38 +40,49 @@ from bri_cli.runtime.store.names import Shelf
 from bri_cli.runtime.store.records import Record
 from bri_cli.system import machine
 
-_WIDEST = 512  # vectors in which the null space is sought
 _CLEAR = 1000  # times its rounding: an eigenvalue of the scaled matrix that is no zero
 
 
 class Pseudo(Solver):
-    def __init__(self, inner: Solver, y: Array) -> None:
-        """`inner` has M + s·Z·Zᴴ, and y = Z/√s."""
-        self.inner, self.y, self.engine, self.m, self.dtype = inner, y, inner.engine, inner.m, inner.dtype
+    def __init__(self, inner: Solver, null: NullPart) -> None:
+        """`inner` has M + s·Z·Zᴴ, and `null` is Z·Zᴴ/s."""
+        self.inner = inner
+        self.null = null
+        self.engine = inner.engine
+        self.m = inner.m
+        self.dtype = inner.dtype
 
     def facts(self) -> Facts:
         """The determinant is that of the nonzero eigenvalues."""
-        facts, nullity = self.inner.facts(), self.y.shape[1]
-        logdet = (facts.logdet or 0) + 2 * math.fsum(np.log(np.linalg.norm(self.y, axis=0)))
-        return replace(facts, logdet=logdet, positive_definite=not nullity, details={"rank": self.m - nullity})
+        facts = self.inner.facts()
+        null = self.null
+        filled = np.concatenate([np.linalg.norm(null.y, axis=0).astype(float) ** 2, null.d[null.d > 0]])  # each is 1/s
+        logdet = (facts.logdet or 0) + math.fsum(np.log(filled))
+        details = {"rank": self.m - null.nullity}
+        return replace(facts, logdet=logdet, positive_definite=not null.nullity, details=details)
 
-    def kept_factors(self) -> tuple[Factors, Array | None]:
-        return self.inner.kept_factors()[0], self.y if self.y.size else None
+    def kept_factors(self) -> tuple[Factors, NullPart | None]:
+        return self.inner.kept_factors()[0], self.null if self.null.nullity else None
 
     def require_same_matrix(self) -> None:
         self.inner.require_same_matrix()
 
     def answer(self, question: Question, target: Target) -> Verdict:
-        if self.y.size and isinstance(question, Whole | Part | Diagonal):
-            question = replace(question, less=LowRank(self.y, self.y))
-        elif self.y.size and isinstance(question, Solve):
+        if self.null.nullity and isinstance(question, Whole | Part | Diagonal):
+            question = replace(question, less=self.null)
+        elif self.null.nullity and isinstance(question, Solve):
             question = replace(question, rhs=self._in_range(question))
         return self.inner.answer(question, target)
 
     def _in_range(self, question: Solve) -> Matrix:
         """B − Z·Zᴴ·B, on which M + s·Z·Zᴴ acts as M does."""
-        rhs, y = question.rhs, self.y.conj() if question.transposed else self.y
-        z = (y / np.linalg.norm(y, axis=0)).astype(dtype := widened(np.result_type(y.dtype, rhs.dtype)))
+        rhs = views.rows_or_zeros(question.rhs, np.where(self.null.d > 0, -1, np.arange(self.m)))
+        y = self.null.y.conj() if question.transposed else self.null.y
+        if not y.size:
+            return rhs
+
+        dtype = widened(np.result_type(y.dtype, rhs.dtype))
+        z = (y / np.linalg.norm(y, axis=0)).astype(dtype)
         weights = np.zeros((rhs.shape[1], z.shape[1]), dtype)
         for rows, values in rhs.slabs(dtype):
             blas.gemm(weights, values, z[rows], -1, ops="CN")
@@ -76,37 +96,87 @@ def room(needs: Needs) -> int:
         free = min(HELD, block_bound(needs.m, options["k"] or 1, needs.dtype.itemsize) // 12)
     else:
         free = (int(options.get("memory") or machine.available_memory() // 8) - BASE) // 5
-    return vector * min(needs.m, _WIDEST, max(2 * SPARE, free // vector))
+    return vector * min(needs.m, WIDEST, max(2 * SPARE, free // vector))
 
 
-def _find(engine: Engine, matrix: Matrix, shelf: Shelf, needs: Needs) -> Record:
-    m, dtype, quantum = needs.m, engine.dtype, matrix.quantum * abs(matrix.scale)
-    engine.progress.begin(ENTRY_FLOPS * m**2)
-    try:
-        diagonal, probes = hermitian_diagonal(matrix, dtype), random_probes(m, dtype)
-        survey = Pass(matrix, engine.grid, Scaling.none(m), probes, None, diagonal).run(engine.run, engine.make(shelf))
-    except NotSymmetricError as error:
-        raise InputError(f"{error.finding}, as --pseudo needs; make it so with --symmetric.") from None
-    if not survey.norm:
-        raise SingularError("the matrix is all zeros; check the file.", advised=True)
-    zero = Zero.of(m, survey.norm, dtype, matrix.rounding, quantum)
+def _filling(weight: float) -> float:
+    """What an empty row gets on its diagonal. It is a power of four, so that its entry of the result is exactly 0."""
+    return float(4.0 ** round(math.log(weight, 4)))
+
+
+def _filled(matrix: Matrix, empty: Array, weight: float) -> Matrix:
+    if not len(empty):
+        return matrix
+    ridges = np.zeros(matrix.shape[0])
+    ridges[empty] = _filling(weight)
+    return replace(matrix, ridges=ridges)
+
+
+def _basis(engine: Engine, matrix: Matrix, shelf: Shelf, needs: Needs, zero: Zero) -> Array:
+    """Of the null space, as rows, from the factors of M + δ·I."""
     shifted = replace(matrix, shift=matrix.shift + zero.delta, hermitian=True)
     rest = factor_flops(engine.grid, engine.blocking, hermitian=True) + answer_flops(needs, hermitian=True)
     try:
-        nearby = Decomposition(engine, shifted, shelf, lambda _: rest, rough=True).unchecked_cholesky()
+        nearby = Decomposition(engine, shifted, engine.make(shelf), lambda _: rest, rough=True).unchecked_cholesky()
     except NotPositiveDefiniteError:
         raise negative_eigenvalue() from None
 
     def solve(rows: Array) -> Array:
-        scale(b := np.conjugate(rows.T, order="C") * zero.delta, nearby.scaling.rows, None)
-        scale(b := nearby.solve(engine.run, b), nearby.scaling.columns, None)
-        return np.conjugate(b.T, order="C")
+        b = np.conjugate(rows.T, order="C") * zero.delta
+        scale(b, nearby.scaling.rows, None)
+        x = nearby.solve(engine.run, b)
+        scale(x, nearby.scaling.columns, None)
+        return np.conjugate(x.T, order="C")
 
-    basis = null_space(solve, m, dtype, zero, room(needs) // (ARRAYS * m * dtype.itemsize))
-    if len(basis) and not np.abs(blas.product(basis, survey.left)).max() <= 8 * zero.worst:  # Zᴴ·M·X
-        raise CheckError("the null space failed its check against the input; add a ridge with --ridge.")
-    why = _doubtful(engine, replace(matrix, hermitian=True), basis, diagonal, survey.norm) if len(basis) else ""
-    return {"basis": basis, "weight": np.asarray(diagonal.mean(dtype=float)), "doubt": np.asarray(why)}
+    widest = room(needs) // (ARRAYS * needs.m * engine.dtype.itemsize)
+    return null_space(solve, needs.m, engine.dtype, zero, widest)
+
+
+def _basis_if_exact(engine: Engine, matrix: Matrix, shelf: Shelf, needs: Needs, norm: float) -> Array | None:
+    """A text with few digits may be exact. A null space to the last bit shows that, since rounding would spoil it."""
+    if not matrix.printed:
+        return None
+    with suppress(SingularError, ResourceError):
+        basis = _basis(engine, matrix, shelf, needs, Zero.of(needs.m, norm, engine.dtype, 0.0, 0.0))
+        return basis if len(basis) else None
+    return None
+
+
+def _find(engine: Engine, matrix: Matrix, shelf: Shelf, needs: Needs) -> Record:
+    m = needs.m
+    engine.progress.begin(ENTRY_FLOPS * m**2)
+    try:
+        diagonal = hermitian_diagonal(matrix, engine.dtype)
+        reading = Pass(matrix, engine.grid, Scaling.none(m), random_probes(m, engine.dtype), None, diagonal)
+        survey = reading.run(engine.run, engine.make(shelf))
+    except NotSymmetricError as error:
+        raise InputError(f"{error.finding}, as --pseudo needs; make it so with --symmetric.") from None
+    if not survey.norm:
+        raise SingularError("the matrix is all zeros; check the file.", advised=True)
+
+    empty = np.flatnonzero(survey.row_max == 0)
+    weight = float(diagonal[survey.row_max > 0].mean(dtype=float))
+    if not weight > 0:
+        raise negative_eigenvalue()
+    filled = _filled(matrix, empty, weight)
+    zero = Zero.of(m, survey.norm, engine.dtype, matrix.rounding, matrix.quantum * abs(matrix.scale))
+    own = shelf.part("filled") if len(empty) else shelf
+    try:
+        basis = _basis(engine, filled, own, needs, zero)
+    except (SingularError, ResourceError):
+        engine.drop(own.part("cholesky"))
+        exact = _basis_if_exact(engine, filled, shelf.part("exact"), needs, survey.norm)
+        if exact is None:
+            raise
+        basis = exact
+    basis[:, empty] = 0
+
+    why = ""
+    if len(basis):
+        if not np.abs(blas.product(basis, survey.left)).max() <= 8 * zero.worst:  # Zᴴ·M·X
+            raise CheckError("the null space failed its check against the input; add a ridge with --ridge.")
+        why = _doubtful(engine, replace(matrix, hermitian=True), basis, diagonal, survey.norm)
+    return {"basis": basis, "empty": empty, "weight": np.asarray(weight), "doubt": np.asarray(why)}
 
 
 def _doubtful(engine: Engine, matrix: Matrix, basis: Array, diagonal: Array, norm: float) -> str:
@@ -127,13 +197,24 @@ def _doubtful(engine: Engine, matrix: Matrix, basis: Array, diagonal: Array, nor
 
 
 def opened(engine: Engine, matrix: Matrix, shelf: Shelf, needs: Needs, inner: Callable[[Matrix], Solver]) -> Solver:
+    """A solver for the pseudo-inverse. `inner` opens one for a positive definite matrix."""
     found = engine.remember(shelf("null"), partial(_find, engine, matrix, shelf.part("search"), needs))
     engine.drop(shelf.part("search"))
-    z, weight = np.conjugate(found["basis"].T, order="C"), float(found["weight"])
-    if why := str(found.get("doubt", "")):
+    z = np.conjugate(found["basis"].T, order="C")
+    weight = float(found["weight"])
+    empty = found.get("empty", np.zeros(0, int))
+
+    d = np.zeros(len(z))
+    d[empty] = 1 / _filling(weight)
+    null = NullPart.of(z / weight**0.5, d)
+    why = str(found.get("doubt", ""))
+    if why:
         doubt(
-            f"--pseudo finds rank {len(z) - z.shape[1]:,}, but {why}; if it is real, leave out --pseudo, or give more "
-            "digits or like units."
+            f"--pseudo finds rank {len(z) - null.nullity:,}, but {why}; if it is real, leave out --pseudo, or give "
+            "more digits or like units."
         )
-    solver = inner(replace(views.updated(matrix, weight * z, z) if z.size else matrix, hermitian=True))
-    return Pseudo(solver, z / weight**0.5)
+
+    regular = _filled(matrix, empty, weight)
+    if z.size:
+        regular = views.updated(regular, weight * z, z)
+    return Pseudo(inner(replace(regular, hermitian=True)), null)

@@ -12,6 +12,7 @@ from bri_cli.runtime.store.names import Tile
 from bri_cli.runtime.store.resident import LARGE, Resident
 from bri_cli.runtime.tasks import Task
 from bri_cli.runtime.workspace import Workspace
+from bri_cli.system import blas_threads
 
 _PATIENCE = 1.0  # seconds that an interrupted job waits for a BLAS call to return
 
@@ -32,6 +33,7 @@ class LocalRunner:
                 for tile in soon if self._resident.slot >= LARGE else ():
                     if tile not in self._resident:
                         tiles.read_ahead(tile)
+                blas_threads.follow()
                 workspace.run(task.run, task.reads)
             except BaseException as error:
                 failure = error

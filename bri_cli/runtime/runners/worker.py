@@ -5,22 +5,19 @@ import pickle
 import signal
 import threading
 from collections import Counter
-from contextlib import ExitStack
 from importlib import import_module
 
 import bri_cli
-from bri_cli import blas
 from bri_cli.errors import ClusterError
 from bri_cli.runtime import meter
 from bri_cli.runtime.store.resident import Resident
 from bri_cli.runtime.workspace import Workspace
-from bri_cli.system import process
+from bri_cli.system import blas_threads, process
 
 # One task at a time holds the one workspace, which keeps the worker within the block bound.
 _turn = threading.Lock()
 _workspaces: dict[str, Workspace] = {}
 _traffic: Counter[str] = Counter()
-_thread_limit = ExitStack()
 
 
 def dask_setup(worker: object) -> None:
@@ -45,12 +42,11 @@ def work(message: bytes) -> None:
                 raise ClusterError(f"a Dask worker {problem}")
             for earlier in list(_workspaces):
                 release(earlier)
-            # Setting the limit scans every loaded library, so it is done once a job.
-            _thread_limit.enter_context(blas.threads(import_module("distributed").get_worker().state.nthreads))
             _workspaces[marker] = Workspace(Resident(*room))
         before = meter.traffic() or 0
         try:
-            _workspaces[marker].run(task.run, task.reads)
+            with blas_threads.limited(import_module("distributed").get_worker().state.nthreads):
+                _workspaces[marker].run(task.run, task.reads)
         finally:
             _workspaces[marker].resident.clear()  # the job may release or rewrite any of them now
             _traffic[marker] += (meter.traffic() or 0) - before
@@ -61,8 +57,7 @@ def traffic(marker: str) -> int:
 
 
 def release(marker: str) -> None:
-    if _workspaces.pop(marker, None):
-        _thread_limit.close()
+    _workspaces.pop(marker, None)
 
 
 def version(_: object) -> str:

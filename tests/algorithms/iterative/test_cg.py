@@ -3,6 +3,7 @@
 import numpy as np
 import pandas
 import pytest
+import scipy.sparse
 from support import (
     ALLOWANCE,
     DATA,
@@ -215,3 +216,43 @@ def test_the_neighbours_are_the_true_ones_and_fit_in_the_bound():
     command = "solve", save("x.npy", x), save("y.npy", x[:, 0]), "out.npy", "--kernel=exponential", "--sigma=20"
     peak, found = measured(*command, "--shift=0.001", "--method=cg", f"--memory={140 + 3 * WINE}M")
     assert found["preconditioner"] == "neighbours" and peak <= found["memory_bound_bytes"]
+
+
+def hard_matrix(m, rng):
+    """Its condition is up to 1e10, with eigenvalues that are spread out, in two clusters, or all but a few large."""
+    digits = rng.uniform(0, 10)
+    share = [np.linspace(0, 1, m), np.arange(m) % 2, np.arange(m) < 2][rng.integers(3)]
+    q = np.linalg.qr(rng.standard_normal((m, m)))[0]
+    a = (q * 10.0 ** (-digits * share)) @ q.T
+    return (a + a.T) / 2, 10**digits
+
+
+@pytest.mark.parametrize("first", range(2, 6))
+def test_every_column_at_every_small_order(first):
+    """The first solution is small beside the others, whose rounding must not reach it."""
+    for m in range(first, 201, 4):
+        rng = np.random.default_rng(m)
+        a, condition = hard_matrix(m, rng)
+        x = rng.standard_normal(m)
+        b = np.c_[a @ x, x, 1e-9 * a[0], np.ones(m)]
+        found, expected = bri_cli.solve(a, b, method="cg", threads=1).result, np.linalg.solve(a, b)
+        errors = np.linalg.norm(found - expected, axis=0) / np.linalg.norm(expected, axis=0)
+        assert errors.max() <= 1e-8 + 1e-14 * condition, (m, condition)
+
+
+@pytest.mark.parametrize("seed", range(9))
+def test_mixed_units_are_right_or_warned_of(seed):
+    rng = np.random.default_rng(seed)
+    m = int(rng.choice([30, 300, 700]))
+    units = 10.0 ** np.linspace(-(reach := rng.uniform(1, 8)), reach, m)
+    a = [np.eye(m), tridiagonal(m), spd(m, seed)][seed % 3] * np.outer(units, units)
+    x = np.c_[np.ones(m), rng.standard_normal(m) / units]
+    found = bri_cli.solve(a, a @ x, method="cg")
+    errors = np.linalg.norm(found.result - x, axis=0) / np.linalg.norm(x, axis=0)
+    assert errors[1] < 1e-8
+    assert errors[0] < 1e-6 or (seed % 3 == 2 and "like units" in found.warnings[0])
+
+
+def test_the_dry_run_counts_a_decoded_copy():
+    scipy.sparse.save_npz("a.npz", scipy.sparse.eye_array(1400, format="csr"))
+    assert bri_cli.solve("a.npz", np.ones(1400), method="cg", dry_run=True).scratch_bytes == 8 * 1400**2

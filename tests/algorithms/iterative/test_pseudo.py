@@ -120,3 +120,32 @@ def test_no_true_eigenvalue_is_dropped_in_silence(seed):
         assert "no gap" in str(error)
     else:
         assert found.rank == np.linalg.matrix_rank(a) or f"rank {found.rank}" in found.warnings[0]
+
+
+@pytest.mark.parametrize("lacking", [0, 3])
+def test_empty_rows_need_no_null_space(lacking, tile):
+    tile(170)
+    g, a, own = gaussian(40, columns=40 - lacking), np.zeros((640, 640)), np.arange(5, 640, 16)
+    a[np.ix_(own, own)] = g @ g.T
+    expected, b = np.linalg.pinv(a, 1e-12), gaussian(640, columns=2)
+    found = bri_cli.factor(a, "f", pseudo=True)
+    assert found.rank == 40 - lacking
+    assert found.logdet == pytest.approx(np.log(np.linalg.eigvalsh(g.T @ g)).sum())
+    for source in (a, "f"):
+        inverse = bri_cli.invert(source, pseudo=True).result
+        assert_close(inverse, expected, 1e-7)
+        assert not np.delete(inverse, own, axis=0).any()
+        assert_close(bri_cli.diag(source, pseudo=True).result, expected.diagonal(), 1e-7)
+        assert_close(bri_cli.block(source, 1, 1, k=3, pseudo=True).result, expected[214:428, 214:428], 1e-7)
+        assert_close(bri_cli.solve(source, b, pseudo=True).result, expected @ b, 1e-7)
+    bri_cli.verify("f", inverse)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_an_exact_laplacian_with_few_decimals(seed):
+    rng, m = np.random.default_rng(seed), 30 + 20 * seed
+    weights = np.zeros((m, m))
+    weights[np.arange(1, m), [max(0, i - rng.integers(3)) for i in range(m - 1)]] = rng.integers(20, 900, m - 1)
+    weights = (weights + weights.T) / 10 ** (places := 2 + seed % 2)
+    np.savetxt("l.csv", a := np.diag(weights.sum(axis=1)) - weights, f"%.{places}f", ",")
+    assert_close(bri_cli.invert("l.csv", pseudo=True, strict=True).result, np.linalg.pinv(a, 1e-12), 1e-7)

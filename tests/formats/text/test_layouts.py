@@ -12,6 +12,7 @@ import pytest
 from bri_cli import BriError
 from bri_cli.job.input.problem import open_problem
 from bri_cli.job.input.response import open_data
+from bri_cli.job.input.roles.stated import Roles
 from bri_cli.job.input.second import open_rhs
 from bri_cli.runtime.spool import in_memory
 
@@ -70,7 +71,7 @@ class Table:
                 ",".join([name, *(str(float(i == j)) for j in range(self.rows))]) for i, name in enumerate(self.ids)
             )
             Path("m.csv").write_text("\n".join([",".join(["", *self.ids]), *rows]))
-            return np.array_equal(entries(open_rhs(path, {}, open_problem("m.csv", {}), {})[1]), self.values)
+            return np.array_equal(entries(open_rhs(path, Roles(), {}, open_problem("m.csv", {}), {})[1]), self.values)
         if self.use == "points":
             kernel = open_problem(path, {"kernel": "linear"}).matrix.storage
             return np.array_equal(entries(kernel.points), self.values[order])

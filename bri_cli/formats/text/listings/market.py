@@ -205,6 +205,7 @@ def entries(path: str, hints: Hints) -> list[Entry]:
         mirror = None if header.symmetry == "general" else header.symmetry
         vector = header.shape[1] == 1 and not hints.square
         matrix = Matrix(storage := _Market(path, hints, header), path, transposed=storage.turned, vector=vector)
+        matrix = replace(matrix, counts_from_one=header.coordinate)
         hermitian = header.symmetry in ("hermitian", "symmetric") and header.values < 2
         return replace(
             matrix, mirror=mirror, side=mirror and ("upper" if storage.turned else "lower"), hermitian=hermitian

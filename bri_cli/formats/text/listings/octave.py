@@ -44,7 +44,7 @@ def _open(path: str, hints: Hints, fields: dict[str, str], table: Callable[[str,
     plain = replace(hints, dataset=None, encoding=None, header_rows=0, label_columns=0)
     if "nnz" not in fields:
         bare = replace(plain, square=False, columns=None, apart=(), delimiter="space", decimal=".")
-        return replace(table(_lines(path, hints, fields), bare).open(), tabular=False, reading=None)
+        return replace(table(_lines(path, hints, fields), bare).open(), sheet=None, reading=None)
     sizes = " ".join(fields[key] for key in ("rows", "columns", "nnz"))
     copy = _lines(path, hints, fields, f"%%MatrixMarket matrix coordinate real general\n{sizes}\n")
     return market.entries(copy, plain)[0].open()
