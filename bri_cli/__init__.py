@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from bri_cli.errors import BriError, CheckError, InputError, ResourceError, SingularError
+from bri_cli.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from bri_cli.commands.block import block
@@ -21,7 +22,6 @@ if TYPE_CHECKING:
     from bri_cli.commands.verify import verify
     from bri_cli.job.report import Report
 
-__version__ = "0.3.0"
 __all__ = [
     "BriError",
     "CheckError",

@@ -2,8 +2,9 @@
 
 import math
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from numbers import Integral, Real
 from typing import Annotated, Any, TypedDict, get_type_hints
 
@@ -25,9 +26,10 @@ class Flag:
     heading: str  # in --help
     value: str | tuple[str, ...]  # how --help shows it, or its choices; "" for a switch
     help: str
-    kind: str = "text"  # or count, index, real, widths, size, list, ids
+    kind: str = "text"  # how a value is checked: one of `_CHECKS`
     idle: object = None  # the value that changes nothing
     reading: bool = False  # a second file has this option too, under its prefix
+    required: bool = False
 
 
 class Options(TypedDict, total=False):
@@ -59,7 +61,7 @@ class Options(TypedDict, total=False):
     distance: Annotated[
         str | None, Flag(MATRIX, ("plane", "globe"), "On the globe, points are longitude and latitude; S is in km.")
     ]
-    gamma: Annotated[float | None, Flag(MATRIX, "G", "M is the bordered LS-SVM matrix, with ridge 1/G.", "real")]
+    gamma: Annotated[float | None, Flag(MATRIX, "G", "M is the bordered LS-SVM matrix, with ridge 1/G.", "positive")]
     columns: Annotated[
         str | Iterable[str | int] | None,
         Flag(MATRIX, "LIST", "Of a table, the columns to use: like x,y, or from 0, like 1-3.", "list", reading=True),
@@ -101,23 +103,51 @@ def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-def require_positive(name: str, value: object) -> float:
+def _whole(least: int | None, name: str, value: Any) -> int:
+    if not isinstance(value, Integral):
+        raise InputError(f"{flag(name)} must be a whole number, not {value}.")
+    if least is not None and int(value) < least:
+        raise InputError(f"{flag(name)} must be a whole number of at least {least}, not {value}.")
+    return int(value)
+
+
+def _real(name: str, value: Any) -> float:
+    if not (isinstance(value, Real) and math.isfinite(value)):
+        raise InputError(f"{flag(name)} must be a finite real number, not {value}.")
+    return float(value)
+
+
+def _positive(name: str, value: Any) -> float:
     if not (isinstance(value, Real) and 1e-150 < float(value) < 1e150):
         raise InputError(f"{flag(name)} must be a positive number between 1e-150 and 1e150, not {value}.")
     return float(value)
 
 
-def numbers_in(name: str, value: Any) -> list[float]:
+def _variance(name: str, value: Any) -> Any:
+    if not (isinstance(value, Real) and 0 <= float(value) < math.inf):
+        raise InputError(f"{flag(name)} must be a variance, which is finite and not negative, not {value}.")
+    return value
+
+
+def _numbers(name: str, value: Any) -> list[float]:
     """From a number, several, or text with commas. Each must be positive."""
-    parts = value.split(",") if isinstance(value, str) else value if isinstance(value, Iterable) else [value]
+    if isinstance(value, str):
+        value = value.split(",")
+    elif not isinstance(value, Iterable):
+        value = [value]
     try:
-        return [require_positive(name, float(part) if isinstance(part, str) else part) for part in parts]
+        return [_positive(name, float(part) if isinstance(part, str) else part) for part in value]
     except ValueError:
         raise InputError(f"{flag(name)} must be numbers with commas between them, not {value!r}.") from None
 
 
-def as_list(name: str, value: object) -> str:
-    """Names or numbers of columns as text with commas, from that or from a Python list."""
+def _widths(name: str, value: Any) -> float | tuple[float, ...]:
+    widths = _numbers(name, value)
+    return widths[0] if len(widths) == 1 else tuple(widths)
+
+
+def _list(name: str, value: Any) -> str:
+    """Names or numbers as text with commas, from that or from a Python list."""
     if isinstance(value, str | Real):
         return str(value)
     if isinstance(value, Iterable):
@@ -127,43 +157,67 @@ def as_list(name: str, value: object) -> str:
     raise InputError(f"{flag(name)} must be a list of names or numbers, not a {type(value).__name__}.")
 
 
-def as_column(name: str, value: object) -> str | None:
-    """The name or the number of one column, as text."""
-    if value is None or isinstance(value, str | Integral):
-        return None if value in (None, "") else str(value)
-    raise InputError(
-        f"{flag(name)} names a column, and a {type(value).__name__} is no name; put the values in a column of the "
-        "table, and give its name."
-    )
+def _column(name: str, value: Any) -> str | None:
+    if not isinstance(value, str | Integral):
+        raise InputError(
+            f"{flag(name)} names a column, and a {type(value).__name__} is no name; put the values in a column of the "
+            "table, and give its name."
+        )
+    return str(value) or None
 
 
-def _checked(name: str, value: Any) -> Any:
-    kind, choices = FLAGS[name].kind, FLAGS[name].value
-    if kind in ("count", "index"):
-        if not isinstance(value, Integral) or int(value) < (kind == "count"):
-            raise InputError(f"{flag(name)} must be a whole number of at least {int(kind == 'count')}, not {value}.")
-        return int(value)
-    if kind == "text" and isinstance(choices, tuple) and value not in choices:
-        raise InputError(f"{flag(name)} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
-    if kind == "real":
-        if not (isinstance(value, Real) and math.isfinite(value)):
-            raise InputError(f"{flag(name)} must be a finite real number, not {value}.")
-        return require_positive(name, value) if name == "gamma" else float(value)
-    if kind == "widths":
-        return widths[0] if len(widths := numbers_in(name, value)) == 1 else tuple(widths)
-    if kind == "ids" and not isinstance(value, str | os.PathLike):
-        if not isinstance(value, Iterable):
-            raise InputError(f"{name} must be the path of a file of ids, or a list of them, not {value!r}.")
-        if hasattr(series := value, "iloc") and getattr(value, "dtype", None) == "bool":  # a mask with its own ids
-            return [(*(key if isinstance(key, tuple) else (key,)), x) for key, x in series.items()]  # type: ignore[attr-defined]
-        return list(value)
-    if kind == "list":
-        return as_list(name, value)
-    if kind == "origin":
-        if str(value) not in choices:
-            raise InputError(f"{flag(name)} must be 0 or 1, not {value!r}.")
-        return int(value)
-    return parse_size(value) if kind == "size" else value
+def _ids(name: str, value: Any) -> Any:
+    """A path, or a list. A pandas mask becomes a list of its ids, each with its flag."""
+    if isinstance(value, str | os.PathLike):
+        return value
+    if hasattr(value, "iloc") and getattr(value, "dtype", None) == "bool":
+        return [(*key, kept) if isinstance(key, tuple) else (key, kept) for key, kept in value.items()]
+    if not isinstance(value, Iterable):
+        raise InputError(f"{name} must be the path of a file of ids, or a list of them, not {value!r}.")
+    return list(value)
+
+
+def _origin(name: str, value: Any) -> int:
+    if str(value) not in ("0", "1"):
+        raise InputError(f"{flag(name)} must be 0 or 1, not {value!r}.")
+    return int(value)
+
+
+def _folds(name: str, value: Any) -> int | None:
+    """None leaves one out."""
+    if str(value).lower() == "loo":
+        return None
+    if not str(value).isdecimal():
+        raise InputError(f"{flag(name)} must be a whole number, or loo to leave one out, not {value!r}.")
+    return int(value)
+
+
+_CHECKS: dict[str, Callable[[str, Any], Any]] = {
+    "whole": partial(_whole, None),
+    "index": partial(_whole, 0),
+    "count": partial(_whole, 1),
+    "real": _real,
+    "positive": _positive,
+    "variance": _variance,
+    "numbers": _numbers,
+    "widths": _widths,
+    "size": lambda name, value: parse_size(value),
+    "list": _list,
+    "column": _column,
+    "ids": _ids,
+    "origin": _origin,
+    "folds": _folds,
+    "dtype": lambda name, value: value,  # which is checked against the input
+}
+
+
+def checked(name: str, declared: Flag, value: Any) -> Any:
+    """The value of an option in its one form. Raises if it is none that the option takes."""
+    if declared.kind != "text":
+        return _CHECKS[declared.kind](name, value)
+    if isinstance(declared.value, tuple) and value not in declared.value:
+        raise InputError(f"{flag(name)} must be one of {', '.join(map(repr, declared.value))}, not {value!r}.")
+    return value
 
 
 def validated(options: Any) -> Options:
@@ -171,7 +225,7 @@ def validated(options: Any) -> Options:
     if unknown := set(options) - set(FLAGS):
         raise TypeError(f"unknown option {min(unknown)!r}")
     given: Any = {
-        name: _checked(name, value)
+        name: checked(name, FLAGS[name], value)
         for name, value in options.items()
         if value is not None and (FLAGS[name].idle is None or value != FLAGS[name].idle)
     }

@@ -11,9 +11,9 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 from measure import table
 
 from bri_cli import blas
-from bri_cli.algorithms.checks.survey import Survey
 from bri_cli.cli.commands import bri
-from bri_cli.formats.matrix import Matrix
+from bri_cli.matrices.entries import Entries
+from bri_cli.matrices.survey import Survey
 from bri_cli.runtime.schedule import Schedule
 from bri_cli.runtime.store import tiles
 from bri_cli.runtime.store.receipts import Receipt
@@ -24,7 +24,7 @@ PARTS = {
     "Multiplying": [(blas, "gemm"), (blas, "herk"), (blas, "trmm")],
     "Triangular solves": [(blas, "trsm")],
     "Choosing pivots, factoring diagonal tiles": [(blas, "getrf"), (blas, "potrf"), (blas, "eigh")],
-    "Reading the input": [(Matrix, "read_along"), (Survey, "absorb")],
+    "Reading the input": [(Entries, "read_along"), (Survey, "absorb")],
     "Writing the output": [(Receipt, "write")],
     "Scratch tiles": [(tiles, name) for name in ("write", "read", "map_whole", "read_ahead", "release")],
     "Scheduling": [(Schedule, "finish"), (Schedule, "take")],

@@ -83,9 +83,9 @@ def symmetric(args):
 
 
 _ENTRIES = """
-import time; from bri_cli.system import blas_threads; from bri_cli.formats.binary.arrays import from_array
-from bri_cli.formats.computed.kernel import kernel_matrix
-kernel, tile = kernel_matrix(from_array(np.load('x.npy')), 3, None), np.ones((1024, 1024))
+import time; from bri_cli.system import blas_threads; from bri_cli.matrices.matrix import held
+from bri_cli.matrices.kernel import kernel_matrix
+kernel, tile = kernel_matrix(held(np.load('x.npy'), 'x'), 'rbf', 3), np.ones((1024, 1024))
 with blas_threads.limited(1):
     for _ in range(5):
         began = time.perf_counter()

@@ -53,11 +53,11 @@ def worst_error(a, method, k):
     import numpy as np
 
     from bri_cli import SingularError
-    from bri_cli.algorithms.grid import Grid
     from bri_cli.algorithms.recursion.schur import Blocks
     from bri_cli.algorithms.recursion.units import Recursion
-    from bri_cli.algorithms.scaling import Scaling
     from bri_cli.formats.binary.arrays import from_array
+    from bri_cli.matrices.grid import Grid
+    from bri_cli.matrices.scaling import Scaling
 
     grid = Grid(len(a), -(-len(a) // k))
     blocks = Blocks(from_array(a), grid, Scaling.none(len(a)), a.dtype, padded=method == "bri-paper")
@@ -77,13 +77,15 @@ def accuracy(m=240):
     import numpy as np
 
     import bri_cli
-    from bri_cli.formats.binary.arrays import from_array
-    from bri_cli.formats.computed.kernel import kernel_matrix
+    from bri_cli.matrices.kernel import kernel_matrix
+    from bri_cli.matrices.matrix import held
 
     rng = np.random.default_rng(0)
 
     def bordered(features):
-        kernel_matrix(from_array(rng.standard_normal((m - 1, features))), 3.0, 10.0).read(0, 0, a := np.empty((m, m)))
+        kernel_matrix(held(rng.standard_normal((m - 1, features)), "x"), "rbf", 3.0, 10.0).read(
+            0, 0, a := np.empty((m, m))
+        )
         return a
 
     matrices = {

@@ -22,7 +22,7 @@ import numpy as np
 from writers import WRITERS, example, write
 from bri_cli.formats.detect import open_matrix
 from bri_cli.formats.entry import Hints
-from bri_cli.formats.matrix import Held
+from bri_cli.formats.storage import Held
 name, m = sys.argv[1], int(sys.argv[2])
 path, options = write(name, example(WRITERS[name][1][0], m))
 began = time.perf_counter()

@@ -22,9 +22,9 @@ import bri_cli
 from bri_cli.algorithms.checks import inverses, survey
 from bri_cli.algorithms.factorization import lu, substitution
 from bri_cli.algorithms.factorization.factors import Factors
-from bri_cli.algorithms.grid import Grid
 from bri_cli.algorithms.inverse import whole
-from bri_cli.algorithms.scaling import Scaling
+from bri_cli.matrices.grid import Grid
+from bri_cli.matrices.scaling import Scaling
 from bri_cli.methods.common import tiling as layouts
 from bri_cli.runtime.memory import Footprint
 from bri_cli.runtime.progress import Progress

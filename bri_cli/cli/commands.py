@@ -7,17 +7,14 @@ from typing import Any, TextIO
 import click
 
 import bri_cli
+from bri_cli import offers
 from bri_cli.cli import printing
-from bri_cli.cli.flags import LIST, MATRIX, OUTPUT, READING, RESOURCES, TEXT, GroupedCommand, flags, second_flags
+from bri_cli.cli.flags import GroupedCommand, flags
 from bri_cli.errors import InputError, ResourceError
-from bri_cli.options import KERNELS
 from bri_cli.system import process
 
 source_argument = click.argument("source", metavar="IN")
 output_option = click.option("-o", "--output", metavar="OUT", help="Write to this file, not to stdout.")
-
-id_option = click.option("--id", metavar="COLUMN", help="The column of ids. [default: one named id or IID]")
-missing_option = click.option("--missing", **LIST, metavar="LIST", help="Codes for a missing value, like -9; or none.")
 
 
 def example(*lines: str) -> str:
@@ -25,8 +22,9 @@ def example(*lines: str) -> str:
 
 
 def prepared(options: dict[str, Any]) -> Any:
+    """The options that were given. This also sets how much is logged."""
     logging.getLogger("bri").setLevel(logging.WARNING if options.get("quiet") else logging.INFO)
-    return options
+    return {name: value for name, value in options.items() if value is not None}
 
 
 def file_or_stdout(output: str | None, as_json: bool, options: dict[str, Any]) -> str | TextIO:
@@ -61,7 +59,7 @@ bri.command_class = GroupedCommand
 @bri.command(epilog=example("bri invert in.h5 out.h5 --k 8"))
 @source_argument
 @click.argument("out")
-@flags(MATRIX, TEXT, RESOURCES, OUTPUT)
+@flags(offers.INVERT)
 def invert(source: str, out: str, json: bool, **options: Any) -> None:
     """Write the inverse of IN to OUT (.h5, .npy, .csv, .tsv, .mat, .mtx or .giv)."""
     printing.show(bri_cli.invert(source, out, **prepared(options)), json, f"wrote {out}")
@@ -69,11 +67,8 @@ def invert(source: str, out: str, json: bool, **options: Any) -> None:
 
 @bri.command(epilog=example("bri block in.h5 --row 2 --col 3 -o block.h5", "bri block in.h5 --select ids.txt"))
 @source_argument
-@click.option("--row", type=int, metavar="I", help="The block row, from 0.")
-@click.option("--col", type=int, metavar="J", help="The block column, from 0.")
-@click.option("--select", metavar="FILE", help="Instead, the rows and columns with these ids, in the matrix's order.")
 @output_option
-@flags(MATRIX, TEXT, RESOURCES, OUTPUT)
+@flags(offers.BLOCK)
 def block(source: str, row: int | None, col: int | None, output: str | None, json: bool, **options: Any) -> None:
     """Compute one block of the inverse, or the part for some ids.
 
@@ -85,9 +80,8 @@ def block(source: str, row: int | None, col: int | None, output: str | None, jso
 
 @bri.command(epilog=example("bri diag in.h5 -o variances.csv", "bri diag in.h5 --blocks --k 10 -o blocks.h5"))
 @source_argument
-@click.option("--blocks", is_flag=True, help="The K diagonal blocks instead. K defaults to min(8, m).")
 @output_option
-@flags(MATRIX, TEXT, RESOURCES, OUTPUT)
+@flags(offers.DIAG)
 def diag(source: str, blocks: bool, output: str | None, json: bool, **options: Any) -> None:
     """Compute the diagonal of the inverse."""
     report = bri_cli.diag(source, file_or_stdout(output, json, options), blocks=blocks, **prepared(options))
@@ -98,10 +92,7 @@ def diag(source: str, blocks: bool, output: str | None, json: bool, **options: A
 @source_argument
 @click.argument("rhs")
 @click.argument("out")
-@id_option
-@missing_option
-@second_flags("rhs", READING)
-@flags(MATRIX, TEXT, RESOURCES, OUTPUT)
+@flags(offers.SOLVE)
 def solve(source: str, rhs: str, out: str, json: bool, **options: Any) -> None:
     """Solve M X = RHS, for a vector or any number of columns. An OUT of - is stdout."""
     printing.show(
@@ -118,19 +109,7 @@ def solve(source: str, rhs: str, out: str, json: bool, **options: Any) -> None:
 @source_argument
 @click.argument("data")
 @click.argument("out")
-@click.option("--target", metavar="COLUMN", help="What to predict, if DATA has more than one column of numbers.")
-@id_option
-@click.option("--covariates", **LIST, metavar="LIST", help="Columns with fixed effects. Words make a factor.")
-@click.option("--factors", **LIST, metavar="LIST", help="Columns with an effect for each level; or none.")
-@missing_option
-@click.option("--weights", metavar="COLUMN", help="A record's noise is divided by its weight.")
-@click.option("--noise", type=float, metavar="S", help="The noise's variance. [default: it and --scale by REML]")
-@click.option("--at", metavar="FILE", help="With --kernel: predict at these points, and not at those of IN.")
-@click.option("--variance", is_flag=True, help="Add each prediction's variance and each effect's reliability.")
-@click.option("--plot", metavar="FILE.png", help="Draw the prediction and its standard error, for points in a plane.")
-@second_flags("data", READING.replace("--columns", "").replace("--entries", ""))
-@second_flags("at", READING.replace("--entries", ""))
-@flags(MATRIX.replace("--gamma", "").replace("--pseudo", ""), TEXT, RESOURCES, OUTPUT)
+@flags(offers.PREDICT)
 def predict(source: str, data: str, out: str, json: bool, **options: Any) -> None:
     """Predict from a covariance IN and the records in DATA: BLUP, kriging or a Gaussian process.
 
@@ -144,7 +123,7 @@ def predict(source: str, data: str, out: str, json: bool, **options: Any) -> Non
 @bri.command(epilog=example("bri factor in.h5 factors", "bri block factors --row 2 --col 3"))
 @source_argument
 @click.argument("folder", metavar="DIR")
-@flags(MATRIX, TEXT, RESOURCES, OUTPUT)
+@flags(offers.FACTOR)
 def factor(source: str, folder: str, json: bool, **options: Any) -> None:
     """Keep the factorization in DIR, for many later jobs.
 
@@ -153,36 +132,10 @@ def factor(source: str, folder: str, json: bool, **options: Any) -> None:
     printing.show(bri_cli.factor(source, folder, **prepared(options)), json, f"wrote {folder}")
 
 
-def _numbers(context: click.Context, option: click.Parameter, values: tuple[str, ...]) -> list[float]:
-    try:
-        return [float(word) for value in values for word in value.split(",")]
-    except ValueError:
-        raise click.BadParameter("give numbers, separated by commas") from None
-
-
-def _folds(context: click.Context, option: click.Parameter, value: str) -> int | None:
-    if value.lower() != "loo" and not value.isdecimal():
-        raise click.BadParameter("give a whole number, or loo to leave one out")
-    return int(value) if value.isdecimal() else None
-
-
 @bri.command(epilog=example("bri lssvm data.csv --gamma 1,10,100 --sigma 0.5,1 --folds 10 -o predictions.csv"))
 @click.argument("data")
-@click.option(
-    "--gamma", multiple=True, required=True, metavar="G", callback=_numbers, help="Ridge 1/G; several make a grid."
-)
-@click.option("--sigma", multiple=True, metavar="S", callback=_numbers, help="Kernel width; likewise.")
-@click.option("--kernel", type=click.Choice(KERNELS), help="[default: rbf]")
-@click.option("--folds", default="10", show_default=True, metavar="L|loo", callback=_folds, help="How many folds.")
-@click.option("--target", metavar="COLUMN", help="The response, by name or by number from 0. [default: the last]")
-@click.option("--task", type=click.Choice(["classification", "regression"]), help="[default: from the response]")
-@click.option("--standardize", is_flag=True, help="Scale each feature to mean 0 and variance 1.")
-@click.option("--at", metavar="FILE", help="Train the best pair on all rows, and predict for these points.")
-@click.option(
-    "-o", "--output", metavar="OUT", help="Write those predictions, or the held-out ones, to this .csv or .tsv."
-)
-@second_flags("at", READING.replace("--entries", ""))
-@flags("--seed --keep --drop --count-from", READING, RESOURCES, OUTPUT)
+@click.option("-o", "--output", metavar="OUT", help="Write the predictions to this .csv or .tsv.")
+@flags(offers.LSSVM)
 def lssvm(data: str, output: str | None, json: bool, **options: Any) -> None:
     """Cross-validate a least-squares SVM, exactly, and predict with the best."""
     if options["at"] and not (output or options["dry_run"]):
@@ -193,15 +146,12 @@ def lssvm(data: str, output: str | None, json: bool, **options: Any) -> None:
 
 
 @bri.command(epilog=example("bri memcheck --m 20000 --k 16"))
-@flags("--m --matrix --seed --k --memory --method --dtype")
-@click.option("--compare", is_flag=True, help="Also measure numpy.linalg.inv, if it fits.")
-@click.option("--plot", metavar="FILE.png", help="Draw RSS over time against the bound.")
-@flags("--scratch --threads --force --json --quiet")
-def memcheck(m: int, matrix: str, seed: int, compare: bool, plot: str | None, json: bool, **options: Any) -> None:
+@flags(offers.MEMCHECK)
+def memcheck(json: bool, **options: Any) -> None:
     """Invert a generated matrix and hold its peak memory to the bound."""
     from bri_cli.commands.memcheck import memcheck
 
-    report = memcheck(m, matrix, seed, compare, plot, prepared(options))
+    report = memcheck(**prepared(options))
     printing.show(report, json, None, printing.memory_lines(report))
     if not report.details["within_bound"]:
         raise ResourceError("peak RSS was over the bound; try fewer --threads, and report this as a fault.")
@@ -210,8 +160,7 @@ def memcheck(m: int, matrix: str, seed: int, compare: bool, plot: str | None, js
 @bri.command(epilog=example("bri verify in.h5 inverse.npy"))
 @source_argument
 @click.argument("inverse")
-@second_flags("inverse", READING.replace("--columns", ""))
-@flags("--k --memory --dtype", MATRIX, TEXT, "--scratch --threads --strict --json --quiet")
+@flags(offers.VERIFY)
 def verify(source: str, inverse: str, json: bool, **options: Any) -> None:
     """Check that INVERSE, from any tool, is the inverse of IN."""
     printing.show(bri_cli.verify(source, inverse, **prepared(options)), json, f"verified {inverse}")
@@ -219,9 +168,7 @@ def verify(source: str, inverse: str, json: bool, **options: Any) -> None:
 
 @bri.command(epilog=example("bri info skims.omx", "bri info grm.grm.bin --inspect --plot grm.png"))
 @source_argument
-@click.option("--inspect", is_flag=True, help="Read it once: symmetry, diagonal, and missing, empty or duplicate rows.")
-@click.option("--plot", metavar="FILE.png", help="Draw a heat map of it.")
-@flags(TEXT, "--dataset --transposed --raw-dtype --symmetric --scratch --force --strict --json --quiet")
+@flags(offers.INFO)
 def info(source: str, inspect: bool, plot: str | None, json: bool, **options: Any) -> None:
     """List the arrays in a file, and look at a matrix."""
     found = bri_cli.info(source, inspect=inspect, plot=plot, **prepared(options))
@@ -231,11 +178,11 @@ def info(source: str, inspect: bool, plot: str | None, json: bool, **options: An
 
 @bri.command(epilog=example("bri generate in.h5 --m 8000 --matrix spd --seed 1"))
 @click.argument("out")
-@flags("--m --matrix --seed --dtype --force --json --quiet")
-def generate(out: str, m: int, matrix: str, seed: int, json: bool, **options: Any) -> None:
+@flags(offers.GENERATE)
+def generate(out: str, json: bool, **options: Any) -> None:
     """Write a seeded test matrix."""
     from bri_cli.commands.generate import generate
 
-    report = generate(out, m, matrix, seed, prepared(options))
+    report = generate(out, **prepared(options))
     printing.show(report, json, None)
-    logging.getLogger("bri").info("wrote %s: %s, m=%s, %s", out, matrix, f"{m:,}", report.dtype)
+    logging.getLogger("bri").info("wrote %s: %s, m=%s, %s", out, report.matrix, f"{report.m:,}", report.dtype)

@@ -7,7 +7,6 @@ from typing import TextIO, Unpack
 
 import numpy as np
 
-from bri_cli.algorithms.grid import Grid
 from bri_cli.errors import InputError
 from bri_cli.formats.writers.result import Result
 from bri_cli.job.call import command
@@ -17,6 +16,7 @@ from bri_cli.job.life import Job
 from bri_cli.job.output.file import destination
 from bri_cli.job.report import Report
 from bri_cli.job.request import Request
+from bri_cli.matrices.grid import Grid
 from bri_cli.methods.common.questions import Block, Part
 from bri_cli.options import Ids, Options, Path, validated
 from bri_cli.runtime.memory import DEFAULT_K, ceil_div

@@ -8,7 +8,7 @@ from bri_cli.algorithms.checks.inspection import Inspection
 from bri_cli.errors import InputError, NotSquareError
 from bri_cli.formats import views
 from bri_cli.formats.detect import list_entries, open_matrix, rereadable
-from bri_cli.formats.matrix import Matrix
+from bri_cli.formats.source import Source
 from bri_cli.job import factor_folder
 from bri_cli.job.call import command
 from bri_cli.job.disk import require_disk, scratch_parent
@@ -30,7 +30,7 @@ def _of_folder(path: str) -> dict[str, Any]:
     return {"name": "factors", "shape": shape, "dtype": factors.dtype.name, "layout": layout, "options": stored.options}
 
 
-def _open(path: str, options: Options) -> Matrix:
+def _open(path: str, options: Options) -> Source:
     """The square matrix if there is one, and else a table."""
     hints = replace(hints_for(options, square=True), lenient=True)
     try:

@@ -24,5 +24,6 @@ def invert(matrix: object, out: Path | None = None, **options: Unpack[Options]) 
     problem = open_problem(matrix, options := validated(options))
     result = Result("inverse", (problem.m, problem.m), problem.dtype, rows=problem.columns, columns=problem.file_rows)
     output = destination(out, result, problem.files, options, bare=True)
-    question = Whole(problem.column_order(one_triangle=output.one_triangle))
+    # One triangle stands for both only if its sides have the same order.
+    question = Whole(None if output.one_triangle else problem.file_order)
     return Job(problem, Request("invert", [question]), options, output).run()

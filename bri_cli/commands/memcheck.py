@@ -7,12 +7,13 @@ import subprocess
 import tempfile
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from bri_cli import offers
 from bri_cli.commands.generate import generate
 from bri_cli.errors import BriError, CheckError, InputError, ResourceError
-from bri_cli.formats.computed.generated import generated_matrix
 from bri_cli.formats.limits import check_order
 from bri_cli.job.call import command
 from bri_cli.job.disk import require_disk, scratch_parent
@@ -21,9 +22,10 @@ from bri_cli.job.output.plot import draw_memory, require_plottable
 from bri_cli.job.plan import method_for, needs_of, within_bounds
 from bri_cli.job.report import Report
 from bri_cli.job.request import Request
+from bri_cli.matrices.generated import generated_matrix
 from bri_cli.methods.common.questions import Whole
 from bri_cli.notices import warn
-from bri_cli.options import Options, flag, validated
+from bri_cli.options import Options, flag
 from bri_cli.system import machine, process
 from bri_cli.units import size
 
@@ -70,20 +72,23 @@ def _scratch_needed(problem: Problem, options: Options) -> int:
 
 
 @command
-def memcheck(m: int, kind: str, seed: int, compare: bool, plot: str | None, options: Options) -> Report:
-    options = validated(options)
+def memcheck(**given: Any) -> Report:
+    parsed = offers.MEMCHECK.parse(given)
+    options = parsed.options
+    m, kind, seed = (parsed.own[name] for name in ("m", "matrix", "seed"))
+    plot = parsed.own.get("plot")
     check_order(m, "the matrix")
     require_k(options, m)
     if plot:
         require_plottable(plot, [], force=options.get("force", False))
     dtype, parent = working_dtype(options, np.dtype(float)), scratch_parent(options, "")
     matrix_bytes = m * m * dtype.itemsize
-    scratch = _scratch_needed(Problem(m, dtype, None, None, 0.0, (), generated_matrix(kind, m, seed)), options)
+    scratch = _scratch_needed(Problem(m, dtype, matrix=generated_matrix(kind, m, seed)), options)
     require_disk([(parent, "the matrix and its inverse", 2 * matrix_bytes, 0), (parent, "scratch", scratch, 0)])
     os.makedirs(parent, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix="bri-memcheck-", dir=parent) as folder:
         source, inverse = os.path.join(folder, "matrix.h5"), os.path.join(folder, "inverse.h5")
-        generate(source, m, kind, seed, {"dtype": dtype, "quiet": options.get("quiet", True)})
+        generate(source, m=m, matrix=kind, seed=seed, dtype=dtype, quiet=options.get("quiet", True))
         passed = {name: value for name, value in options.items() if name in ("k", "memory", "method", "threads")}
         flags = [f"{flag(name)}={value}" for name, value in (passed | {"dtype": dtype.name}).items()]
         line = ["-m", "bri_cli", "invert", source, inverse, "--json", *flags]
@@ -100,7 +105,7 @@ def memcheck(m: int, kind: str, seed: int, compare: bool, plot: str | None, opti
             "within_bound": report.peak_rss_bytes <= report.memory_bound_bytes,
         }
         os.unlink(inverse)
-        if compare:
+        if parsed.own.get("compare"):
             report.details |= _compare(source, _NUMPY_COPIES * m * m * np.result_type(dtype, float).itemsize)
     if plot:
         draw_memory(plot, samples, report)

@@ -1,1 +1,1 @@
-"""Matrices in and out, one file a format, behind the interface in `matrix`."""
+"""Matrices in and out, one file a format, behind the interface in `source`."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from bri_cli.blas import Array, DType
 from bri_cli.errors import InputError
-from bri_cli.formats.matrix import widened
+from bri_cli.slabs import widened
 
 # netCDF writes these where no value was given. Bytes have no default that readers treat as missing.
 _NETCDF_FILL = {

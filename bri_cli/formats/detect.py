@@ -15,9 +15,10 @@ from bri_cli.formats.compression import compression, compression_of, member_name
 from bri_cli.formats.entry import Entry, Hints
 from bri_cli.formats.id_lists import with_ids_beside
 from bri_cli.formats.limits import check_order
-from bri_cli.formats.matrix import SLAB_BYTES, Matrix
 from bri_cli.formats.nameless import Nameless
+from bri_cli.formats.source import Origin, Source
 from bri_cli.notices import doubt
+from bri_cli.slabs import SLAB_BYTES
 from bri_cli.system import files
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -149,31 +150,41 @@ def _from_python(source: object, hints: Hints) -> Entry:
     return entry
 
 
-def open_matrix(source: object, hints: Hints) -> Matrix:
+def _with_origin(source: Source, path: str, entry: Entry) -> Source:
+    if isinstance(path, Nameless):  # the name keeps the copy alive
+        return replace(source, name=path, origin=Origin(path.sources, entry.name, checksum=path.checksum))
+    if path:
+        return replace(source, origin=Origin((path,), entry.name).with_files(*source.origin.files))
+    return replace(source, origin=replace(source.origin, is_watched=False))
+
+
+def open_matrix(given: object, hints: Hints) -> Source:
     """The matrix in a file, or a caller's array."""
-    if isinstance(source, str | os.PathLike):
-        path = rereadable(source, hints)
-        entry = choose(entries := list_entries(path, hints), path, hints)
+    if isinstance(given, str | os.PathLike):
+        path = rereadable(given, hints)
+        entries = list_entries(path, hints)
+        entry = choose(entries, path, hints)
     else:
-        path, entries = "", [entry := _from_python(source, hints)]
+        path = ""
+        entry = _from_python(given, hints)
+        entries = [entry]
+
     order = packed_order(entry) if hints.square else None
     if hints.square:
         check_order(order or entry.shape[0], path or "the array")
-    matrix = entry.open()
+    source = entry.open()
     if order:
-        matrix = views.unpacked(matrix, order, str(hints.symmetric))
-    matrix = with_ids_beside(matrix, entry, entries, labelled=hints.labelled)
-    if isinstance(path, Nameless):  # the name keeps the copy alive
-        matrix = replace(matrix, name=path, files=path.sources, contents=path.checksum, entry=entry.name)
-    elif path:
-        matrix = replace(matrix, files=tuple(dict.fromkeys((path, *matrix.files))), entry=entry.name)
-    else:
-        matrix = replace(matrix, watched=False)
+        source = views.unpacked(source, order, str(hints.symmetric))
+    source = _with_origin(with_ids_beside(source, entry, entries, labelled=hints.labelled), path, entry)
     if path and _reader(path, hints) in _COUNTING_FROM_ONE:
-        matrix = replace(matrix, counts_from_one=True)
-    if matrix.reading:
-        matrix.reading.options |= {"dataset": entry.name} if len(entries) > 1 else {}
-        matrix.reading.announce()
-    if hints.transposed and "column-major" in entry.layout:
+        source = replace(source, counts_from_one=True)
+
+    if source.reading:
+        if len(entries) > 1:
+            source.reading.options["dataset"] = entry.name
+        source.reading.announce()
+    if not hints.transposed:
+        return source
+    if "column-major" in entry.layout:
         doubt(f"{path} states its own orientation, which bri honours; {hints.flag}transposed transposes it once more.")
-    return matrix.flipped() if hints.transposed else matrix
+    return source.flipped()

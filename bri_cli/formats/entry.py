@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from bri_cli.errors import InputError
-from bri_cli.formats.matrix import Labels, Matrix
 from bri_cli.formats.missing import Missing
+from bri_cli.formats.source import Labels, Source
 
 
 @dataclass(frozen=True)
@@ -16,7 +16,7 @@ class Entry:
     shape: tuple[int, ...]
     dtype: str
     layout: str
-    open: Callable[[], Matrix]
+    open: Callable[[], Source]
     numeric: bool = True
     auxiliary: bool = False  # coordinates and labels: chosen only by name
     refusal: str = ""  # what it is and what to do, if bri cannot read it
@@ -26,7 +26,7 @@ class Entry:
 
     @classmethod
     def refused(cls, name: str, refusal: str, shape: tuple[int, ...] = ()) -> "Entry":
-        def fail() -> Matrix:
+        def fail() -> Source:
             raise InputError(f"{name} is {refusal}.")
 
         return cls(name, shape, refusal.partition(";")[0], "", fail, numeric=False, refusal=refusal)

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from bri_cli.errors import InputError
 from bri_cli.formats.entry import Hints
-from bri_cli.formats.matrix import Labels, Matrix
+from bri_cli.formats.source import Labels, Source
 from bri_cli.formats.tables.kinds import says_id
 from bri_cli.formats.text import dialect
 from bri_cli.formats.text.lines import all_lines, opened, repaired
@@ -86,7 +86,7 @@ def read_list(path: str) -> Labels:
     return [tuple(row) for row in rows]
 
 
-def with_ids(matrix: Matrix, path: str | None) -> Matrix:
+def with_ids(matrix: Source, path: str | None) -> Source:
     if path is None:
         return matrix
     ids = read(path)
@@ -95,4 +95,4 @@ def with_ids(matrix: Matrix, path: str | None) -> Matrix:
             f"{path} lists {len(ids)} samples and {matrix.name} has order {matrix.shape[0]}; "
             "one is truncated, or they are from different runs."
         )
-    return replace(matrix, labels=lambda: (ids, ids), named_ids=True, files=(*matrix.files, path))
+    return replace(matrix, labels=lambda: (ids, ids), named_ids=True, origin=matrix.origin.with_files(path))

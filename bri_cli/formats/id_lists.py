@@ -10,11 +10,10 @@ from functools import partial
 import numpy as np
 
 from bri_cli.formats.entry import Entry
-from bri_cli.formats.matrix import Labels, Matrix, as_labels
+from bri_cli.formats.source import Labels, Sides, Source, as_labels
 from bri_cli.notices import doubt
 
 Reader = Callable[[], Labels | None]
-Sides = tuple[Labels | None, Labels | None]
 _ROWS = re.compile(r"rows?(_?(labels|names|ids))?", re.IGNORECASE)
 _COLUMNS = re.compile(r"col(umn)?s?(_?(labels|names|ids))?", re.IGNORECASE)
 _BOTH = re.compile(r"(.*_)?(ids?|labels|names|samples)", re.IGNORECASE)
@@ -65,7 +64,7 @@ def _lists_beside(entry: Entry, entries: list[Entry], sizes: Collection[int]) ->
     return found[True] or found[False]
 
 
-def with_ids_beside(matrix: Matrix, entry: Entry, entries: list[Entry], *, labelled: bool) -> Matrix:
+def with_ids_beside(matrix: Source, entry: Entry, entries: list[Entry], *, labelled: bool) -> Source:
     """For a matrix without labels of its own. A list with repeats holds classes, not ids."""
     found = _lists_beside(entry, entries, set(matrix.shape) - {1})
     if not found or labelled or any(matrix.labels()):

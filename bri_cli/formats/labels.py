@@ -12,7 +12,7 @@ import numpy as np
 
 from bri_cli.blas import Array
 from bri_cli.errors import InputError
-from bri_cli.formats.matrix import Labels
+from bri_cli.formats.source import Labels
 from bri_cli.formats.tables.kinds import suggests_id
 from bri_cli.notices import doubt
 

@@ -1,7 +1,7 @@
 """For formats that hold one long run of numbers."""
 
 from bri_cli.blas import Array
-from bri_cli.formats.matrix import Sink
+from bri_cli.formats.storage import Sink
 
 
 class RowWriter:

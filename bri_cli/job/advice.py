@@ -1,21 +1,21 @@
 """What to do about a matrix that is singular or not positive definite, in figures and labels that work as given."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from bri_cli.algorithms.checks.survey import random_probes
 from bri_cli.algorithms.iterative.extremes import Extremes, extremes
-from bri_cli.algorithms.iterative.operator import product
 from bri_cli.errors import InputError, NotPositiveDefiniteError, NotSymmetricError, PivotError, SingularError
-from bri_cli.formats.matrix import Matrix, widened
 from bri_cli.job.input.problem import Problem
+from bri_cli.matrices.matrix import Matrix
+from bri_cli.matrices.survey import random_probes
 from bri_cli.methods.common.engine import Engine
 from bri_cli.methods.common.solver import Solver
 from bri_cli.notices import warn
 from bri_cli.options import Options
+from bri_cli.slabs import widened
 
 _NAMED = 6  # rows
 _FEWEST_PASSES, _MOST_PASSES = 12, 80
@@ -47,7 +47,7 @@ class Case:
 
     def _extremes(self, matrix: Matrix, solver: Solver | None) -> Extremes:
         m = matrix.shape[0]
-        times = partial(product, self.engine.run, replace(matrix, hermitian=True))
+        times = partial(matrix.as_hermitian().multiply, run=self.engine.run)
         solve = (lambda b: solver.times(b)[0]) if solver else None
         steps = min(m, _MOST_PASSES, max(_FEWEST_PASSES, int(_ENTRIES / m**2)))
         with self.engine.progress.paused():
@@ -55,14 +55,14 @@ class Case:
 
     def _margin(self, largest: float) -> float:
         """An eigenvalue that is clear of the rounding of the arithmetic and of the input."""
-        relative = max(float(np.finfo(self.problem.dtype).eps) ** 0.4, min(30 * self.problem.rounding, 0.01))
-        return max(relative * (largest or 1.0), 10 * self.problem.quantum)
+        relative = max(float(np.finfo(self.problem.dtype).eps) ** 0.4, min(30 * self.problem.precision.relative, 0.01))
+        return max(relative * (largest or 1.0), 10 * self.problem.precision.absolute)
 
     def _as_options(self, matrix: Matrix, more: float, largest: float) -> str:
         """The options that add `more` to the diagonal."""
         ridge = self.options.get("ridge", 0.0)
         mean = float(matrix.diagonal().real.mean()) / (1 + ridge)
-        shift = f"--shift {_raised(matrix.shift, more)}"
+        shift = f"--shift {_raised(float(np.mean(matrix.ridge)), more)}"
         if ridge:
             shift += " with no ridge"
         if mean <= 1e-6 * largest:  # a ridge is a share of the diagonal
@@ -119,6 +119,8 @@ class Case:
 
 def _for_records(error: SingularError, case: Case) -> str:
     """For a command that has its own remedy."""
+    if case.problem.file_rows_of_records is None:
+        return f"{case.remedy.capitalize()}."
     twins = case.twins(list(error.rows))
     if twins:
         return f"The records of rows {case.rows(twins)} are at the same point; merge them, or {case.remedy}."

@@ -6,10 +6,10 @@ import numpy as np
 
 from bri_cli.blas import Array
 from bri_cli.errors import DamagedError
-from bri_cli.formats.matrix import spans
 from bri_cli.methods.common.engine import Engine
 from bri_cli.methods.common.questions import Target
 from bri_cli.runtime.store.receipts import Receipt, is_as_written
+from bri_cli.slabs import spans
 
 ROWS = 8192
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from functools import partial
 
 from bri_cli.errors import InputError, ResourceError
-from bri_cli.formats.matrix import Matrix
+from bri_cli.formats.source import Source
 from bri_cli.job.disk import Disks
 from bri_cli.job.plan import note_idle_threads
 from bri_cli.job.report import Report
@@ -12,7 +12,7 @@ from bri_cli.methods.common.plan import Needs, Plan, input_traffic
 from bri_cli.notices import warn
 
 
-def dry_run(report: Report, plan: Plan, needs: Needs, inputs: Sequence[Matrix], disks: Disks) -> Report:
+def dry_run(report: Report, plan: Plan, needs: Needs, inputs: Sequence[Source], disks: Disks) -> Report:
     """With a warning for whatever would stop the real run."""
     for check in (plan.announce, partial(disks.require_for, plan), (output := disks.output).require_free):
         try:

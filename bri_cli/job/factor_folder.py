@@ -10,7 +10,7 @@ from pathlib import Path
 from bri_cli.algorithms.factorization.factors import Factors
 from bri_cli.algorithms.null_part import NullPart
 from bri_cli.errors import DamagedError, InputError
-from bri_cli.formats.matrix import Labels
+from bri_cli.formats.source import Labels, Precision
 from bri_cli.job.input.roster import Roster
 from bri_cli.runtime.store import tiles
 from bri_cli.runtime.store.names import Shelf
@@ -25,12 +25,11 @@ _SHELF = re.compile(r"[0-9a-f]{12}-(cholesky|ldl|lu\d)")
 
 
 @dataclass(frozen=True)
-class Stored:
+class Contents:
     factors: Factors
     rows: Labels | None
     columns: Labels | None
-    rounding: float
-    quantum: float = 0.0
+    precision: Precision
     roster: Roster | None = None  # version 1 has none
     options: dict[str, str] = field(default_factory=dict)  # with which it was made
     null: NullPart | None = None  # under --pseudo
@@ -57,7 +56,7 @@ def damaged(path: str, part: str) -> InputError:
     )
 
 
-def load(path: str) -> Stored:
+def load(path: str) -> Contents:
     name = os.path.join(path, MANIFEST)
     try:
         version = json.loads(Path(name).read_text())["version"]
@@ -82,16 +81,16 @@ def load(path: str) -> Stored:
         [tuple(label) for label in manifest[key]] if manifest[key] else None for key in ("rows", "columns")
     )
     roster = Roster.from_record(manifest["roster"]) if manifest.get("roster") else None
-    made = manifest["rounding"], manifest.get("quantum", 0.0), roster, manifest.get("options", {})
+    precision = Precision(manifest["rounding"], manifest.get("quantum", 0.0))
     null = NullPart.of(record["null"], record.get("empty")) if "null" in record else None
-    return Stored(factors, rows, columns, *made, null)
+    return Contents(factors, rows, columns, precision, roster, manifest.get("options", {}), null)
 
 
 def shelf_name(path: str) -> str:
     return str((read_note(os.path.join(path, MANIFEST)) or {}).get("shelf"))
 
 
-def save(path: str, stored: Stored, mode: int) -> None:
+def save(path: str, stored: Contents, mode: int) -> None:
     """Fill the new folder `path`. The tiles stay in the scratch folder too, in case this is interrupted."""
     factors = stored.factors
     name = os.path.basename(factors.shelf.folder)
@@ -108,8 +107,12 @@ def save(path: str, stored: Stored, mode: int) -> None:
 
     version = VERSION if "empty" in record else _WITHOUT_EMPTY_ROWS
     summary = {"format": FORMAT, "version": version, "m": factors.grid.m, "method": factors.method}
-    labels = {"rows": stored.rows, "columns": stored.columns, "rounding": stored.rounding}
-    made = {"options": stored.options, "quantum": stored.quantum, "roster": stored.roster and stored.roster.record()}
+    labels = {"rows": stored.rows, "columns": stored.columns, "rounding": stored.precision.relative}
+    made = {
+        "options": stored.options,
+        "quantum": stored.precision.absolute,
+        "roster": stored.roster and stored.roster.record(),
+    }
     write_note(os.path.join(path, MANIFEST), {**summary, "shelf": name, **labels, **made})
     for file in (*Path(shelf.folder).iterdir(), Path(path, MANIFEST)):
         file.chmod(mode)

@@ -9,7 +9,7 @@ from functools import cached_property
 import xxhash
 
 from bri_cli.errors import InputError
-from bri_cli.formats.matrix import Matrix
+from bri_cli.formats.source import Origin, Source
 from bri_cli.job.input.problem import Problem
 from bri_cli.runtime.store.state import digest
 from bri_cli.system.files import changed_at
@@ -42,18 +42,30 @@ def _contents(path: str) -> str:
     return f"{size}:{total.hexdigest()}"
 
 
+def _mark(origin: Origin) -> str:
+    if not origin.is_watched:  # a caller's array may have changed unseen, so it is never the same twice
+        return secrets.token_hex(8)
+    return origin.checksum or fingerprint(origin.files)
+
+
 class Identity:
-    def __init__(self, recipe: list[object], problem: Problem, inputs: Sequence[Matrix]) -> None:
-        self.recipe, self.watched = digest(recipe), all(matrix.watched for matrix in inputs)
-        self._files = {file: fingerprint((file,)) for matrix in inputs for file in matrix.files}
+    """`here` holds while the inputs stay where and as they are. `anywhere` holds after they have moved."""
+
+    def __init__(self, recipe: list[object], problem: Problem, inputs: Sequence[Source]) -> None:
+        origins = [source.origin for source in inputs]
+        self.recipe = digest(recipe)
+        self.watched = all(origin.is_watched for origin in origins)
+        self._files = {file: fingerprint((file,)) for origin in origins for file in origin.files}
+
         shelf = [os.path.basename(problem.factors.shelf.folder)] if problem.factors else []
-        # A caller's array may have changed unseen, so it is never the same twice.
-        marks = [(x.contents or fingerprint(x.files)) if x.watched else secrets.token_hex(8) for x in inputs]
         roster = problem.roster
-        rows = [digest(roster.rows.tolist())] if roster and not (roster.is_whole and roster.file_order is None) else []
-        self.here = digest([self.recipe, shelf + marks + rows])
+        rows = []
+        if roster and not (roster.is_whole and roster.file_order is None):
+            rows = [digest(roster.rows.tolist())]
+
+        self.here = digest([self.recipe, shelf + list(map(_mark, origins)) + rows])
         self.place = digest(list(map(os.path.realpath, self._files)))
-        self._rest = [self.recipe, shelf, rows, [matrix.contents for matrix in inputs]]
+        self._rest = [self.recipe, shelf, rows, [origin.checksum for origin in origins]]
 
     @cached_property
     def _plain(self) -> list[str]:

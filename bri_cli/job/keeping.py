@@ -11,7 +11,7 @@ import numpy as np
 
 from bri_cli.errors import InputError
 from bri_cli.formats.binary.raw import RawFile
-from bri_cli.formats.matrix import Matrix
+from bri_cli.formats.source import Source
 from bri_cli.job.identity import Identity
 from bri_cli.job.output.file import File
 from bri_cli.job.output.staging import Named, Output
@@ -81,7 +81,7 @@ class Keeper:
             )
         engine.ledger = self.ledger
 
-    def readable(self, matrix: Matrix, name: str, engine: Engine, *, travels: bool) -> Matrix:
+    def readable(self, matrix: Source, name: str, engine: Engine, *, travels: bool) -> Source:
         """Fit to be read many times, in any order."""
         if spool.is_read_in_place(matrix):
             return matrix
@@ -174,7 +174,7 @@ class Scratch(Keeper):
             )
         self.output.stage(self.parent, resume=bool(earlier))
 
-    def readable(self, matrix: Matrix, name: str, engine: Engine, *, travels: bool) -> Matrix:
+    def readable(self, matrix: Source, name: str, engine: Engine, *, travels: bool) -> Source:
         if not travels and spool.spool_bytes(matrix) <= spool.SMALL_SPOOL:
             return spool.with_random_access(matrix, self.parent, spool.SMALL_SPOOL)
         engine.on_work()

@@ -2,19 +2,21 @@
 
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from importlib import import_module
 from typing import TypeVar
 
 from bri_cli.errors import InputError, ResourceError
-from bri_cli.formats.matrix import Matrix
+from bri_cli.formats.source import Source
+from bri_cli.job.disk import Disks
 from bri_cli.job.input.problem import Problem
 from bri_cli.job.request import Request
 from bri_cli.methods.common.plan import Method, Needs, Plan
 from bri_cli.methods.common.questions import Factorization
 from bri_cli.options import METHODS, Options, on_cluster
 from bri_cli.runtime.memory import BASE, MOST_THREADS, SMALLEST_TILE, Footprint
-from bri_cli.runtime.spool import HELD, SMALL_SPOOL, spool_bytes
+from bri_cli.runtime.spool import HELD, SMALL_SPOOL, copied_bytes, spool_bytes
 from bri_cli.system import machine, process
 from bri_cli.units import MIB, memory_flag
 
@@ -39,72 +41,116 @@ def _method(name: str) -> Method:
     return method
 
 
+def _takes(method: Method, request: Request) -> bool:
+    return all(isinstance(question, method.takes) for question in request.questions)
+
+
 def method_for(request: Request, options: Options) -> Method:
     """Raises if the one that the options name cannot do this."""
-    method = _method(name := options.get("method", "auto"))
+    if request.method:
+        return request.method
+    name = options.get("method", "auto")
+    method = _method(name)
     if "pseudo" in options and name not in ("auto", "cholesky"):
         raise InputError(f"--pseudo works by Cholesky; leave out --method {name}.")
     if on_cluster(options) and not method.cluster:
         raise InputError(f"--method {name} has no scratch folder to share with a cluster; use --threads in its place.")
-    if not all(isinstance(question, method.takes) for question in request.questions):
-        able = [x for x in METHODS if all(isinstance(question, _method(x).takes) for question in request.questions)]
-        kept = any(isinstance(question, Factorization) for question in request.questions)
-        why = "keeps no factors, which {} needs" if kept else "cannot do what {} needs"
-        raise InputError(
-            f"--method {name} {why.format(request.purpose or request.command)}; use {', '.join(able[:-1])} or "
-            f"{able[-1]}."
-        )
-    return method
+    if _takes(method, request):
+        return method
+
+    purpose = request.purpose or request.command
+    if any(isinstance(question, Factorization) for question in request.questions):
+        why = f"keeps no factors, which {purpose} needs"
+    else:
+        why = f"cannot do what {purpose} needs"
+    able = [other for other in METHODS if _takes(_method(other), request)]
+    raise InputError(f"--method {name} {why}; use {', '.join(able[:-1])} or {able[-1]}.")
 
 
-def inputs_of(problem: Problem, request: Request) -> list[Matrix]:
-    return [matrix for matrix in (problem.matrix, *request.others) if matrix]
+def inputs_of(problem: Problem, request: Request) -> list[Source]:
+    return [source for source in (problem.source, *request.others) if source]
+
+
+def bytes_beside(problem: Problem, request: Request, *, scratch: bool) -> int:
+    """The disk that a job takes beside its method's and its output, with or without a `scratch` folder."""
+    total = request.scratch + sum(copied_bytes(source, scratch=scratch) for source in inputs_of(problem, request))
+    if request.room > HELD:
+        total += request.room
+    return total
 
 
 def needs_of(problem: Problem, request: Request, options: Options, *, held: int = 0, scratch: bool = True) -> Needs:
     """`held` is the memory of the result. Without `scratch`, larger inputs are decoded into memory."""
-    inputs, base = inputs_of(problem, request), base_memory()
-    held += request.memory + sum(x for x in map(spool_bytes, inputs) if x <= (SMALL_SPOOL if scratch else HELD))
-    held += request.room * (request.room <= HELD)
-    held += 3 * problem.null.nbytes if problem.null is not None else 0
-    reader = max((matrix.storage.base.memory for matrix in inputs), default=0)
-    return Needs(
-        options,
-        problem.dtype,
-        Footprint(problem.m, problem.dtype.itemsize, base, reader, held),
-        machine.threads_in_address_space(options.get("threads") or machine.cores()),
-        request.questions,
-        problem.matrix,
-        problem.factors,
-        request.repeats,
+    inputs = inputs_of(problem, request)
+    largest_in_memory = SMALL_SPOOL if scratch else HELD
+    held += request.memory + sum(size for size in map(spool_bytes, inputs) if size <= largest_in_memory)
+    if request.room <= HELD:
+        held += request.room
+    if problem.null:
+        held += 3 * problem.null.nbytes
+
+    base = base_memory()
+    reader = max((source.storage.base.memory for source in inputs), default=0)
+    needs = Needs(
+        options=options,
+        dtype=problem.dtype,
+        footprint=Footprint(problem.m, problem.dtype.itemsize, base, reader, held),
+        threads=machine.threads_in_address_space(options.get("threads") or machine.cores()),
+        questions=request.questions,
+        matrix=problem.matrix,
+        source=problem.source,
+        factors=problem.factors,
+        repeats=request.repeats,
         k=options.get("k") or request.k,
         bounded="k" in options or (bool(request.k) and "memory" not in options),
         workers=options.get("workers") or 0,
         definite=request.definite,
         lasting=request.lasting,
-    ).hosted(base)
+    )
+    return needs.hosted(base)
 
 
 def within_bounds(needs: Needs, attempt: Callable[[Needs], T]) -> T:
     """What `attempt` gives under the tightest bound that it does not refuse."""
-    options, choices = needs.options, [needs]
+    options = needs.options
+    choices = [needs]
     if needs.bounded and process.is_the_command and not on_cluster(options):  # no host, only a reader's library
         choices.insert(0, replace(needs, host=0))
     if needs.bounded and ("memory" in options or "k" not in options):  # --memory allows more, or k was only a default
         choices.append(replace(needs, bounded=False))
+
     for choice in choices[:-1]:
-        try:
+        with suppress(ResourceError):
             return attempt(choice)
-        except ResourceError:
-            continue
     return attempt(choices[-1])
 
 
+def plan_for_disks(method: Method, needs: Needs, disks: Disks) -> Plan:
+    """The method's plan, or a leaner one if the disks have no room for that."""
+    plan = within_bounds(needs, method.plan)
+    # Only tiles in memory need disk for a checkpoint, and a resumed job must keep its layout.
+    if needs.earlier or not plan.tiling.blocking.shared or disks.have(plan.scratch_bytes):
+        return plan
+
+    lean = within_bounds(replace(needs, lean=True), method.plan)
+    if disks.have(lean.scratch_bytes):
+        return lean
+
+    # Neither has room for LU. Take one that has room for Cholesky, in case the matrix is Hermitian.
+    if not disks.have(plan.least_scratch) and disks.have(lean.least_scratch):
+        return lean
+    return plan
+
+
 def note_idle_threads(needs: Needs, plan: Plan) -> None:
-    m, wanted, tile = needs.m, min(needs.threads, MOST_THREADS), plan.tiling.tile
-    if plan.scratch_bytes and not needs.workers and plan.threads < min(wanted, (m // SMALLEST_TILE) ** 2):
-        memory = needs.footprint.peak(max(tile, min(2 * SMALLEST_TILE, m // wanted)), wanted)
-        log.info(
-            "the memory bound leaves room for %d of %d threads; %s%s would use them all.",
-            plan.threads, wanted, memory_flag(memory), " in place of --k" * ("k" in needs.options),
-        )  # fmt: skip
+    """Say what memory would use all cores, if the bound leaves some idle."""
+    wanted = min(needs.threads, MOST_THREADS)
+    useful = min(wanted, (needs.m // SMALLEST_TILE) ** 2)
+    if not plan.scratch_bytes or needs.workers or plan.threads >= useful:
+        return
+
+    tile = max(plan.tiling.tile, min(2 * SMALLEST_TILE, needs.m // wanted))
+    option = memory_flag(needs.footprint.peak(tile, wanted))
+    if "k" in needs.options:
+        option += " in place of --k"
+    log.info("the memory bound leaves room for %d of %d threads; %s would use them all.", plan.threads, wanted, option)

@@ -10,16 +10,16 @@ import numpy as np
 
 from bri_cli.algorithms.checks.inverses import check_inverse
 from bri_cli.algorithms.checks.residuals import Verdict, epsilon
-from bri_cli.algorithms.checks.survey import PROBES, Pass
 from bri_cli.algorithms.factorization.factors import Factors
-from bri_cli.algorithms.grid import overlap, shifted
 from bri_cli.algorithms.inverse import delivery, parts, solve, whole
 from bri_cli.algorithms.inverse.right_side import RightSide
 from bri_cli.algorithms.null_part import NullPart
-from bri_cli.algorithms.scaling import scale
 from bri_cli.blas import Array
 from bri_cli.errors import CheckError
-from bri_cli.formats.matrix import Matrix
+from bri_cli.matrices.grid import overlap, shifted
+from bri_cli.matrices.matrix import Matrix
+from bri_cli.matrices.scaling import scale
+from bri_cli.matrices.survey import PROBES
 from bri_cli.methods.common.engine import Engine
 from bri_cli.methods.common.plan import Method, Needs, Plan
 from bri_cli.methods.common.questions import Diagonal, Factorization, Forms, Part, Question, Solve, Target, Whole
@@ -61,9 +61,7 @@ class Factored(Solver):
     def require_same_matrix(self) -> None:
         if self.decomposition:
             factors, probed = self.factors, self.factors.probed
-            now = Pass(self.decomposition.matrix, factors.grid, factors.scaling, probed.probes).run(
-                self.engine.run, None
-            )
+            now = self.decomposition.matrix.survey(self.engine.run, factors.grid, factors.scaling, probed.probes)
             if not np.abs(now.right - probed.right).max() <= 64 * epsilon(self.dtype) * probed.norm:
                 super().require_same_matrix()
 

@@ -12,17 +12,16 @@ from functools import partial
 import numpy as np
 
 from bri_cli.algorithms.checks.residuals import Verdict, epsilon
-from bri_cli.algorithms.checks.survey import random_probes
 from bri_cli.algorithms.factorization.factors import Factors
 from bri_cli.algorithms.inverse.right_side import RightSide
-from bri_cli.algorithms.iterative.operator import product
-from bri_cli.algorithms.scaling import exponents, scale
 from bri_cli.blas import Array
 from bri_cli.errors import CheckError, ClusterError, DamagedError, InputError, SingularError, UnstableError
-from bri_cli.formats.matrix import Matrix
+from bri_cli.matrices.matrix import Matrix
+from bri_cli.matrices.scaling import exponents, scale
+from bri_cli.matrices.survey import random_probes
 from bri_cli.methods import direct
 from bri_cli.methods.common.engine import Engine
-from bri_cli.methods.common.plan import Method, Needs, Plan, input_traffic
+from bri_cli.methods.common.plan import Method, Needs, Plan
 from bri_cli.methods.common.questions import Diagonal, Forms, Part, Question, Solve, Target, columns_of
 from bri_cli.methods.common.solver import Advance, Facts, Group, Solver
 from bri_cli.methods.factoring.cost import plan_factoring
@@ -106,7 +105,7 @@ class Refined(Solver):
         def residual(x: Array) -> Array:
             """R·(B − M·C·X̃)"""
             scale(unscaled := x.copy(), scaling.columns, None)
-            r = product(self.engine.run, self.matrix.flipped() if group.transposed else self.matrix, unscaled)
+            r = (self.matrix.T if group.transposed else self.matrix).multiply(unscaled, self.engine.run)
             scale(r, scaling.rows, None)
             return np.asarray(np.subtract(b, r, out=r))
 
@@ -156,8 +155,8 @@ def plan(needs: Needs) -> Plan:
     )
     assert needs.matrix
     passes = _USUAL_STEPS * needs.repeats * sum(-(-count // width) for count in counts)
-    moved, refining = passes * input_traffic(needs.matrix), 9 * _USUAL_STEPS * sum(counts) / m
-    entry = 1e-9 + needs.matrix.storage.seconds_per_entry
+    moved, refining = passes * needs.input_traffic, 9 * _USUAL_STEPS * sum(counts) / m
+    entry = 1e-9 + needs.matrix.access.seconds_per_entry
     return replace(
         found,
         method="mixed",

@@ -14,18 +14,18 @@ import numpy as np
 from bri_cli.algorithms.checks import residuals
 from bri_cli.algorithms.checks.inverses import apply_inverse
 from bri_cli.algorithms.checks.residuals import Verdict
-from bri_cli.algorithms.checks.survey import Pass, Survey, equilibrate, random_probes
-from bri_cli.algorithms.grid import Grid
+from bri_cli.algorithms.equilibration import equilibrate
 from bri_cli.algorithms.recursion.schur import Blocks
 from bri_cli.algorithms.recursion.units import Deliver, Position, Recursion, require_within, row_size
-from bri_cli.algorithms.scaling import Scaling
 from bri_cli.blas import Array, DType
 from bri_cli.errors import DamagedError, ResourceError
-from bri_cli.formats import views
 from bri_cli.formats.binary.raw import as_bytes
-from bri_cli.formats.matrix import Matrix
+from bri_cli.matrices.grid import Grid
+from bri_cli.matrices.matrix import Matrix
+from bri_cli.matrices.scaling import Scaling
+from bri_cli.matrices.survey import Survey, random_probes
 from bri_cli.methods.common.engine import Engine
-from bri_cli.methods.common.plan import Method, Needs, Plan, input_traffic
+from bri_cli.methods.common.plan import Method, Needs, Plan
 from bri_cli.methods.common.questions import Block, Diagonal, Part, Question, Target, Whole
 from bri_cli.methods.common.solver import Facts, Solver
 from bri_cli.methods.common.tiling import Tiling
@@ -33,7 +33,6 @@ from bri_cli.notices import warn
 from bri_cli.runtime import meter
 from bri_cli.runtime.blocking import Blocking
 from bri_cli.runtime.memory import DEFAULT_K, ceil_div, packing_bytes, refuse
-from bri_cli.runtime.spool import is_read_in_place
 from bri_cli.runtime.store import tiles
 from bri_cli.runtime.store.names import Shelf
 from bri_cli.runtime.store.receipts import Receipt, is_as_written
@@ -87,15 +86,13 @@ class Recursive(Solver):
 
     def answer(self, question: Question, target: Target) -> Verdict:
         engine, grid, probes = self.engine, self.recursion.blocks.grid, random_probes(self.m, self.dtype)
-        matrix = views.selected(self.matrix, question.order if isinstance(question, Whole | Part) else None, None)
+        matrix = self.matrix.take(question.order if isinstance(question, Whole | Part) else None, None)
         with engine.progress.paused():
             scaling, survey = equilibrate(
-                lambda scaling, keep: Pass(matrix, engine.grid, scaling, probes).run(engine.run, None),
+                lambda scaling, keep: matrix.survey(engine.run, engine.grid, scaling, probes),
                 Scaling.none(self.m),
             )
-        recursion = replace(
-            self.recursion, blocks=replace(self.recursion.blocks, matrix=matrix.bare(), scaling=scaling)
-        )
+        recursion = replace(self.recursion, blocks=replace(self.recursion.blocks, matrix=matrix, scaling=scaling))
         positions, vector = _positions(question, grid), isinstance(question, Diagonal) and question.edges is None
         self.complements = recursion.complement_count(_reductions(recursion, positions))
         engine.progress.begin(self.complements)
@@ -163,7 +160,7 @@ class Recursive(Solver):
         engine, scaling = self.engine, recursion.blocks.scaling
         apply = partial(apply_inverse, engine.run, target.values, scaling, engine.grid)
         solved = apply(probes)
-        back = Pass(recursion.blocks.matrix, engine.grid, scaling, solved.product).run(engine.run, None).right
+        back = recursion.blocks.matrix.survey(engine.run, engine.grid, scaling, solved.product).right
         error = row_size(apply(back).product - solved.product) / row_size(solved.product) if solved.norm else np.inf
         require_within(error, recursion, "the inverse")
         residuals.require_regular(rcond := residuals.rcond(survey.norm, solved.norm), self.dtype)
@@ -176,7 +173,7 @@ def _fit(needs: Needs) -> tuple[int, int, int, int]:
     """k, threads, the peak and its bound. Without k, the smallest that fits: each one more makes the tree 4× larger."""
     assert needs.matrix
     m, itemsize, footprint = needs.m, needs.dtype.itemsize, needs.footprint
-    tile, decoding = min(m, _SURVEY_TILE), footprint.reader * is_read_in_place(needs.matrix)
+    tile, decoding = min(m, _SURVEY_TILE), needs.decoder_bytes
     given = needs.k or (min(DEFAULT_K, m) if isinstance(needs.questions[0], Diagonal) else None)
     for k in [given] if given else range(min(2, m), min(m, _MOST_K) + 1):
         b, chosen = ceil_div(m, k), replace(needs, bounded=needs.bounded or not needs.k)
@@ -201,7 +198,7 @@ def plan(needs: Needs) -> Plan:
         cores = min(threads, machine.cores()) if b > 256 else 1
         rate = 0.75 * meter.multiply_rate(min(b, 384), needs.dtype, cores, 0.1 if b > 100 else 0.005)
         # An LU, a division and a product; and three leaves for each complement in the tree.
-        each = 14 / 3 * b**3 / rate + _CALL_SECONDS + 3 * b * b * (_ENTRY_SECONDS + matrix.storage.seconds_per_entry)
+        each = 14 / 3 * b**3 / rate + _CALL_SECONDS + 3 * b * b * (_ENTRY_SECONDS + matrix.access.seconds_per_entry)
         return 0.5 + float(min(count + reductions, 10**200)) * each / min(needs.workers or 1, reductions)
 
     def announce() -> None:
@@ -215,7 +212,7 @@ def plan(needs: Needs) -> Plan:
         log.info("%s with k=%d: %s", method, k, cost)
 
     whole = isinstance(needs.questions[0], Whole)
-    moved = input_traffic(matrix) * ((3 * min(count, 10**30) + reductions) / k**2 + whole)
+    moved = needs.input_traffic * ((3 * min(count, 10**30) + reductions) / k**2 + whole)
     moved += 3 * whole * m * m * needs.dtype.itemsize
     scratch = 2 * m * m * max(needs.dtype.itemsize, matrix.dtype.itemsize) + 4096 * k**2 if needs.workers else 0
     tiling = Tiling(min(m, _SURVEY_TILE), 1, TILES_A_TASK, peak, Blocking(needs.workers or 1))

@@ -8,10 +8,12 @@ import xxhash
 
 from bri_cli.blas import Array, DType
 from bri_cli.formats.binary.raw import RawFile
-from bri_cli.formats.matrix import SLAB_BYTES, Held, Matrix, Sink
 from bri_cli.formats.pace import counted_elsewhere
+from bri_cli.formats.source import Source
+from bri_cli.formats.storage import Held, Sink
 from bri_cli.runtime.progress import Progress
 from bri_cli.runtime.store.state import read_note, write_note
+from bri_cli.slabs import SLAB_BYTES
 from bri_cli.system import files, heap
 from bri_cli.units import MIB
 
@@ -19,18 +21,18 @@ SMALL_SPOOL = 2 * MIB  # up to this size it is in memory, not on disk
 HELD = 12 * MIB  # what the bound of --k has room for; a larger result in memory comes on top of it
 
 
-def spool_bytes(matrix: Matrix) -> int:
+def spool_bytes(matrix: Source) -> int:
     base = matrix.storage.base
     return base.shape[0] * base.shape[1] * base.dtype.itemsize if base.sequential else 0
 
 
-def is_read_in_place(matrix: Matrix) -> bool:
+def is_read_in_place(matrix: Source) -> bool:
     """Whether a job without scratch decodes parts of a large file as it needs them, and makes no copy."""
     base, needed = matrix.storage.base, spool_bytes(matrix)
     return needed > HELD and base.seekable and base.memory < needed
 
 
-def copied_bytes(matrix: Matrix, *, scratch: bool) -> int:
+def copied_bytes(matrix: Source, *, scratch: bool) -> int:
     """The disk that the decoded copy of an input takes, in a job with or without a scratch folder."""
     needed = spool_bytes(matrix)
     if scratch or (needed > HELD and not is_read_in_place(matrix)):
@@ -61,7 +63,7 @@ class _Counted:
         return self.sink.add(rows, columns, values)
 
 
-def decode(matrix: Matrix, sink: Sink, progress: Progress | None = None) -> None:
+def decode(matrix: Source, sink: Sink, progress: Progress | None = None) -> None:
     base, progress = matrix.storage.base, progress or Progress(visible=False)
     progress.label = "decode"
     progress.begin(base.listed or base.shape[0] * base.shape[1] / (2 if matrix.mirror else 1))
@@ -70,13 +72,13 @@ def decode(matrix: Matrix, sink: Sink, progress: Progress | None = None) -> None
     heap.trim()
 
 
-def in_memory(matrix: Matrix) -> Matrix:
+def in_memory(matrix: Source) -> Source:
     base = matrix.storage.base
     decode(matrix, copy := Held(np.zeros(base.shape, base.dtype)))
     return matrix.rebased(copy)
 
 
-def with_random_access(matrix: Matrix, folder: str, most_held: int, progress: Progress | None = None) -> Matrix:
+def with_random_access(matrix: Source, folder: str, most_held: int, progress: Progress | None = None) -> Source:
     """For a job without a scratch folder."""
     base, needed = matrix.storage.base, spool_bytes(matrix)
     if not needed:
@@ -87,7 +89,7 @@ def with_random_access(matrix: Matrix, folder: str, most_held: int, progress: Pr
     return matrix.rebased(copy)
 
 
-def kept_copy(matrix: Matrix, path: str, progress: Progress) -> RawFile:
+def kept_copy(matrix: Source, path: str, progress: Progress) -> RawFile:
     """The decoded numbers in a scratch folder, where a run that continues this one finds them."""
     base, note = matrix.storage.base, read_note(path + ".json")
     progress.note(f"reading {matrix.name}")

@@ -50,8 +50,8 @@ def test_a_damaged_folder_is_refused_by_name(a, name, harm):
 
 def test_a_newer_folder_is_refused(a):
     manifest = Path("factors/factors.json")
-    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"version": 3}))
-    with pytest.raises(InputError, match="version 3, newer"):
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"version": 99}))
+    with pytest.raises(InputError, match="version 99, newer"):
         bri_cli.diag("factors")
 
 

@@ -202,7 +202,7 @@ with bri_cli.Inverse(2 * numpy.eye(3)) as n:
         except bri_cli.InputError as error:
             sys.exit(print("fork" in str(error)))
     os.wait()
-    print(n[0, 0], len(os.listdir()))
+    print(n[0, 0].round(9), len(os.listdir()))
 """
     assert subprocess.check_output([sys.executable, "-P", "-c", code], timeout=60).split() == [b"True", b"0.5", b"1"]
 

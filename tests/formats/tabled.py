@@ -136,6 +136,7 @@ class Read:
 
 
 def _entries(matrix):
+    matrix = getattr(matrix, "source", matrix)
     matrix = in_memory(matrix) if matrix.storage.base.sequential else matrix
     if matrix.scrutiny:
         matrix.scrutiny(matrix.storage.base)
@@ -147,14 +148,16 @@ def _open(given, source, options):
     if given.use == "matrix":
         return _entries(open_problem(source, validated(options)).matrix)
     if given.use == "points":
-        return _entries(open_problem(source, validated(options | {"kernel": "linear"})).matrix.storage.points)
+        return _entries(open_problem(source, validated(options | {"kernel": "linear"})).matrix.points)
     if given.use == "samples":
         return _entries(open_data(source, options.pop("target", None), None, validated(options))[0])
     problem = open_problem(matrix_for(given)[0], {}, paired=True)
     if given.use == "rhs":
         return _entries(open_rhs(source, Roles(), second_options("rhs", options), problem, validated(options))[1])
     roles = Roles(target=options.pop("target", None))
-    return open_records(source, roles, second_options("data", options), problem, validated(options)).y[:, None]
+    return open_records(source, roles, second_options("data", options), problem, validated(options)).observations.y[
+        :, None
+    ]
 
 
 def read(given, source, caplog, **options):

@@ -16,10 +16,10 @@ from writers import example, write
 
 import bri_cli
 from bri_cli import InputError, ResourceError
-from bri_cli.formats.binary.arrays import from_array
-from bri_cli.formats.computed.kernel import kernel_matrix
 from bri_cli.formats.detect import open_matrix
 from bri_cli.formats.entry import Hints
+from bri_cli.matrices.kernel import kernel_matrix
+from bri_cli.matrices.matrix import held
 
 
 def read(path):
@@ -148,7 +148,7 @@ def test_the_kernel_is_exact_to_rounding(features, spread, offset, sigma):
     points = gaussian(230, columns=features) * spread + offset
     points[200] = points[3]
     for gamma, expected in ((None, rbf(points, sigma)), (10.0, bordered(points, sigma))):
-        matrix = kernel_matrix(from_array(points), sigma, gamma)
+        matrix = kernel_matrix(held(points, "x"), "rbf", sigma, gamma)
         for row, column in ((0, 0), (1, 0), (0, 229), (100, 7)):
             matrix.read(row, column, found := np.empty_like(expected[row:, column:]))
             assert np.abs(found - expected[row:, column:]).max() < 5e-15

@@ -7,6 +7,7 @@ import tarfile
 from pathlib import Path
 
 import numpy as np
+import pandas
 import pytest
 import xxhash
 from support import ROOT, assert_close, listing, load
@@ -105,6 +106,21 @@ def test_a_job_that_was_interrupted_elsewhere_on_linux(archive, name, capsys, mo
     unpack(archive, name, monkeypatch)
     found = continued(name, capsys)
     assert found["resumed"] and not found["warnings"]
+
+
+@pytest.mark.parametrize(("archive", "name"), names(STORED / "jobs-0.3.0.tar.xz"))
+def test_a_model_or_an_iteration_that_release_0_3_0_left(archive, name, capsys, monkeypatch, tile):
+    """`expected.csv` is what that release gave when it was not interrupted."""
+    unpack(archive, name, monkeypatch)
+    tile(15)
+    bri.main([*Path("command").read_text().split(), "--json", "--quiet"], standalone_mode=False)
+    found = json.loads(capsys.readouterr().out)
+    has_work = name != "lssvm-cg"  # that release saved none for it, and left only an empty partial output
+    assert (found["resumed"], found["warnings"]) == (has_work, [])
+    result, expected = (
+        pandas.read_csv(path, header=None, skiprows=1).to_numpy() for path in ("out.csv", "expected.csv")
+    )
+    assert_close(result, expected, 1e-3 if "reml" in name else 1e-8)
 
 
 def test_a_labelled_factor_folder_of_format_1(resident):

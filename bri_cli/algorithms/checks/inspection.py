@@ -9,7 +9,8 @@ import xxhash
 
 from bri_cli.blas import Array
 from bri_cli.formats.binary.raw import as_bytes
-from bri_cli.formats.matrix import Matrix, spans, widened
+from bri_cli.formats.source import Source
+from bri_cli.slabs import spans, widened
 
 SIDE = 400  # cells of the heat map
 _PIECE, _NARROWEST = 1 << 17, 256  # entries
@@ -19,7 +20,7 @@ _LISTED = 20
 class Inspection:
     """Symmetry is judged by probes, ‖(M − Mᴴ)·X‖, so that no entry is read twice."""
 
-    def __init__(self, matrix: Matrix) -> None:
+    def __init__(self, matrix: Source) -> None:
         self.matrix, (height, width) = matrix, matrix.shape
         self.square, self.dtype = height == width, widened(matrix.dtype)
         self.missing, self.filled = np.zeros(height, np.int64), np.zeros(height, bool)

@@ -11,15 +11,15 @@ import numpy as np
 from bri_cli import blas
 from bri_cli.algorithms.checks import residuals
 from bri_cli.algorithms.checks.residuals import Probed, Verdict
-from bri_cli.algorithms.checks.survey import ENTRY_FLOPS, Readable
-from bri_cli.algorithms.grid import Grid
 from bri_cli.algorithms.null_part import NullPart
-from bri_cli.algorithms.scaling import Scaling
 from bri_cli.blas import Array
 from bri_cli.errors import CheckError
-from bri_cli.formats.matrix import spans
+from bri_cli.matrices.grid import Grid
+from bri_cli.matrices.scaling import Scaling
+from bri_cli.matrices.survey import ENTRY_FLOPS, Readable
 from bri_cli.runtime.tasks import Phase, Run, Task
 from bri_cli.runtime.workspace import Workspace
+from bri_cli.slabs import spans
 
 SINGLE = float(np.finfo(np.float32).eps)
 _STORED = 6  # times the typical effect of rounding each entry

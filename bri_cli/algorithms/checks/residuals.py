@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bri_cli import blas
-from bri_cli.algorithms.scaling import Scaling
 from bri_cli.blas import Array, DType
 from bri_cli.errors import CheckError, SingularError
+from bri_cli.matrices.scaling import Scaling
 
 LAPACK_RATIO = 30
 NO_DIGITS = 0.5  # a probe that comes back this wrong shows that no digit is right, whatever the norms say

@@ -9,13 +9,14 @@ import numpy as np
 from bri_cli.algorithms.checks import residuals
 from bri_cli.algorithms.checks.inverses import SINGLE, Applied, apply_inverse, by_row, explained
 from bri_cli.algorithms.checks.residuals import Probed, Verdict
-from bri_cli.algorithms.checks.survey import Pass, equilibrate, random_probes
-from bri_cli.algorithms.grid import Grid
+from bri_cli.algorithms.equilibration import equilibrate
 from bri_cli.algorithms.null_part import NullPart
-from bri_cli.algorithms.scaling import Scaling, exponents
 from bri_cli.blas import Array, DType
 from bri_cli.errors import CheckError
-from bri_cli.formats.matrix import Matrix
+from bri_cli.matrices.grid import Grid
+from bri_cli.matrices.matrix import Matrix
+from bri_cli.matrices.scaling import Scaling, exponents
+from bri_cli.matrices.survey import random_probes
 from bri_cli.runtime.tasks import Run
 
 _MARGIN = 3  # over the check of `invert`, whose probes are others
@@ -39,12 +40,10 @@ class Verification:
         start = Scaling.none(m)
         for attempt in range(_RESCALINGS + 2):
             if attempt <= _RESCALINGS:
-                scaling, survey = equilibrate(
-                    lambda x, keep: Pass(matrix, self.grid, x, probes).run(self.run, None), start
-                )
+                scaling, survey = equilibrate(lambda x, keep: matrix.survey(self.run, self.grid, x, probes), start)
             else:
                 scaling = Scaling.of_diagonal(np.abs(matrix.diagonal()), self.dtype)
-                survey = Pass(matrix, self.grid, scaling, probes).run(self.run, None)
+                survey = matrix.survey(self.run, self.grid, scaling, probes)
             yield scaling, Probed(probes, survey.right, survey.left, survey.norm)
             assert self._last
             powers = exponents(self._last.rows)
@@ -55,12 +54,12 @@ class Verification:
     ) -> bool:
         """For one side. An entry of Ñ is that of N over 2^(outer + inner)."""
         inverse, eps = self.inverse, residuals.epsilon(self.dtype)
-        computed = max(eps, SINGLE if single or inverse.rounding > _NINE_DIGITS else 0)
-        allowed = _MARGIN * explained(sizes, probed, max(inverse.rounding, eps), computed)
-        if inverse.quantum:  # errors of either sign, and those of entries that are all alike
+        computed = max(eps, SINGLE if single or inverse.precision.relative > _NINE_DIGITS else 0)
+        allowed = _MARGIN * explained(sizes, probed, max(inverse.precision.relative, eps), computed)
+        if inverse.precision.absolute:  # errors of either sign, and those of entries that are all alike
             unscaled = probed * np.ldexp(1.0, -inner)[:, None]
             effect = np.linalg.norm(by_row(unscaled)) + by_row(unscaled.sum(axis=0, keepdims=True))[0]
-            allowed += 4 * np.ldexp(inverse.quantum * effect, -outer)
+            allowed += 4 * np.ldexp(inverse.precision.absolute * effect, -outer)
         allowed += 4 * self.tolerance * sizes.max() * by_row(probed).max()
         return bool((by_row(gap) <= allowed).all())
 

@@ -14,9 +14,9 @@ import numpy as np
 from bri_cli import blas
 from bri_cli.algorithms.factorization.substitution import System, substitution
 from bri_cli.algorithms.factorization.triangle import Triangle
-from bri_cli.algorithms.grid import Grid, copy_transposed
 from bri_cli.blas import Array
 from bri_cli.errors import NotPositiveDefiniteError, UnstableError
+from bri_cli.matrices.grid import Grid, copy_transposed
 from bri_cli.runtime.blocking import Blocking, cut
 from bri_cli.runtime.store.names import Shelf, Tile
 from bri_cli.runtime.store.records import save_record

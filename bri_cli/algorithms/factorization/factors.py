@@ -7,12 +7,12 @@ from functools import cached_property, partial
 import numpy as np
 
 from bri_cli.algorithms.checks import residuals
-from bri_cli.algorithms.checks.survey import PROBES
 from bri_cli.algorithms.factorization.substitution import sweep
 from bri_cli.algorithms.factorization.triangle import Triangle
-from bri_cli.algorithms.grid import Grid
-from bri_cli.algorithms.scaling import Scaling
 from bri_cli.blas import Array, DType
+from bri_cli.matrices.grid import Grid
+from bri_cli.matrices.scaling import Scaling
+from bri_cli.matrices.survey import PROBES
 from bri_cli.runtime.store.names import Shelf, Tile
 from bri_cli.runtime.store.records import Record
 from bri_cli.runtime.tasks import Run

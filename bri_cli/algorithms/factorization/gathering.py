@@ -4,8 +4,8 @@ from functools import partial
 
 import numpy as np
 
-from bri_cli.algorithms.grid import Grid, copy_rows
 from bri_cli.blas import Array
+from bri_cli.matrices.grid import Grid, copy_rows
 from bri_cli.runtime.store.names import Tile
 from bri_cli.runtime.tasks import Task
 from bri_cli.runtime.workspace import Workspace

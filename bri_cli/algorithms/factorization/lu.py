@@ -19,8 +19,8 @@ import numpy as np
 from bri_cli import blas
 from bri_cli.algorithms.factorization.gathering import gather, gathering
 from bri_cli.algorithms.factorization.pivoting import Exchange, pivoted_column
-from bri_cli.algorithms.grid import Grid
 from bri_cli.blas import Array
+from bri_cli.matrices.grid import Grid
 from bri_cli.runtime.blocking import Blocking, cut
 from bri_cli.runtime.store.names import Shelf
 from bri_cli.runtime.tasks import Boundary, Free, Phase, Run, Step, Steps, Task, bundled

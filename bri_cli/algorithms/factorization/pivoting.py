@@ -13,13 +13,13 @@ import numpy as np
 
 from bri_cli import blas
 from bri_cli.algorithms.factorization.gathering import gather
-from bri_cli.algorithms.grid import Grid, copy_rows, copy_transposed, shifted
 from bri_cli.blas import Array
-from bri_cli.formats.matrix import bands
+from bri_cli.matrices.grid import Grid, copy_rows, copy_transposed, shifted
 from bri_cli.runtime.store.names import Shelf, Tile
 from bri_cli.runtime.store.records import load_record, save_record
 from bri_cli.runtime.tasks import Free, Step, Task, run_in_turn
 from bri_cli.runtime.workspace import Workspace, is_zero
+from bri_cli.slabs import bands
 
 
 class Exchange:

@@ -11,8 +11,8 @@ import numpy as np
 
 from bri_cli import blas
 from bri_cli.algorithms.factorization.triangle import Triangle
-from bri_cli.algorithms.grid import copy_transposed
 from bri_cli.blas import Array
+from bri_cli.matrices.grid import copy_transposed
 from bri_cli.runtime.blocking import Blocking, cut
 from bri_cli.runtime.store.names import Tile
 from bri_cli.runtime.tasks import Free, Phase, Run, Step, Task

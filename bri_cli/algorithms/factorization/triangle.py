@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bri_cli import blas
-from bri_cli.algorithms.grid import Grid
 from bri_cli.blas import Array
+from bri_cli.matrices.grid import Grid
 from bri_cli.runtime.store.names import Shelf, Tile
 from bri_cli.runtime.store.records import load_record
 from bri_cli.runtime.workspace import Workspace

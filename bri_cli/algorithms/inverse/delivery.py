@@ -10,13 +10,13 @@ import numpy as np
 
 from bri_cli import blas
 from bri_cli.algorithms.checks import residuals
-from bri_cli.algorithms.checks.survey import random_probes
-from bri_cli.algorithms.grid import adjoint, overlap, shifted
 from bri_cli.algorithms.inverse.parts import Block, Diagonal
 from bri_cli.algorithms.null_part import NullPart
-from bri_cli.algorithms.scaling import Scaling, scale
 from bri_cli.blas import Array
 from bri_cli.errors import CheckError
+from bri_cli.matrices.grid import adjoint, overlap, shifted
+from bri_cli.matrices.scaling import Scaling, scale
+from bri_cli.matrices.survey import random_probes
 from bri_cli.runtime.store.records import Record, load_record
 from bri_cli.runtime.tasks import Phase, Run
 from bri_cli.runtime.workspace import Workspace

@@ -9,20 +9,20 @@ import numpy as np
 
 from bri_cli import blas
 from bri_cli.algorithms.checks import residuals
-from bri_cli.algorithms.checks.survey import PROBES
 from bri_cli.algorithms.factorization.factors import Factors
 from bri_cli.algorithms.factorization.gathering import gathering
 from bri_cli.algorithms.factorization.substitution import substitute, sweep
 from bri_cli.algorithms.factorization.triangle import Triangle
-from bri_cli.algorithms.grid import Grid, overlap, shifted
 from bri_cli.algorithms.inverse.strips import Product, Strip, multiply, whole_inverse, whole_strips
 from bri_cli.blas import Array
-from bri_cli.formats.matrix import spans
+from bri_cli.matrices.grid import Grid, overlap, shifted
+from bri_cli.matrices.survey import PROBES
 from bri_cli.runtime.blocking import Blocking
 from bri_cli.runtime.store.names import Shelf, Tile
 from bri_cli.runtime.store.records import load_record, save_record
 from bri_cli.runtime.tasks import Boundary, Free, Run, Step, Task
 from bri_cli.runtime.workspace import Workspace
+from bri_cli.slabs import spans
 
 
 @dataclass(frozen=True)

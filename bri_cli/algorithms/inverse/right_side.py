@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from bri_cli.algorithms.scaling import Scaling, exponents, scale
 from bri_cli.blas import Array, DType
 from bri_cli.errors import CheckError
-from bri_cli.formats.matrix import Matrix, bands, widened
+from bri_cli.matrices.matrix import Matrix
+from bri_cli.matrices.scaling import Scaling, exponents, scale
+from bri_cli.slabs import bands, widened
 
 
 class RightSide:

@@ -7,22 +7,23 @@ import numpy as np
 
 from bri_cli import blas
 from bri_cli.algorithms.checks import residuals
-from bri_cli.algorithms.checks.survey import ENTRY_FLOPS, PROBES, Readable
 from bri_cli.algorithms.factorization.factors import Factors
 from bri_cli.algorithms.factorization.gathering import gathering
 from bri_cli.algorithms.factorization.substitution import System, substitute, sweep
 from bri_cli.algorithms.factorization.triangle import Triangle
-from bri_cli.algorithms.grid import Grid
 from bri_cli.algorithms.inverse.right_side import RightSide
-from bri_cli.algorithms.scaling import Scaling, scale
 from bri_cli.blas import Array
-from bri_cli.formats.matrix import Matrix, bands
+from bri_cli.matrices.grid import Grid
+from bri_cli.matrices.matrix import Matrix
+from bri_cli.matrices.scaling import Scaling, scale
+from bri_cli.matrices.survey import ENTRY_FLOPS, PROBES, Readable
 from bri_cli.runtime.blocking import Blocking
 from bri_cli.runtime.store.names import Shelf, Tile
 from bri_cli.runtime.store.receipts import Receipt, Staged, require_as_written
 from bri_cli.runtime.store.records import load_record, save_record
 from bri_cli.runtime.tasks import Boundary, Free, Phase, Run, Step, Steps, Task
 from bri_cli.runtime.workspace import Workspace
+from bri_cli.slabs import bands
 
 
 def flops(m: int, columns: int) -> float:

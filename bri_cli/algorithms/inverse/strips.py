@@ -13,8 +13,8 @@ import numpy as np
 from bri_cli import blas
 from bri_cli.algorithms.factorization.substitution import System, partial_sum, substitute
 from bri_cli.algorithms.factorization.triangle import Triangle
-from bri_cli.algorithms.grid import Grid, adjoint, mirror_upper
 from bri_cli.blas import Array
+from bri_cli.matrices.grid import Grid, adjoint, mirror_upper
 from bri_cli.runtime.blocking import Blocking
 from bri_cli.runtime.store.names import Shelf, Tile
 from bri_cli.runtime.tasks import Boundary, Free, Step, Task

@@ -5,21 +5,21 @@ from functools import partial
 
 import numpy as np
 
-from bri_cli.algorithms.checks.survey import ENTRY_FLOPS
 from bri_cli.algorithms.factorization.factors import Factors
 from bri_cli.algorithms.factorization.substitution import System, substitute
-from bri_cli.algorithms.grid import Grid
 from bri_cli.algorithms.inverse.strips import Product, Strip, multiply, whole_inverse, whole_strips
 from bri_cli.algorithms.null_part import NullPart
 from bri_cli.blas import Array
-from bri_cli.formats import views
-from bri_cli.formats.matrix import spans
+from bri_cli.matrices import views
+from bri_cli.matrices.grid import Grid
+from bri_cli.matrices.survey import ENTRY_FLOPS
 from bri_cli.runtime.blocking import Blocking
 from bri_cli.runtime.store import tiles
 from bri_cli.runtime.store.names import Shelf, Tile
 from bri_cli.runtime.store.receipts import Receipt, Staged
 from bri_cli.runtime.tasks import Boundary, Free, Phase, Step, Steps, Task
 from bri_cli.runtime.workspace import Workspace
+from bri_cli.slabs import spans
 
 _SLAB = 1 << 19  # numbers that are assembled and written at once, if a tile has room for them
 
@@ -114,7 +114,7 @@ def symmetrize(out: Staged, order: Array | None, height: int) -> None:
     """Make a written inverse exactly Hermitian, `height` rows at a time. Its columns stand in `order`."""
     m = out.shape[0]
     places = None if order is None else np.argsort(order)
-    working = views.selected(views.of_values(out, "the inverse"), None, places)
+    working = views.of_values(out, "the inverse").take(None, places)
     for rows in spans(0, m, height):
         band, mirror = np.empty((2, rows.stop - rows.start, m), out.dtype)
         working.read(rows.start, 0, band)

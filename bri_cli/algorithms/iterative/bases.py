@@ -6,7 +6,7 @@ import numpy as np
 
 from bri_cli import blas
 from bri_cli.blas import Array
-from bri_cli.formats.matrix import SLAB_BYTES, spans
+from bri_cli.slabs import SLAB_BYTES, spans
 
 
 def eigenpairs(a: Array) -> tuple[Array, Array]:

@@ -14,11 +14,12 @@ import numpy as np
 from bri_cli import blas
 from bri_cli.algorithms.iterative.operator import Operator
 from bri_cli.blas import Array
-from bri_cli.formats.computed import radial
-from bri_cli.formats.computed.kernel import Kernel
-from bri_cli.formats.matrix import Matrix, spans
+from bri_cli.matrices import radial
+from bri_cli.matrices.kernel import Points
+from bri_cli.matrices.matrix import Matrix
 from bri_cli.runtime.tasks import Phase, Task
 from bri_cli.runtime.workspace import Workspace
+from bri_cli.slabs import spans
 from bri_cli.units import MIB
 
 _DIMENSIONS, _LEAST_ORDER = 5, 500
@@ -49,6 +50,7 @@ class _Cloud:
     kind: str
     x: Array
     ridges: Array
+    scale: float
 
     def kernel(self, rows: Array, columns: Array) -> Array:
         """Between two sets of points, or between each pair of many sets."""
@@ -99,7 +101,7 @@ def _factor(h: Operator, cloud: _Cloud, count: int) -> Neighbours:
 
     m = len(cloud.x)
     order = np.random.default_rng(0).permutation(m)
-    x, units = cloud.x[order], np.ldexp(1 / h.matrix.scale**0.5, -h.scaling.rows)
+    x, units = cloud.x[order], np.ldexp(1 / cloud.scale**0.5, -h.scaling.rows)
     values, columns = np.empty((m, count + 1)), np.empty((m, count + 1), np.int32 if m * _MOST < 2e9 else np.int64)
 
     def regress(tree: Any, part: slice, workspace: Workspace) -> None:
@@ -118,10 +120,13 @@ def _factor(h: Operator, cloud: _Cloud, count: int) -> Neighbours:
     return Neighbours(csr_array((values.ravel(), columns.ravel(), edges), shape=(m, m)))
 
 
-def _applies(matrix: Matrix) -> bool:
-    kernel = matrix.storage
-    spatial = isinstance(kernel, Kernel) and kernel.kind != "linear" and kernel.points.shape[1] <= _DIMENSIONS
-    return spatial and matrix.shape[0] >= _LEAST_ORDER and matrix.scale > 0
+def _points(matrix: Matrix) -> Points | None:
+    """Those of a matrix for which this preconditioner serves."""
+    points = matrix.structure()
+    if not isinstance(points, Points) or points.kind == "linear" or points.scale <= 0:
+        return None
+    count, dimensions = points.coordinates.shape
+    return points if count >= _LEAST_ORDER and dimensions <= _DIMENSIONS else None
 
 
 def _wanted(m: int) -> int:
@@ -135,24 +140,30 @@ def _bytes(m: int, count: int, threads: int) -> int:
 
 def room(matrix: Matrix, vectors: int, threads: int) -> tuple[int, int]:
     """The fewest and the most bytes that it can use, with so many `vectors` in a pass. 0 if it does not apply."""
-    m, used = matrix.shape[0], _applies(matrix)
-    return used * (_bytes(m, _FEWEST, threads) + 8 * vectors * m), used * (
-        _bytes(m, _wanted(m), threads) + 8 * vectors * m
-    )
+    if not _points(matrix):
+        return 0, 0
+    m = matrix.shape[0]
+    product = 8 * vectors * m
+    return _bytes(m, _FEWEST, threads) + product, _bytes(m, _wanted(m), threads) + product
 
 
 def if_better(h: Operator, rank: int, spare: int, threads: int) -> Neighbours | None:
     """None if it does not fit in `spare` bytes, or if a Nyström preconditioner of this `rank` would be as good."""
-    matrix, kernel, m = h.matrix, h.matrix.storage, h.grid.m
+    m = h.grid.m
+    points = _points(h.matrix)
     count = min(_wanted(m), (spare - _bytes(m, 0, threads)) // (_ENTRY * m))
-    if not (_applies(matrix) and isinstance(kernel, Kernel)) or count < _FEWEST:
+    if not points or count < _FEWEST:
         return None
-    kernel.points.read(0, 0, x := np.empty(kernel.points.shape))
-    ridges = np.zeros(m) + matrix.shift + (0 if matrix.ridges is None else matrix.ridges)
-    cloud = _Cloud(kernel.kind, (x - x[0]) / kernel.widths, ridges / matrix.scale)
+
+    x = np.empty(points.coordinates.shape)
+    points.coordinates.read(0, 0, x)
+    ridges = (np.zeros(m) + points.ridge) / points.scale
+    cloud = _Cloud(points.kind, (x - x[0]) / points.sigma, ridges, points.scale)
     if not np.isfinite((cloud.x**2).sum()):
         return None
+
     # What Nyström's leaves is shared by the m/rank points between two of its own, so this is about its condition.
-    if rank and cloud.left_by_nystrom(min(rank, _SAMPLE)) * m / rank < (3 if x.shape[1] <= 3 else 100):
+    good_enough = 3 if x.shape[1] <= 3 else 100
+    if rank and cloud.left_by_nystrom(min(rank, _SAMPLE)) * m / rank < good_enough:
         return None
     return _factor(h, cloud, count)

@@ -6,7 +6,7 @@ where the last left most of the diagonal (randomly pivoted Cholesky). d is the m
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -14,13 +14,11 @@ import numpy as np
 from bri_cli import blas
 from bri_cli.algorithms.iterative.bases import column_bands, eigenpairs
 from bri_cli.algorithms.iterative.operator import Operator
-from bri_cli.algorithms.scaling import scale
 from bri_cli.blas import Array
-from bri_cli.formats import views
-from bri_cli.formats.computed.kernel import Kernel
-from bri_cli.formats.matrix import spans
+from bri_cli.matrices.scaling import scale
 from bri_cli.runtime.tasks import Phase, Task
 from bri_cli.runtime.workspace import Workspace
+from bri_cli.slabs import spans
 
 _BAND, _ROUNDS, _SAMPLE = 4096, 8, 1000
 
@@ -67,11 +65,12 @@ class Sampler:
     all_cores: Callable[[], AbstractContextManager[None]]
 
     def _fetch(self, chosen: Array, out: Array) -> None:
-        matrix, scaling = replace(self.h.matrix, shift=0.0, ridges=None), self.h.scaling
-        if isinstance(matrix.storage, Kernel):
-            source = replace(matrix, storage=matrix.storage.rows(chosen))
-        else:
-            source = views.selected(matrix, chosen, None)
+        """out ← the `chosen` rows of M̃"""
+        matrix = self.h.matrix
+        if matrix.access.by_columns and matrix.dtype.kind != "c":  # it is its own transpose, in the file's order
+            matrix = matrix.T
+        source = matrix.take(chosen, None)
+        scaling = self.h.scaling
 
         def fetch(columns: slice, _: Workspace) -> None:
             source.read(0, columns.start, out[:, columns])
@@ -82,9 +81,9 @@ class Sampler:
 
     def _ridge(self, rows: Array, random: np.random.Generator) -> Array:
         """The one that was asked for. Else a sample's least eigenvalue, which a smooth kernel owes to its ridge."""
-        matrix, m = self.h.matrix, self.h.grid.m
-        if np.min(given := matrix.shift + (0 if matrix.ridges is None else matrix.ridges)) > 0:
-            return np.asarray(np.ldexp(given, 2 * self.h.scaling.rows))
+        m = self.h.grid.m
+        if np.min(self.h.matrix.ridge) > 0:
+            return np.asarray(np.ldexp(self.h.matrix.ridge, 2 * self.h.scaling.rows))
         chosen = np.sort(random.choice(m, min(len(rows), _SAMPLE), replace=False))
         self._fetch(chosen, rows[: len(chosen)])
         return np.full(m, 0.99 * _least_eigenvalue(rows[: len(chosen)].take(chosen, axis=1)))

@@ -14,11 +14,11 @@ import numpy as np
 from bri_cli import blas
 from bri_cli.algorithms.checks import residuals
 from bri_cli.algorithms.checks.residuals import Probed, Verdict
-from bri_cli.algorithms.checks.survey import PROBES
 from bri_cli.algorithms.iterative.bases import column_bands, lengths
 from bri_cli.algorithms.iterative.cg import Gradients
 from bri_cli.blas import Array
 from bri_cli.errors import CheckError
+from bri_cli.matrices.survey import PROBES
 
 FORWARD = 10  # times the tolerance: the relative error that is aimed at
 _DRIFT = 10  # times the goal: what the true residual may be

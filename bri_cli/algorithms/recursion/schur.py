@@ -7,11 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from bri_cli import blas
-from bri_cli.algorithms.grid import Grid
-from bri_cli.algorithms.scaling import Scaling
 from bri_cli.blas import Array, DType
 from bri_cli.errors import PivotError
-from bri_cli.formats.matrix import Matrix, bands
+from bri_cli.matrices.grid import Grid
+from bri_cli.matrices.matrix import Matrix
+from bri_cli.matrices.scaling import Scaling
+from bri_cli.slabs import bands
 from bri_cli.system.pages import allocate
 
 Pivot = tuple[Array, Array]  # LU factors and their exchanges

@@ -11,12 +11,12 @@ import numpy as np
 
 from bri_cli import blas
 from bri_cli.algorithms.checks import residuals
-from bri_cli.algorithms.checks.survey import random_probes
 from bri_cli.algorithms.recursion import paper, principal
 from bri_cli.algorithms.recursion.schur import Blocks, complements
 from bri_cli.blas import Array, DType
 from bri_cli.errors import CheckError
-from bri_cli.formats.matrix import bands
+from bri_cli.matrices.survey import random_probes
+from bri_cli.slabs import bands
 
 Position = tuple[int, int]
 Deliver = Callable[[int, int, Array], None]  # block (i, j) of N

@@ -10,8 +10,7 @@ from bri_cli.commands.inverse.axes import Axes, is_pandas, is_xarray
 from bri_cli.commands.inverse.indexing import indexed
 from bri_cli.commands.inverse.session import Session
 from bri_cli.errors import InputError
-from bri_cli.formats import views
-from bri_cli.formats.matrix import Held, Matrix, require_numeric
+from bri_cli.formats.storage import require_numeric
 from bri_cli.formats.writers.result import Result
 from bri_cli.job.call import command
 from bri_cli.job.input.problem import open_problem
@@ -19,6 +18,8 @@ from bri_cli.job.life import Job
 from bri_cli.job.output.staging import Output
 from bri_cli.job.report import Report
 from bri_cli.job.request import Request
+from bri_cli.matrices import views
+from bri_cli.matrices.matrix import held
 from bri_cli.methods.common.questions import Diagonal, Part, Solve
 from bri_cli.notices import warn
 from bri_cli.options import Options, validated
@@ -97,10 +98,10 @@ class Inverse:
 
         # The columns of N are in the order of the file's rows, which need not be the working order.
         columns = b.reshape(len(b), -1)
-        Matrix(Held(columns), "the operand").require_finite(0, 0, columns)
+        held(columns, "the operand").require_finite(0, 0, columns)
         if self._order is not None and not self._turned:
             columns = columns[np.argsort(self._order)]
-        x = self._session.ask(Solve(Matrix(Held(columns), "the operand"), self._turned), columns.shape)
+        x = self._session.ask(Solve(held(columns, "the operand"), self._turned), columns.shape)
         if self._order is not None and self._turned:
             x = x[self._order]
         return x.reshape(b.shape)

@@ -10,7 +10,8 @@ from bri_cli.blas import Array
 from bri_cli.errors import InputError
 from bri_cli.formats.binary.arrays import ids_along, index_labels
 from bri_cli.formats.labels import Match, as_number, row_numbers, some
-from bri_cli.formats.matrix import Held, Labels, Matrix
+from bri_cli.formats.source import Labels, Source
+from bri_cli.formats.storage import Held
 from bri_cli.job.input.problem import Problem
 from bri_cli.job.input.roster import Roster
 from bri_cli.job.input.second import ids_of_both
@@ -113,7 +114,7 @@ class Axes:
             return values
 
         is_named = is_pandas(operand) and any(operand.index.names)
-        table = Matrix(Held(np.empty((len(values), 0))), "the operand", labels=lambda: (labels, None))
+        table = Source(Held(np.empty((len(values), 0))), "the operand", labels=lambda: (labels, None))
         roster = Roster.of(self.columns, None, self.m, named=self.named)
         ids = ids_of_both(roster, replace(table, named_ids=is_named), self.options)
         order = ids and Match(*ids, table.name).whole()

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bri_cli.blas import Array, DType
-from bri_cli.formats.matrix import spans
+from bri_cli.slabs import spans
 
 Part = Callable[[Array, Array], Array]  # gives some rows and columns, both in ascending order
 _COLUMNS = 256  # that are computed at once, for entries that lie scattered

@@ -10,14 +10,14 @@ from contextlib import ExitStack, contextmanager
 import numpy as np
 
 from bri_cli.algorithms.checks.residuals import Verdict
-from bri_cli.algorithms.checks.survey import random_probes
-from bri_cli.algorithms.iterative.operator import product
 from bri_cli.blas import Array
 from bri_cli.errors import InputError
-from bri_cli.formats.matrix import Held, widened
+from bri_cli.formats.storage import Held
 from bri_cli.job.call import plain_errors
 from bri_cli.job.life import Job
+from bri_cli.matrices.survey import random_probes
 from bri_cli.methods.common.questions import Factorization, Question, Solve, Target
+from bri_cli.slabs import widened
 from bri_cli.system import process
 
 _UNCHANGED = 1e-11  # of a row's largest product with the probes: what the order of a sum may change
@@ -41,7 +41,7 @@ class Session:
         with ExitStack() as stack:
             stack.enter_context(job.opened())
             with job.working():
-                self._solver = job.solver()
+                self._solver = job.work.solver()
                 self._first_products = None if self._has_factors else self._products()
             self._finish = weakref.finalize(self, _close, stack.pop_all(), self._process)
 
@@ -65,10 +65,10 @@ class Session:
 
     def _products(self) -> Array:
         """Of the matrix as it is now, with the probes."""
-        matrix = self.job.posed
+        matrix = self.job.work.posed
         assert matrix
-        with self.job.engine.progress.paused():
-            return product(self.job.engine.run, matrix, random_probes(matrix.shape[0], widened(matrix.dtype)))
+        with self.job.work.engine.progress.paused():
+            return matrix.multiply(random_probes(matrix.shape[0], widened(matrix.dtype)), self.job.work.engine.run)
 
     def _require_unchanged(self) -> None:
         """A method without factors reads the matrix again for each answer."""
@@ -93,7 +93,7 @@ class Session:
             is_first = self.report.residual is None
             if is_first or not self._has_factors:
                 self.report = self.job.report(outcome)
-                self.job.comment(outcome)
+                self.job.work.comment(outcome)
             return answer.values
 
     def close(self) -> None:

@@ -7,14 +7,15 @@ import numpy as np
 
 from bri_cli.errors import InputError
 from bri_cli.formats.binary.sliceable import Sliced
-from bri_cli.formats.matrix import Labels, Matrix, Measured, as_labels, require_numeric
+from bri_cli.formats.source import Labels, Measured, Origin, Source, as_labels
+from bri_cli.formats.storage import require_numeric
 
 
 def index_labels(index: Any) -> Labels:
     return [tuple(map(str, label if isinstance(label, tuple) else (label,))) for label in index]
 
 
-def _from_series(series: Any) -> Matrix:
+def _from_series(series: Any) -> Source:
     if series.dtype.kind not in "biufc":
         raise InputError(f"the Series holds {series.dtype} values, not numbers; convert it with astype(float).")
     values = series.to_numpy() if isinstance(series.dtype, np.dtype) else series.to_numpy(float, na_value=np.nan)
@@ -32,12 +33,12 @@ def ids_along(array: Any, axis: str) -> Labels | None:
     return lists[0] if len(lists) == 1 else None
 
 
-def _from_xarray(array: Any) -> Matrix:
+def _from_xarray(array: Any) -> Source:
     matrix, sides = from_array(array.variable), [*(ids_along(array, axis) for axis in array.dims), None]
     return replace(matrix, labels=lambda: (sides[0], sides[1]), named_ids=True)
 
 
-def from_array(array: Any) -> Matrix:
+def from_array(array: Any) -> Source:
     """Any array but a DataFrame, which is a table."""
     if hasattr(array, "iloc"):
         return _from_series(array)
@@ -60,4 +61,4 @@ def from_array(array: Any) -> Matrix:
         raise InputError(f"the array's type {array.dtype} is not NumPy's; convert it with numpy.asarray.") from None
     # The file behind an h5py dataset or a memory map must not become the output.
     file = getattr(getattr(array, "file", array), "filename", None)
-    return Sliced(array, "the array").matrix(watched=False, files=(str(file),) if file else ())
+    return Sliced(array, "the array").matrix(origin=Origin((str(file),) if file else (), is_watched=False))

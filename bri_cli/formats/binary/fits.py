@@ -14,7 +14,7 @@ from bri_cli.formats.binary.raw import RawFile
 from bri_cli.formats.binary.sliceable import Decoded, decoded
 from bri_cli.formats.entry import Entry, Hints
 from bri_cli.formats.limits import MAX_HEADER
-from bri_cli.formats.matrix import Matrix
+from bri_cli.formats.source import Precision, Source
 from bri_cli.system import files
 
 _BLOCK, _CARD = 2880, 80
@@ -36,21 +36,23 @@ def _cards(descriptor: int, start: int) -> tuple[dict[str, str], int]:
     raise ValueError(f"a header is over the limit of {MAX_HEADER:,} bytes")
 
 
-def _open(path: str, name: str, cards: dict[str, str], shape: tuple[int, ...], offset: int, hints: Hints) -> Matrix:
+def _open(path: str, name: str, cards: dict[str, str], shape: tuple[int, ...], offset: int, hints: Hints) -> Source:
     dtype, flat = np.dtype(_TYPES[int(cards["BITPIX"])]), len(shape) == 1
     scale, zero = (
         float(cards.get(key, default).upper().replace("D", "E")) for key, default in (("BSCALE", "1"), ("BZERO", "0"))
     )
     if (cards["BITPIX"], scale, zero) == ("64", 1, 2.0**63) and "BLANK" not in cards:  # beyond a double's digits
-        stored = Matrix(RawFile(path, (shape[0], 1 if flat else shape[1]), np.dtype(">u8"), offset), name, vector=flat)
+        stored = Source(RawFile(path, (shape[0], 1 if flat else shape[1]), np.dtype(">u8"), offset), name, vector=flat)
         return Decoded(stored, lambda values, *_: values ^ np.uint64(1 << 63), np.dtype("u8")).over(stored)
     packing = {"scale_factor": scale, "add_offset": zero} if (scale, zero) != (1, 0) else {}
     blank = [int(cards["BLANK"])] if "BLANK" in cards and dtype.kind != "f" else []
     decode = conventions.decoder(name, dtype, packing, blank, lenient=hints.lenient, turned=False)
     matrix = decoded(
-        Matrix(RawFile(path, (shape[0], 1 if flat else shape[1]), dtype, offset), name, vector=flat), decode
+        Source(RawFile(path, (shape[0], 1 if flat else shape[1]), dtype, offset), name, vector=flat), decode
     )
-    return replace(matrix, precision=0.0) if scale == 1 else matrix  # an offset alone marks unsigned integers
+    return (
+        replace(matrix, precision=Precision(0.0)) if scale == 1 else matrix
+    )  # an offset alone marks unsigned integers
 
 
 def entries(path: str, hints: Hints) -> list[Entry]:

@@ -11,7 +11,8 @@ from bri_cli.errors import InputError
 from bri_cli.formats import foreign, id_files, views
 from bri_cli.formats.binary.raw import RawFile
 from bri_cli.formats.entry import Entry, Hints
-from bri_cli.formats.matrix import Matrix, require_numeric
+from bri_cli.formats.source import Source
+from bri_cli.formats.storage import require_numeric
 
 
 def _count(order: int, packed: bool) -> int:
@@ -51,7 +52,7 @@ def _relationships(path: str, size: int, hints: Hints) -> Entry:
         raise InputError(f"the size of {path} fits several layouts; put its .id file beside it, or give --raw-dtype.")
     order, dtype, packed = fits.pop()
 
-    def open_matrix() -> Matrix:
+    def open_matrix() -> Source:
         if not packed:
             square = RawFile(path, (order, order), dtype)
             square.read(0, 0, first := np.empty((1, order), dtype))
@@ -59,8 +60,8 @@ def _relationships(path: str, size: int, hints: Hints) -> Entry:
                 square.read(0, 0, down := np.empty((order, 1), dtype))
                 if not np.array_equal(first, down.T, equal_nan=True):
                     raise InputError(f"{path} is not symmetric when read as {dtype}; it may be truncated.")
-                return id_files.with_ids(Matrix(square, path), ids)
-        flat = Matrix(RawFile(path, (1, _count(order, packed)), dtype), path)
+                return id_files.with_ids(Source(square, path), ids)
+        flat = Source(RawFile(path, (1, _count(order, packed)), dtype), path)
         return id_files.with_ids(views.unpacked(flat, order, "lower", padded=not packed), ids)
 
     layout = ("GCTA" if gcta else "PLINK") + (", lower triangle" if packed else ", square")
@@ -81,7 +82,7 @@ def entries(path: str, hints: Hints) -> list[Entry]:
     if hints.fewer_rows and rows and (size == hints.fewer_rows * dtype.itemsize or size % (rows * dtype.itemsize)):
         rows = hints.fewer_rows
     if packed and not hints.rows and not rows:
-        flat = partial(Matrix, RawFile(path, (1, size // dtype.itemsize), dtype), path)
+        flat = partial(Source, RawFile(path, (1, size // dtype.itemsize), dtype), path)
         return [Entry(name, (size // dtype.itemsize,), dtype.name, "raw", flat)]
     if not rows or size % (rows * dtype.itemsize):
         wanted = f"{rows} rows" if rows else "a square matrix"
@@ -91,7 +92,7 @@ def entries(path: str, hints: Hints) -> list[Entry]:
     columns = size // (rows * dtype.itemsize)
     shape = (columns, rows) if hints.transposed else (rows, columns)
 
-    def open_matrix() -> Matrix:
-        return Matrix(RawFile(path, shape, dtype), path, vector=columns == 1 and not hints.square)
+    def open_matrix() -> Source:
+        return Source(RawFile(path, shape, dtype), path, vector=columns == 1 and not hints.square)
 
     return [Entry(name, shape, dtype.name, "raw, C order", open_matrix)]

@@ -13,7 +13,9 @@ from bri_cli.blas import Array, DType
 from bri_cli.errors import InputError
 from bri_cli.formats.entry import Entry, Hints
 from bri_cli.formats.limits import MAX_DEFLATE, MAX_HEADER, MAX_LABEL, MAX_NESTING
-from bri_cli.formats.matrix import SLAB_BYTES, Labels, Matrix, Sink, Storage, bands, spans
+from bri_cli.formats.source import Labels, Source
+from bri_cli.formats.storage import Sink, Storage
+from bri_cli.slabs import SLAB_BYTES, bands, spans
 from bri_cli.system import files
 
 _MATRIX, _COMPRESSED = 14, 15
@@ -171,8 +173,8 @@ class _Columns(Storage):
         parts[-1].finish()
 
 
-def _open(variable: _Variable, name: str, shape: tuple[int, ...], dtype: DType, flags: int) -> Matrix:
-    return Matrix(_Columns(variable, shape, dtype, flags), f"{variable.path}:{name}", transposed=True)
+def _open(variable: _Variable, name: str, shape: tuple[int, ...], dtype: DType, flags: int) -> Source:
+    return Source(_Columns(variable, shape, dtype, flags), f"{variable.path}:{name}", transposed=True)
 
 
 def _heading(cursor: _Cursor) -> tuple[int, tuple[int, ...], str]:

@@ -14,7 +14,8 @@ from bri_cli.formats.binary.raw import RawFile
 from bri_cli.formats.binary.sliceable import decoded
 from bri_cli.formats.entry import Entry, Hints
 from bri_cli.formats.limits import MAX_HEADER, MAX_LABEL
-from bri_cli.formats.matrix import Labels, Matrix, Measured, Storage, as_labels
+from bri_cli.formats.source import Labels, Measured, Source, as_labels
+from bri_cli.formats.storage import Storage
 
 _TYPES = dict(enumerate(["i1", "S1", ">i2", ">i4", ">f4", ">f8", "u1", ">u2", ">u4", ">i8", ">u8"], 1))
 
@@ -112,13 +113,13 @@ def _coordinates(path: str, header: _Header, axis: str) -> Labels | None:
     return Measured(_labels(path, header, variable), variable.attributes.get("units"))
 
 
-def _open(path: str, header: _Header, key: str, hints: Hints) -> Matrix:
+def _open(path: str, header: _Header, key: str, hints: Hints) -> Source:
     variable, name = header.variables[key], f"{path}:{key}"
     markers = conventions.netcdf_fill(variable.dtype, variable.attributes)
     decode = conventions.decoder(
         name, variable.dtype, variable.attributes, markers, lenient=hints.lenient, turned=False
     )
-    matrix = decoded(Matrix(_stored(path, header, variable), name, vector=len(variable.shape) == 1), decode)
+    matrix = decoded(Source(_stored(path, header, variable), name, vector=len(variable.shape) == 1), decode)
     sides = [None if axis == key else _coordinates(path, header, axis) for axis in variable.axes] + [None]
     return replace(matrix, labels=lambda: (sides[0], sides[1]), named_ids=True)
 

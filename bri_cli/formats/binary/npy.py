@@ -17,7 +17,8 @@ from bri_cli.errors import InputError
 from bri_cli.formats.binary.raw import RawFile
 from bri_cli.formats.entry import Entry, Hints
 from bri_cli.formats.limits import MAX_HEADER, MAX_LABEL
-from bri_cli.formats.matrix import Held, Labels, Matrix, as_labels
+from bri_cli.formats.source import Labels, Source, as_labels
+from bri_cli.formats.storage import Held
 
 ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError)
 
@@ -44,7 +45,7 @@ def array_entry(path: str, name: str, stream: IO[bytes], size: int, layout: str,
     offset = stream.tell()
     needed = offset + math.prod(shape) * dtype.itemsize
 
-    def open_matrix() -> Matrix:
+    def open_matrix() -> Source:
         if size < needed:
             raise InputError(
                 f"{path} is truncated: its header promises {needed:,} bytes and it holds {size:,}; "
@@ -52,7 +53,7 @@ def array_entry(path: str, name: str, stream: IO[bytes], size: int, layout: str,
             )
         stored = (shape[0], 1) if len(shape) == 1 else shape[::-1] if fortran else shape
         turned = fortran and len(shape) == 2
-        return Matrix(storage(stored, dtype, offset), path, transposed=turned, vector=len(shape) == 1)
+        return Source(storage(stored, dtype, offset), path, transposed=turned, vector=len(shape) == 1)
 
     def words() -> Labels:
         sink = Held(np.empty((shape[0], 1), dtype))

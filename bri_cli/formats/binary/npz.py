@@ -10,7 +10,8 @@ from bri_cli.errors import InputError
 from bri_cli.formats.binary import sparse_npz
 from bri_cli.formats.binary.npy import ZIP_ERRORS, array_entry, read_header
 from bri_cli.formats.entry import Entry, Hints
-from bri_cli.formats.matrix import SLAB_BYTES, Sink, Storage, bands
+from bri_cli.formats.storage import Sink, Storage
+from bri_cli.slabs import SLAB_BYTES, bands
 
 
 class _Member(Storage):

@@ -17,10 +17,12 @@ from bri_cli.errors import InputError, missing_extra
 from bri_cli.formats.binary.parquet_index import Index
 from bri_cli.formats.entry import Entry, Hints
 from bri_cli.formats.labels import are_row_numbers
-from bri_cli.formats.matrix import SLAB_BYTES, Labels, Matrix, Sink, Storage, spans
+from bri_cli.formats.source import Labels, Source
+from bri_cli.formats.storage import Sink, Storage
 from bri_cli.formats.tables.entry import table_entry
 from bri_cli.formats.tables.frames import Typed, spelled
 from bri_cli.formats.tables.model import BATCH_ROWS, Layout, Take
+from bri_cli.slabs import SLAB_BYTES, spans
 from bri_cli.system import heap
 from bri_cli.units import MIB
 
@@ -215,7 +217,7 @@ class Parquet(Typed):
     def index(self) -> tuple[Labels | None, bool]:
         return self._index
 
-    def numbers(self, layout: Layout) -> Matrix:
+    def numbers(self, layout: Layout) -> Source:
         fields = [self.fields[j] for j in layout.numbers]
         if wordy := [self.fields[j] for j in layout.numbers if j in self.words]:
             raise InputError(
@@ -223,7 +225,7 @@ class Parquet(Typed):
             )
         dtype = np.dtype("f4" if all(self.kinds[name] == "float" for name in fields) else "f8")
         flat = len(fields) == 1 and not self.hints.square
-        return Matrix(_Columns(self.parts, fields, self.rows, dtype), self.name, transposed=True, vector=flat)
+        return Source(_Columns(self.parts, fields, self.rows, dtype), self.name, transposed=True, vector=flat)
 
 
 def entries(path: str, hints: Hints) -> list[Entry]:

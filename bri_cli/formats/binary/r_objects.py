@@ -6,7 +6,7 @@ from typing import IO, Any
 import numpy as np
 
 from bri_cli.formats.limits import MAX_HEADER, MAX_NESTING, MAX_ORDER
-from bri_cli.formats.matrix import SLAB_BYTES, spans
+from bri_cli.slabs import SLAB_BYTES, spans
 
 _SYMBOL, _PAIRS, _ENVIRONMENT, _CHARACTERS, _STRINGS, _RAW, _S4, _ALTERNATIVE, _NULL, _REFERENCE = (
     1, 2, 4, 9, 16, 24, 25, 238, 254, 255,

@@ -14,7 +14,8 @@ import numpy as np
 
 from bri_cli.blas import Array, DType
 from bri_cli.errors import InputError
-from bri_cli.formats.matrix import SLAB_BYTES, Storage, bands
+from bri_cli.formats.storage import Storage
+from bri_cli.slabs import SLAB_BYTES, bands
 from bri_cli.system import files
 
 # Two threads that both make a system call per row spend their time handing over the GIL.

@@ -18,8 +18,10 @@ from bri_cli.formats.binary.r_objects import Object, Parser, Unreadable
 from bri_cli.formats.compression import decoder_memory, unpacked
 from bri_cli.formats.entry import Entry, Hints
 from bri_cli.formats.limits import MAX_ORDER
-from bri_cli.formats.matrix import SLAB_BYTES, Labels, Matrix, Sink, Storage, spans
 from bri_cli.formats.row_writer import RowWriter
+from bri_cli.formats.source import Labels, Sides, Source
+from bri_cli.formats.storage import Sink, Storage
+from bri_cli.slabs import SLAB_BYTES, spans
 
 _CONVERT = "in R, write saveRDS(as.matrix(M), 'M.rds')"
 
@@ -68,13 +70,13 @@ def _labels(path: str, vector: Object | None) -> Labels | None:
     return [(name,) for name in _strings(path, vector)] or None if vector else None
 
 
-def _open(path: str, value: Object, shape: tuple[int, ...]) -> Matrix:
-    def labels() -> tuple[Labels | None, Labels | None]:
+def _open(path: str, value: Object, shape: tuple[int, ...]) -> Source:
+    def labels() -> Sides:
         sides = [*(value.attribute("dimnames") or [value.attributes.get("names")]), None]
         return _labels(path, sides[0]), _labels(path, sides[1])
 
     storage = _Columns(path, value, (shape[0], math.prod(shape[1:])))
-    return Matrix(storage, path, transposed=True, vector=len(shape) == 1, labels=cache(labels))
+    return Source(storage, path, transposed=True, vector=len(shape) == 1, labels=cache(labels))
 
 
 def _entries(path: str, name: str, value: Object, depth: int = 0) -> Iterator[Entry]:
@@ -84,7 +86,7 @@ def _entries(path: str, name: str, value: Object, depth: int = 0) -> Iterator[En
         count, words = value.length or len(value.items), partial(_labels, path, value)
         yield Entry(name, (count,), "character", "RDS", partial(opener, ()), False, words=words, hidden=depth > 1)
     elif "Dim" in value.attributes and classes:
-        what = f"a {min(classes)} of R's package Matrix; {_CONVERT}, or Matrix::writeMM if it is large"
+        what = f"a {min(classes)} of R's package Source; {_CONVERT}, or Matrix::writeMM if it is large"
         yield Entry.refused(name, what, tuple(value.attribute("Dim")))
     elif kinds := {"dist", "integer64"} & classes:
         yield Entry.refused(name, f"an R {min(kinds)}; {_CONVERT}")

@@ -8,9 +8,11 @@ import numpy as np
 from bri_cli.blas import Array, DType
 from bri_cli.errors import BriError, InputError
 from bri_cli.formats import conventions
-from bri_cli.formats.matrix import SLAB_BYTES, Matrix, Sink, Storage, spans
+from bri_cli.formats.source import Precision, Source
+from bri_cli.formats.storage import Sink, Storage
 from bri_cli.formats.views import View
 from bri_cli.notices import doubt
+from bri_cli.slabs import SLAB_BYTES, spans
 from bri_cli.system import heap
 
 Decoder = Callable[[Array, int, int], Array]  # stored values at (row, column) → numbers
@@ -91,15 +93,15 @@ class Sliced(Storage):
             for columns in spans(0, shape[1], width * across):
                 self._deliver(rows, columns, write)
 
-    def matrix(self, **facts: Any) -> Matrix:
+    def matrix(self, **facts: Any) -> Source:
         """The array in its own orientation; a 1-D one is a column."""
-        return Matrix(self, self.name, transposed=self.turned or self.flat, vector=self.flat, **facts)
+        return Source(self, self.name, transposed=self.turned or self.flat, vector=self.flat, **facts)
 
 
 class Decoded(View):
     """Numbers in a file that can be read in place, but are not stored as themselves."""
 
-    def __init__(self, stored: Matrix, decode: Decoder, dtype: DType) -> None:
+    def __init__(self, stored: Source, decode: Decoder, dtype: DType) -> None:
         super().__init__(stored)
         self.decode, self.dtype = decode, dtype
 
@@ -112,8 +114,10 @@ class Decoded(View):
             out[part] = self.decode(values, row + part.start, column)
 
 
-def decoded(stored: Matrix, decode: conventions.Decoder | None) -> Matrix:
-    return Decoded(stored, decode, decode.dtype).over(stored, precision=decode.precision) if decode else stored
+def decoded(stored: Source, decode: conventions.Decoder | None) -> Source:
+    return (
+        Decoded(stored, decode, decode.dtype).over(stored, precision=Precision(decode.precision)) if decode else stored
+    )
 
 
 def warn_of_unwritten(name: str, written: int, expected: int, fill: Any) -> None:

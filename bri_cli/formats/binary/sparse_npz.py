@@ -13,7 +13,9 @@ from bri_cli.errors import InputError
 from bri_cli.formats.binary.npy import ZIP_ERRORS, read_header
 from bri_cli.formats.entry import Entry
 from bri_cli.formats.limits import MAX_ORDER
-from bri_cli.formats.matrix import SLAB_BYTES, Matrix, Sink, Storage, spans
+from bri_cli.formats.source import Source
+from bri_cli.formats.storage import Sink, Storage
+from bri_cli.slabs import SLAB_BYTES, spans
 
 _RUN = SLAB_BYTES // 8
 
@@ -90,9 +92,9 @@ def entry(path: str, archive: zipfile.ZipFile) -> Entry:
     if form not in ("csr", "csc", "coo", "bsr", "dia") or len(shape) != 2:
         return Entry.refused("the array", f"a sparse {form} array of {len(shape)} dimension(s); save a 2-D one as CSR")
 
-    def open_matrix() -> Matrix:
+    def open_matrix() -> Source:
         stored = shape[::-1] if form == "csc" else shape
-        return Matrix(_Sparse(path, form, (stored[0], stored[1]), dtype), path, transposed=form == "csc")
+        return Source(_Sparse(path, form, (stored[0], stored[1]), dtype), path, transposed=form == "csc")
 
     return Entry(
         os.path.basename(path), shape, dtype.name, f"SciPy sparse, {form}", open_matrix, numeric=dtype.kind in "biufc"

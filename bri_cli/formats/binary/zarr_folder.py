@@ -14,7 +14,7 @@ from bri_cli.errors import InputError, missing_extra
 from bri_cli.formats import conventions
 from bri_cli.formats.binary.sliceable import Sliced, warn_of_unwritten
 from bri_cli.formats.entry import Entry, Hints
-from bri_cli.formats.matrix import Labels, Matrix, Measured, as_labels
+from bri_cli.formats.source import Labels, Measured, Precision, Sides, Source, as_labels
 
 _MARKERS = ("zarr.json", ".zarray", ".zgroup")
 _COPIES = 6  # of a chunk, in Zarr's pipeline of codecs
@@ -35,7 +35,7 @@ def _attributes(array: Any) -> dict[str, Any]:
     return found
 
 
-def _open(nodes: dict[str, Any], key: str, path: str, hints: Hints) -> Matrix:
+def _open(nodes: dict[str, Any], key: str, path: str, hints: Hints) -> Source:
     array, name = nodes[key], f"{path}:{key}"
     stored = (names for _, _, names in os.walk(os.path.join(path, array.path)))
     written = sum(name.replace(".", "").removeprefix("c").isdigit() for names in stored for name in names)
@@ -46,7 +46,7 @@ def _open(nodes: dict[str, Any], key: str, path: str, hints: Hints) -> Matrix:
         name, np.dtype(array.dtype), _attributes(array), markers, lenient=hints.lenient, turned=flat
     )
 
-    def labels() -> tuple[Labels | None, Labels | None]:
+    def labels() -> Sides:
         axes = [nodes.get(posixpath.join(posixpath.dirname(key), str(axis))) for axis in _dimensions(array)]
         sides = [
             Measured(as_labels(x[...]), x.attrs.get("units"))
@@ -58,7 +58,7 @@ def _open(nodes: dict[str, Any], key: str, path: str, hints: Hints) -> Matrix:
         return sides[0], sides[1]
 
     sliced = Sliced(array, name, decode.dtype if decode else None, decode, copies=_COPIES)
-    return sliced.matrix(labels=labels, precision=decode.precision if decode else 0.0)
+    return sliced.matrix(labels=labels, precision=Precision(decode.precision if decode else 0.0))
 
 
 def _words(array: Any) -> Labels:

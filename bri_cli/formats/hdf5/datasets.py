@@ -12,7 +12,7 @@ from bri_cli.formats.binary.sliceable import Sliced, decoded
 from bri_cli.formats.entry import Entry, Hints
 from bri_cli.formats.hdf5 import dialects, sources
 from bri_cli.formats.hdf5.labels import find_labels, listed_attributes, matlab_words
-from bri_cli.formats.matrix import Matrix
+from bri_cli.formats.source import Origin, Precision, Source
 from bri_cli.formats.text.listings import octave
 from bri_cli.notices import doubt
 
@@ -96,7 +96,7 @@ def _entry(path: str, name: str, dataset: Any, banner: bytes, hints: Hints) -> E
     )
 
 
-def _open(file: Any, key: str, name: str, hints: Hints, *, turned: bool) -> Matrix:
+def _open(file: Any, key: str, name: str, hints: Hints, *, turned: bool) -> Source:
     files: list[str] = []
     try:
         array = sources.readable(file[key], name, files)
@@ -112,16 +112,16 @@ def _open(file: Any, key: str, name: str, hints: Hints, *, turned: bool) -> Matr
     unpack = dialects.decoder(dataset, name, lenient=hints.lenient, turned=turned)
     decode = unpack or dialects.pair_decoder(dataset)
     sliced = Sliced(array, name, unpack.dtype if unpack else dialects.number_type(dataset), decode)
-    matrix = sliced.matrix(precision=unpack.precision if unpack else 0.0)
+    matrix = sliced.matrix(precision=Precision(unpack.precision if unpack else 0.0))
     in_place = not (dataset.is_virtual or dataset.external or dataset.chunks) and dataset.id.get_storage_size()
     offset = (
         dataset.id.get_offset() if in_place and dataset.id.get_type() == h5py.h5t.py_create(dataset.dtype) else None
     )
     if offset is not None and decode is unpack:
-        stored = Matrix(RawFile(file.filename, sliced.shape, dataset.dtype, offset), name)
+        stored = Source(RawFile(file.filename, sliced.shape, dataset.dtype, offset), name)
         matrix = replace(matrix, storage=decoded(stored, unpack).storage)
     if turned and not matrix.vector:
         matrix = matrix.flipped()
     return replace(
-        matrix, labels=partial(find_labels, dataset, matrix.shape, turned), files=tuple(dict.fromkeys(files))
+        matrix, labels=partial(find_labels, dataset, matrix.shape, turned), origin=Origin().with_files(*files)
     )

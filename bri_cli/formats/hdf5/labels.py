@@ -10,10 +10,10 @@ import numpy as np
 from bri_cli.formats import id_lists
 from bri_cli.formats.hdf5.dialects import in_frame, text_attribute
 from bri_cli.formats.limits import MAX_LABEL
-from bri_cli.formats.matrix import Labels, Measured, as_labels
+from bri_cli.formats.source import Labels, Measured, Sides, as_labels
 
 
-def find_labels(dataset: Any, shape: tuple[int, int], turned: bool) -> tuple[Labels | None, Labels | None]:
+def find_labels(dataset: Any, shape: tuple[int, int], turned: bool) -> Sides:
     try:
         if in_frame(dataset):
             group = dataset.parent
@@ -62,7 +62,7 @@ def _characters(node: Any) -> Labels | None:
     return [(row.astype("<u2").tobytes().decode("utf-16-le", "replace").rstrip(),) for row in node[...].T]
 
 
-def _neighbours(dataset: Any, shape: tuple[int, int]) -> tuple[Labels | None, Labels | None]:
+def _neighbours(dataset: Any, shape: tuple[int, int]) -> Sides:
     """Datasets beside it that are named as labels, or else its only list of strings or OMX lookup."""
     if "MATLAB_class" in dataset.attrs:
         return _characters(dataset.parent.get("row_labels")), _characters(dataset.parent.get("column_labels"))

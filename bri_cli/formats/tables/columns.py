@@ -279,7 +279,7 @@ class Columns:
 
     def _holds_ids(self, j: int) -> bool:
         cells = self._cells(j)
-        if j in self.labels:
+        if self.labels.get(j, Ground.ASSUMED) is not Ground.ASSUMED:
             return self.known.any_in(cells) and not self._counts_rows(j)
         ground = self.known.ground(cells, repeats=self.hints.records) if self._is_undecided(j) else None
         return ground is Ground.SHOWN or (ground is Ground.ASSUMED and suggests_id(self._name(j)))
@@ -424,7 +424,7 @@ class Columns:
         )
         reading.found += [f"{listed(apart)} apart"] * bool(apart)
         reading.found += [f"labels in {listed(labels)}"] * bool(labels) + [f"not {listed(unused)}"] * bool(unused)
-        leading = next((j for j in range(self.table.width) if j not in labels and j not in self._blank), 0)
+        leading = next((j for j in range(self.table.width) if j not in self.labels and j not in self._blank), 0)
         if not (self.square and any(j > leading and j not in self.words for j in labels)):
             reading.options["label-columns"] = leading
         is_named = any(map(self._name, labels)) or bool(self.hints.id)

@@ -9,7 +9,8 @@ from bri_cli.errors import InputError, NotSquareError
 from bri_cli.formats import id_files, views
 from bri_cli.formats.entry import Entry
 from bri_cli.formats.grounds import Ground, Reading
-from bri_cli.formats.matrix import Matrix, Storage
+from bri_cli.formats.source import Source
+from bri_cli.formats.storage import Storage
 from bri_cli.formats.tables.choosing import plain_names
 from bri_cli.formats.tables.columns import Columns
 from bri_cli.formats.tables.kinds import is_complex, is_whole, suggests_id, whole_value
@@ -25,7 +26,7 @@ _PLINK = re.compile(rf".*\.(rel|mibs|mdist|dist|king|ld|vcor[12]){_PACKED}", re.
 _NO_DIAGONAL = re.compile(rf".*\.(mdist|dist|king){_PACKED}", re.IGNORECASE)  # as a triangle
 
 
-def _scrutinize(sheet: Sheet, matrix: Matrix, base: Storage) -> None:
+def _scrutinize(sheet: Sheet, matrix: Source, base: Storage) -> None:
     hints = sheet.table.hints
     names = sheet.names(sheet.layout.numbers)
 
@@ -44,7 +45,7 @@ def _scrutinize(sheet: Sheet, matrix: Matrix, base: Storage) -> None:
         doubt_codes(matrix.rebased(base), place, hints.missing, remedy)
 
 
-def _halved(table: Table, layout: Layout, matrix: Matrix, reading: Reading) -> Matrix:
+def _halved(table: Table, layout: Layout, matrix: Source, reading: Reading) -> Source:
     """A square matrix with its ids from beside the file, and mirrored if it is one triangle."""
     name, how, side = table.name, table.hints.symmetric, layout.triangle
     ids, plink = None if layout.labels or table.typed else id_files.beside(name), _PLINK.fullmatch(name)
@@ -65,7 +66,7 @@ def _halved(table: Table, layout: Layout, matrix: Matrix, reading: Reading) -> M
     return id_files.with_ids(matrix, ids)
 
 
-def _open(table: Table, layout: Layout, reading: Reading, *, square: bool) -> Matrix:
+def _open(table: Table, layout: Layout, reading: Reading, *, square: bool) -> Source:
     matrix, reading = table.numbers(layout), reading.copy()
     numbers = [row[j] for row in table.head[layout.skip :] for j in layout.numbers[:64]] if not square else []
     if matrix.dtype.kind not in "iu":

@@ -13,9 +13,11 @@ from bri_cli.formats import views
 from bri_cli.formats.binary.arrays import from_array, index_labels
 from bri_cli.formats.entry import Hints
 from bri_cli.formats.labels import are_row_numbers
-from bri_cli.formats.matrix import Held, Labels, Matrix, spans, widened
+from bri_cli.formats.source import Labels, Source
+from bri_cli.formats.storage import Held
 from bri_cli.formats.tables.kinds import suggests_id
 from bri_cli.formats.tables.model import BATCH_ROWS, FEWEST_ROWS, HEAD_CELLS, HEAD_ROWS, Layout, Row, Table, Take
+from bri_cli.slabs import spans, widened
 
 
 class Typed(Table):
@@ -73,7 +75,7 @@ class Frame(Typed):
     def index(self) -> tuple[Labels | None, bool]:
         return self._index
 
-    def numbers(self, layout: Layout) -> Matrix:
+    def numbers(self, layout: Layout) -> Source:
         frame = self.frame if list(layout.numbers) == list(range(self.width)) else self.frame.iloc[:, layout.numbers]
         kinds = set(frame.dtypes)
         plain = all(isinstance(kind, np.dtype) for kind in kinds)
@@ -86,7 +88,7 @@ class Frame(Typed):
 class Arrayed(Typed):
     """Without names for its columns, all of an array is data."""
 
-    def __init__(self, matrix: Matrix, hints: Hints) -> None:
+    def __init__(self, matrix: Source, hints: Hints) -> None:
         super().__init__(matrix.name, hints)
         self.matrix, self.width, self.names = matrix, matrix.shape[1], None if matrix.unshown else matrix.labels()[1]
         self.head = []
@@ -119,7 +121,7 @@ class Arrayed(Typed):
     def index(self) -> tuple[Labels | None, bool]:
         return self.matrix.labels()[0], self.matrix.named_ids
 
-    def numbers(self, layout: Layout) -> Matrix:
+    def numbers(self, layout: Layout) -> Source:
         if not layout.numbers:
             return replace(self.matrix, storage=Held(np.zeros((self.count, 0))), transposed=False, scrutiny=None)
         return views.selected(self.matrix, None, np.array(layout.numbers))

@@ -5,6 +5,8 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from enum import Enum, auto
 
+from bri_cli.formats.source import Precision
+
 FORMULA = "#FORMULA!"  # stands for a sheet's formula that has no stored value
 TRUTHS = {"true": "1", "false": "0"}
 _REAL = r"(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?"
@@ -109,21 +111,35 @@ def suggests_id(name: str) -> bool:
     return says_id(name) or bool(_LIKE_ID.fullmatch(name))
 
 
-def rounding(cells: Sequence[str]) -> tuple[float, float]:
-    """The relative and the absolute precision of numbers that were rounded when printed, or 0.
+def rounding(cells: Sequence[str]) -> Precision:
+    """How far numbers were rounded when they were printed, as their digits suggest.
 
     Short numbers count as rounded only if most are equally long; 0.5 beside 0.25 is exact.
     """
-    digits, decimals = [], []
-    for parts in (re.split("[eEdD]", x) for x in cells if _NUMBER.fullmatch(x) and not x.lstrip("+-").isdecimal()):
-        if (count := len(re.sub(r"\D", "", parts[0]).lstrip("0"))) > 15:
-            return 0.0, 0.0
-        digits += [count] * bool(count)
-        decimals.append(len(re.split("[.,]", parts[0])[-1]) if len(parts) == 1 else -1)
-    most, places = max(digits, default=0), max(decimals, default=0)
+    digits = []  # significant ones, of each number but 0
+    decimals = []  # of each number; −1 if it has an exponent
+    for cell in cells:
+        if not _NUMBER.fullmatch(cell) or cell.lstrip("+-").isdecimal():
+            continue
+        mantissa, *exponent = re.split("[eEdD]", cell)
+        count = len(re.sub(r"\D", "", mantissa).lstrip("0"))
+        if count > 15:
+            return Precision(is_printed=True)
+        if count:
+            digits.append(count)
+        decimals.append(-1 if exponent else len(re.split("[.,]", mantissa)[-1]))
+
+    most = max(digits, default=0)
+    by_digits = 0.5 * 10.0 ** (1 - most)
+    relative = by_digits if most >= 6 else 0.0
     if len(digits) < 4:
-        return 0.5 * 10.0 ** (1 - most) * (most >= 6), 0.0
-    by_digits, by_places = digits.count(most) / len(digits), decimals.count(places) / len(decimals)
-    if places >= 3 and by_places >= max(0.6, by_digits):
-        return 0.5 * 10.0 ** (1 - most) * (most >= 6), 0.5 * 10.0**-places
-    return 0.5 * 10.0 ** (1 - most) * (most >= 6 or (most >= 3 and by_digits >= 0.6)), 0.0
+        return Precision(relative, is_printed=True)
+
+    places = max(decimals)
+    share_with_most = digits.count(most) / len(digits)
+    share_with_places = decimals.count(places) / len(decimals)
+    if places >= 3 and share_with_places >= max(0.6, share_with_most):
+        return Precision(relative, 0.5 * 10.0**-places, is_printed=True)
+    if most >= 3 and share_with_most >= 0.6:
+        return Precision(by_digits, is_printed=True)
+    return Precision(relative, is_printed=True)

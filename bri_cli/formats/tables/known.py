@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from bri_cli.formats.grounds import Ground
 from bri_cli.formats.labels import as_name, as_number
-from bri_cli.formats.matrix import Labels
+from bri_cli.formats.source import Labels
 from bri_cli.formats.tables.kinds import are_distinct
 
 

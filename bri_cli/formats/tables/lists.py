@@ -17,12 +17,14 @@ from bri_cli.formats.compression import decoder_memory
 from bri_cli.formats.entry import Entry
 from bri_cli.formats.grounds import Ground, Reading
 from bri_cli.formats.limits import MAX_ORDER, check_order
-from bri_cli.formats.matrix import SLAB_BYTES, Labels, Matrix, Sink, Storage
+from bri_cli.formats.source import Labels, Source
+from bri_cli.formats.storage import Sink, Storage
 from bri_cli.formats.tables.choosing import chosen_columns, named, words_of
 from bri_cli.formats.tables.header import Header, find_header
 from bri_cli.formats.tables.kinds import are_distinct, is_number, is_whole, rounding, whole_value
 from bri_cli.formats.tables.known import Known
 from bri_cli.formats.tables.model import Table
+from bri_cli.slabs import SLAB_BYTES
 
 _NAMED = re.compile(r".*\.(grm|giv|sgiv|grm\.sp)(\.(gz|bz2|xz|zst))?", re.IGNORECASE)  # one triangle, by number
 _USUAL_NAMES = re.compile(
@@ -221,12 +223,12 @@ class Listed(Storage):
             if sink.add(rows, columns, values):
                 raise InputError(f"{self.table.name} lists one of its entries twice; list each once.")
 
-    def _open(self) -> Matrix:
-        precision, quantum = (
-            (0.0, 0.0) if self.table.typed or len(self.columns) == 2 else rounding([row[-1] for row in self.rows])
+    def _open(self) -> Source:
+        matrix = Source(
+            self, self.table.name, reading=self.reading, counts_from_one=self.ids is None and self.first == 1
         )
-        matrix = Matrix(self, self.table.name, precision=precision, quantum=quantum, reading=self.reading)
-        matrix = replace(matrix, printed=not self.table.typed, counts_from_one=self.ids is None and self.first == 1)
+        if not self.table.typed and len(self.columns) == 3:
+            matrix = replace(matrix, precision=rounding([row[-1] for row in self.rows]))
         if self.mirrored:
             matrix = replace(matrix, mirror="symmetric", side="lower", hermitian=True)
         if self.ids is None:

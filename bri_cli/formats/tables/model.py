@@ -11,7 +11,7 @@ from bri_cli.errors import InputError
 from bri_cli.formats.entry import Hints
 from bri_cli.formats.grounds import Reading
 from bri_cli.formats.limits import MAX_PREAMBLE
-from bri_cli.formats.matrix import Labels, Matrix
+from bri_cli.formats.source import Labels, Source
 from bri_cli.formats.tables.kinds import FORMULA, TRUTHS, is_missing
 
 HEAD_ROWS, HEAD_CELLS, FEWEST_ROWS = MAX_PREAMBLE + 20, 30_000, 16
@@ -91,7 +91,7 @@ class Table:
         self.scan(skip, columns, take)
         return found
 
-    def numbers(self, layout: Layout) -> Matrix:
+    def numbers(self, layout: Layout) -> Source:
         """The columns `layout.numbers`, without labels."""
         raise NotImplementedError
 

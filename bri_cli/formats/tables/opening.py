@@ -6,7 +6,7 @@ from bri_cli.errors import InputError
 from bri_cli.formats.detect import open_matrix
 from bri_cli.formats.entry import Hints
 from bri_cli.formats.labels import doubt_totals
-from bri_cli.formats.matrix import Matrix
+from bri_cli.formats.source import Source
 from bri_cli.formats.tables.entry import table_entry
 from bri_cli.formats.tables.frames import Arrayed
 
@@ -16,7 +16,7 @@ def _before_transposing(hints: Hints) -> Hints:
     return replace(hints, columns=hints.columns if is_list else None, apart=(), id=None)
 
 
-def open_table(source: object, hints: Hints) -> Matrix:
+def open_table(source: object, hints: Hints) -> Source:
     """The columns that the hints choose. A transposed table is laid out as its file has it, and chosen from after."""
     matrix = open_matrix(source, _before_transposing(hints) if hints.transposed else hints)
     if hints.transposed or not matrix.sheet:

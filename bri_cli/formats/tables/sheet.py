@@ -9,7 +9,7 @@ import numpy as np
 
 from bri_cli.blas import Array
 from bri_cli.formats.labels import are_row_numbers
-from bri_cli.formats.matrix import Labels
+from bri_cli.formats.source import Labels, Sides
 from bri_cli.formats.tables.choosing import plain_names
 from bri_cli.formats.tables.kinds import TRUTHS, is_missing, is_word
 from bri_cli.formats.tables.known import Known
@@ -96,7 +96,7 @@ class Sheet:
             return [outer + inner for outer, inner in zip(index, rows)]
         return rows or index
 
-    def labels(self) -> tuple[Labels | None, Labels | None]:
+    def labels(self) -> Sides:
         """Of its rows, and of its columns of numbers."""
         layout = self.layout
         down = self.table.cells(layout.skip, layout.labels) if layout.labels else []

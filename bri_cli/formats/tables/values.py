@@ -1,20 +1,21 @@
-"""Doubts that only the numbers themselves can raise: totals, codes for missing data, an empty triangle."""
+"""Doubts that only the numbers themselves can raise: totals, and codes for missing data."""
 
 from collections.abc import Callable
 
 import numpy as np
 
 from bri_cli.blas import Array
-from bri_cli.formats.matrix import Matrix, bands, spans, widened
 from bri_cli.formats.missing import Codes, Missing
+from bri_cli.formats.source import Source
 from bri_cli.formats.views import View
 from bri_cli.notices import doubt
+from bri_cli.slabs import bands, widened
 
 _NARROW = 256  # columns, among which codes are looked for
-_SAMPLE, _SIDE = 16, 256
+_SAMPLE = 16  # columns, in which a last row is compared with the sum
 
 
-def doubt_codes(table: Matrix, place: Callable[[int], str], missing: Missing, remedy: str = "") -> None:
+def doubt_codes(table: Source, place: Callable[[int], str], missing: Missing, remedy: str = "") -> None:
     """Look for codes for missing data in each column. `place` names one."""
     if table.shape[1] > _NARROW or table.shape[0] < 3:
         return
@@ -33,7 +34,7 @@ def doubt_codes(table: Matrix, place: Callable[[int], str], missing: Missing, re
         codes.doubt(place(j), remedy)
 
 
-def _ends_in_totals(table: Matrix) -> bool:
+def _ends_in_totals(table: Source) -> bool:
     """Whether the last row is the sum of the others, to the rounding of a printed table, in the first columns."""
     height, width = table.shape[0], min(table.shape[1], _SAMPLE)
     sums, whole, dtype = np.zeros(width), True, widened(table.dtype)
@@ -46,35 +47,14 @@ def _ends_in_totals(table: Matrix) -> bool:
     return height > 2 and bool(last.any() and close.all()) and not by_chance
 
 
-def doubt_totals(table: Matrix, *, square: bool) -> None:
+def doubt_totals(table: Source, *, square: bool) -> None:
     for side, matrix in [("row", table), ("column", table.flipped())][: 1 + square]:
         if _ends_in_totals(matrix):
             return doubt(f"the last {side} of {table.name} is the sum of the others; if it holds totals, leave it out.")
 
 
-def doubt_triangle(matrix: Matrix) -> None:
-    """Look for an entry on each side of the diagonal, nearest it first, which most matrices show at once."""
-    parts, empty = list(spans(0, matrix.shape[0], _SIDE)), {"lower", "upper"}
-    for distance in range(len(parts)):
-        for near, far in zip(parts, parts[distance:]):
-            for side in sorted(empty):
-                rows, columns = (far, near) if side == "lower" else (near, far)
-                tile = np.empty((rows.stop - rows.start, columns.stop - columns.start), widened(matrix.dtype))
-                matrix.read(rows.start, columns.start, tile)
-                if (tile if distance else np.tril(tile, -1) if side == "lower" else np.triu(tile, 1)).any():
-                    empty.remove(side)
-            if not empty:
-                return
-    if len(empty) == 1:
-        side = "upper" if "lower" in empty else "lower"
-        doubt(
-            f"{matrix.name} has only zeros beyond its {side} triangle, and is taken as it stands; say which is meant "
-            f"with --symmetric {side} or none."
-        )
-
-
 class _WithoutCodes(View):
-    def __init__(self, inner: Matrix, missing: Missing) -> None:
+    def __init__(self, inner: Source, missing: Missing) -> None:
         super().__init__(inner)
         self.missing = missing
         self.dtype = widened(inner.dtype)
@@ -84,8 +64,8 @@ class _WithoutCodes(View):
         out[self.missing.marks(out)] = np.nan
 
 
-def without_codes(table: Matrix, missing: Missing) -> Matrix:
+def without_codes(table: Source, missing: Missing) -> Source:
     """With NaN in place of each code that is stated."""
     if not missing.numbers:
         return table
-    return _WithoutCodes(table, missing).over(table, precision=table.rounding)
+    return _WithoutCodes(table, missing).over(table, precision=table.precision.stored_as(table.dtype))

@@ -2,32 +2,50 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
 from bri_cli.blas import Array, DType
 from bri_cli.errors import InputError
 from bri_cli.formats.compression import decoder_memory
-from bri_cli.formats.matrix import SLAB_BYTES, Sink, Storage
+from bri_cli.formats.entry import Hints
+from bri_cli.formats.storage import Sink, Storage
 from bri_cli.formats.tables.columns import PHENOTYPES
 from bri_cli.formats.tables.kinds import is_missing, is_number
-from bri_cli.formats.tables.model import Layout, bad_cell, ragged
+from bri_cli.formats.tables.model import Layout, Row, bad_cell, ragged
 from bri_cli.formats.text.dialect import SPACE, split
 from bri_cli.formats.text.lines import Line, repaired
 from bri_cli.formats.text.numbers import parse, parse_rows
-
-if TYPE_CHECKING:
-    from bri_cli.formats.text.delimited import Text
+from bri_cli.slabs import SLAB_BYTES
 
 _BATCH = SLAB_BYTES // 4  # characters
+
+
+class Lines(Protocol):
+    """What a body needs of its text."""
+
+    name: str
+    hints: Hints
+    head: list[Row]
+    width: int
+    delimiter: str
+    decimal: str | None
+    longest: int  # characters in a line
+
+    @property
+    def count(self) -> int: ...
+
+    def content(self, skip: int = 0) -> Iterator[Line]: ...
+
+    def pointed(self, text: str) -> str: ...
 
 
 class Body(Storage):
     sequential = True
     seconds_per_entry = 1.5e-7
 
-    def __init__(self, table: "Text", layout: Layout, dtype: DType) -> None:
+    def __init__(self, table: Lines, layout: Layout, dtype: DType) -> None:
         self.table, self.layout, self.hints, self.delimiter = table, layout, table.hints, table.delimiter
         self.shape, self.dtype = (table.count - layout.skip, len(layout.numbers)), dtype
         self.memory = 16 * (table.longest + SLAB_BYTES) + decoder_memory(table.name)

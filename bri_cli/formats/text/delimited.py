@@ -13,7 +13,7 @@ from bri_cli.formats.compression import compression
 from bri_cli.formats.entry import Hints
 from bri_cli.formats.grounds import Ground
 from bri_cli.formats.limits import MAX_ORDER, MAX_PREAMBLE, check_order
-from bri_cli.formats.matrix import Matrix
+from bri_cli.formats.source import Source
 from bri_cli.formats.tables import kinds
 from bri_cli.formats.tables.model import (
     BATCH_ROWS,
@@ -209,16 +209,15 @@ class Text(Table):
     def place(self, skip: int, row: int, column: int) -> str:
         return f"line {next(self.content(skip + row))[0]}, column {column + 1} of {self.name}"
 
-    def numbers(self, layout: Layout) -> Matrix:
+    def numbers(self, layout: Layout) -> Source:
         some = [row[j] for row in self.head[layout.skip :] for j in layout.numbers[:64]]
         self.find_decimal([*some, *(row[j] for row in self.head[layout.skip :] for j in layout.apart)])
         for row in self.head[layout.skip :] if not layout.triangle else ():
             if row.width > self.width or (row.length < self.width and not self.hints.lenient):
                 raise ragged(self.name, row.number, row.width, self.width)
         body = Body(self, layout, np.dtype(complex if any(map(kinds.is_complex, some)) else float))
-        precision, quantum = kinds.rounding(some)
         vector = not self.hints.square and len(layout.numbers) == 1
-        return Matrix(body, self.name, vector=vector, precision=precision, quantum=quantum, printed=True)
+        return Source(body, self.name, vector=vector, precision=kinds.rounding(some))
 
     def entries(self, skip: int, columns: Sequence[int], *, by_id: bool) -> Iterator[Entries]:
         if len(columns) > 2:

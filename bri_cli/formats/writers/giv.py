@@ -7,7 +7,7 @@ import numpy as np
 
 from bri_cli.errors import InputError
 from bri_cli.formats import id_files
-from bri_cli.formats.matrix import Storage
+from bri_cli.formats.storage import Storage
 from bri_cli.formats.writers.result import Result, Writer, slabs
 from bri_cli.formats.writers.text import joined
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import h5py
 
-from bri_cli.formats.matrix import SLAB_BYTES
+from bri_cli.slabs import SLAB_BYTES
 from bri_cli.system import files
 
 

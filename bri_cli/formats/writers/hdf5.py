@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 
 from bri_cli.errors import InputError
-from bri_cli.formats.matrix import Storage
+from bri_cli.formats.storage import Storage
 from bri_cli.formats.writers.guarded import writing
 from bri_cli.formats.writers.result import FORMAT_VERSION, Result, Writer, slabs
 

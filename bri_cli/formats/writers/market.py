@@ -5,9 +5,10 @@ from typing import TextIO
 import numpy as np
 
 from bri_cli.errors import InputError
-from bri_cli.formats.matrix import SLAB_BYTES, Storage, spans
+from bri_cli.formats.storage import Storage
 from bri_cli.formats.writers.result import Result, Writer
 from bri_cli.formats.writers.text import joined
+from bri_cli.slabs import SLAB_BYTES, spans
 
 
 class Market(Writer):

@@ -5,10 +5,12 @@ from typing import Any
 import h5py
 import numpy as np
 
-from bri_cli.formats.matrix import Labels, Storage, spans
+from bri_cli.formats.source import Labels
+from bri_cli.formats.storage import Storage
 from bri_cli.formats.writers.guarded import writing
 from bri_cli.formats.writers.hdf5 import foreign_names
 from bri_cli.formats.writers.result import FORMAT_VERSION, Result, Writer
+from bri_cli.slabs import spans
 
 _SIDE = 512
 

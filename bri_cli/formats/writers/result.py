@@ -8,7 +8,9 @@ from typing import Any, TextIO
 import numpy as np
 
 from bri_cli.blas import Array, DType
-from bri_cli.formats.matrix import Labels, Storage, bands
+from bri_cli.formats.source import Labels
+from bri_cli.formats.storage import Storage
+from bri_cli.slabs import bands
 
 FORMAT_VERSION = 1
 

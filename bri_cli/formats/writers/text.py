@@ -9,7 +9,7 @@ import orjson
 
 from bri_cli.blas import Array
 from bri_cli.errors import InputError
-from bri_cli.formats.matrix import Storage
+from bri_cli.formats.storage import Storage
 from bri_cli.formats.writers.result import Result, Writer, slabs
 
 _FORMULA = re.compile(r"'*(\s*[=+\-@]|[\t\r])")

@@ -10,7 +10,7 @@ from bri_cli.blas import Array
 from bri_cli.errors import InputError
 from bri_cli.formats import id_files
 from bri_cli.formats.labels import are_row_numbers, as_number, members
-from bri_cli.formats.matrix import Labels
+from bri_cli.formats.source import Labels
 from bri_cli.formats.tables.kinds import is_word
 from bri_cli.notices import doubt
 from bri_cli.options import Options, Path

@@ -10,7 +10,7 @@ from bri_cli.errors import InputError, NoSuchColumnError
 from bri_cli.formats.detect import rereadable
 from bri_cli.formats.entry import Apart, Hints
 from bri_cli.formats.labels import some
-from bri_cli.formats.matrix import Matrix
+from bri_cli.formats.source import Source
 from bri_cli.job.input.roles.coordinates import longitude_and_latitude, names_of
 from bri_cli.job.input.roles.covariates import Term, read_again
 from bri_cli.job.input.second import open_second
@@ -18,7 +18,7 @@ from bri_cli.notices import warn
 from bri_cli.options import Options
 
 
-def _spellings(fitted: Matrix) -> list[list[str]]:
+def _spellings(fitted: Source) -> list[list[str]]:
     """The ways to name its columns: by their plain names, or by those in the last header row."""
     names = names_of(fitted)
     if not names:
@@ -29,7 +29,7 @@ def _spellings(fitted: Matrix) -> list[list[str]]:
     return [list(own) for own in dict.fromkeys(map(tuple, usable))]
 
 
-def _by_name(source: object, hints: Hints, fitted: Matrix, options: Options) -> Matrix:
+def _by_name(source: object, hints: Hints, fitted: Source, options: Options) -> Source:
     """By position only if one of the two has no names."""
     for names in _spellings(fitted):
         with suppress(NoSuchColumnError):
@@ -49,7 +49,7 @@ def _by_name(source: object, hints: Hints, fitted: Matrix, options: Options) -> 
     return table
 
 
-def _coordinates(source: object, hints: Hints, fitted: Matrix, options: Options) -> Matrix:
+def _coordinates(source: object, hints: Hints, fitted: Source, options: Options) -> Source:
     hints = replace(hints, tall=True)
     if hints.columns:
         table = open_second(source, hints, options)
@@ -82,8 +82,8 @@ def _covariates(source: object, hints: Hints, terms: Sequence[Term], options: Op
 
 
 def open_new_points(
-    source: object, hints: Hints, fitted: Matrix, options: Options, terms: Sequence[Term] = ()
-) -> tuple[Matrix, list[Array] | None]:
+    source: object, hints: Hints, fitted: Source, options: Options, terms: Sequence[Term] = ()
+) -> tuple[Source, list[Array] | None]:
     """Their coordinates, and their values of `terms`."""
     if isinstance(source, str | os.PathLike):
         source = rereadable(source, hints)

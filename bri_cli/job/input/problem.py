@@ -3,7 +3,8 @@
 import os
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,17 +13,19 @@ from bri_cli.algorithms.factorization.factors import Factors
 from bri_cli.algorithms.null_part import NullPart
 from bri_cli.blas import Array, DType
 from bri_cli.errors import InputError
-from bri_cli.formats import views
-from bri_cli.formats.computed.kernel import kernel_matrix, of_some_points
 from bri_cli.formats.detect import open_matrix
 from bri_cli.formats.entry import Apart, Hints
 from bri_cli.formats.labels import doubt_totals
-from bri_cli.formats.matrix import Labels, Matrix
 from bri_cli.formats.missing import Missing
+from bri_cli.formats.source import Labels, Precision, Sides, Source, picked
 from bri_cli.job import factor_folder
 from bri_cli.job.input.lists import given_labels, list_files
 from bri_cli.job.input.roles.coordinates import measured, open_points
 from bri_cli.job.input.roster import Roster, listed_rows, partners_of, roster_of
+from bri_cli.matrices.kernel import kernel_matrix
+from bri_cli.matrices.matrix import Matrix, Stored
+from bri_cli.matrices.shifted import shifted
+from bri_cli.notices import warn
 from bri_cli.options import DTYPES, FLAGS, Options, defining, flag, require_kernel_options
 from bri_cli.runtime.memory import ALLOWANCE, BASE, BLOCKS
 
@@ -31,35 +34,34 @@ _FREE = "match", "labels", "transposed", "count_from"  # with a factor folder
 
 @dataclass(frozen=True)
 class Problem:
+    """The square matrix that a job works on, or its factors, and what its input says about it."""
+
     m: int
     dtype: DType  # of the work and of the result
-    rows: Labels | None  # for outputs, in the working order
-    columns: Labels | None
-    rounding: float  # the input's own precision
-    files: tuple[str, ...]
-    matrix: Matrix | None = None
-    factors: Factors | None = None  # in place of the matrix
+    files: tuple[str, ...] = ()
+    precision: Precision = field(default_factory=Precision)  # the input's own
+    rows: Labels | None = None  # for outputs, in the working order
+    columns: Labels | None = None
     roster: Roster | None = None
-    quantum: float = 0.0  # its absolute precision
+
+    matrix: Matrix | None = None  # to plan with, since its source may not have random access yet
+    source: Source | None = None  # of its numbers, or of the points of a kernel
+    pose: Callable[[Source], Matrix] | None = None  # makes the matrix from that source, or from a copy of it
     narrowed: Callable[[Array], "Problem"] | None = None  # to some of its rows and columns
-    null: NullPart | None = None  # of stored factors, under --pseudo
-    transposed: bool = False  # the factors are those of its transpose
-    points: Matrix | None = None  # of a kernel, with their coordinates as the file gives them
     file_rows_of_records: Array | None = None  # if its rows are records: the row of the user's file that each has
+
+    factors: Factors | None = None  # in place of the matrix
+    null: NullPart | None = None  # of those, under --pseudo
+    transposed: bool = False  # they are the factors of its transpose
 
     @property
     def file_order(self) -> Array | None:
         """Where the file's rows stand in the working matrix. The inverse has its columns in that order."""
         return self.roster.file_order if self.roster else None
 
-    def column_order(self, *, one_triangle: bool) -> Array | None:
-        """For a result that is written. One triangle stands for both only if its sides have the same order."""
-        return None if one_triangle else self.file_order
-
     @property
     def file_rows(self) -> Labels | None:
-        order = self.file_order
-        return [self.rows[i] for i in order.tolist()] if self.rows and order is not None else self.rows
+        return picked(self.rows, self.file_order)
 
 
 def hints_for(options: Options, *, square: bool | None) -> Hints:
@@ -118,56 +120,78 @@ def open_problem(
     return problem
 
 
-def labelled(matrix: Matrix, options: Options, *, square: bool) -> Matrix:
+def _labelled(source: Source, options: Options, *, square: bool) -> Source:
     """With the ids of --labels."""
-    if not (ids := given_labels(options, matrix.shape[0])):
-        return matrix
-    sides = ids, ids if square else matrix.labels()[1]
-    return replace(matrix, labels=lambda: sides, named_ids=True, unshown=False)
+    ids = given_labels(options, source.shape[0])
+    if not ids:
+        return source
+    sides = ids, ids if square else source.labels()[1]
+    return replace(source, labels=lambda: sides, named_ids=True, unshown=False)
 
 
-def _from_matrix(source: object, options: Options) -> Problem:
+def _from_matrix(given: object, options: Options) -> Problem:
     require_kernel_options(options)
-    matrix = labelled(open_matrix(source, hints_for(options, square=True)), options, square=True)
-    problem = _posed(matrix, roster_of(matrix, options), options)
-    if not doubt_totals(problem.rows, "row", matrix.name):
-        doubt_totals(problem.columns, "column", matrix.name)
+    source = _labelled(open_matrix(given, hints_for(options, square=True)), options, square=True)
+    problem = _posed(source, source.labels(), roster_of(source, source.labels(), options), options)
+    if not doubt_totals(problem.rows, "row", source.name):
+        doubt_totals(problem.columns, "column", source.name)
     return problem
 
 
-def _from_points(source: object, hints: Hints, options: Options) -> Problem:
+def _from_points(given: object, hints: Hints, options: Options) -> Problem:
     require_kernel_options(options)
-    points = labelled(open_points(source, hints, options), options, square=False)
-    sigma: Any = options.get("sigma") or 1.0
-    matrix = kernel_matrix(measured(points, options), sigma, options.get("gamma"), str(options["kernel"]))
-    problem = _posed(matrix, roster_of(matrix, options), options)
+    source = _labelled(open_points(given, hints, options), options, square=False)
+    names = source.labels()[0]
+    if names and "gamma" in options:
+        names = [("bias",) * len(names[0]), *names]
+
+    roster = roster_of(source, (names, names), options, count=source.shape[0] + ("gamma" in options))
+    if "gamma" in options and roster.rows[0]:
+        warn("the rows that are kept do not include row 0, 'bias', so the matrix has no border.")
+    problem = _posed(source, (names, names), roster, options)
     if "keep" in options or "drop" in options:  # otherwise the table has done this
-        doubt_totals(problem.rows, "row", matrix.name)
-    return replace(problem, points=points)
+        doubt_totals(problem.rows, "row", source.name)
+    return problem
 
 
-def _posed(given: Matrix, roster: Roster, options: Options) -> Problem:
-    """The options apply in this order: the subset, the triangle, scale and shift, the ridge."""
-    if "kernel" in options:
-        matrix = of_some_points(given, roster.rows)
+def _pose(roster: Roster, options: Options, source: Source) -> Matrix:
+    """The options apply in this order: the kernel, the subset, the triangle, and scale and shift."""
+    kernel = options.get("kernel")
+    if kernel:
+        sigma: Any = options.get("sigma") or 1.0
+        matrix = kernel_matrix(measured(source, options), kernel, sigma, options.get("gamma"))
     else:
-        matrix = views.selected(given, roster.rows, roster.columns)
-    if (triangle := options.get("symmetric") or "none") != "none":
-        matrix = views.symmetrized(matrix, triangle)
-    scale = options.get("scale", 1.0)
-    matrix = replace(matrix, scale=scale, shift=options.get("shift", 0.0), ridge=options.get("ridge", 0.0))
-    rows, columns = (None, None) if matrix.unshown and (roster.is_whole or not roster.named) else matrix.labels()
+        matrix = Stored(source)
+
+    matrix = matrix.take(roster.rows, roster.columns)
+    triangle = options.get("symmetric") or "none"
+    if triangle != "none":
+        matrix = matrix.symmetrized(triangle)
+    return shifted(matrix, scale=options.get("scale", 1.0), ridge=options.get("shift", 0.0))
+
+
+def _posed(source: Source, labels: Sides, roster: Roster, options: Options) -> Problem:
+    """`labels` are those of the whole matrix."""
+    matrix = _pose(roster, options, source)
+    rows = columns = None
+    if not source.unshown or (roster.named and not roster.is_whole):
+        rows = picked(labels[0], roster.rows)
+        columns = picked(labels[1], roster.columns)
+    if roster.named and not columns:
+        columns = rows
+
     return Problem(
-        matrix.shape[0],
-        working_dtype(options, matrix.dtype),
-        rows,
-        columns or (rows if roster.named else None),
-        matrix.rounding,
-        matrix.files + list_files(options),
-        matrix,
+        m=matrix.shape[0],
+        dtype=working_dtype(options, matrix.dtype),
+        files=source.origin.files + list_files(options),
+        precision=matrix.precision,
+        rows=rows,
+        columns=columns,
         roster=roster,
-        quantum=matrix.quantum * abs(scale),
-        narrowed=lambda chosen: _posed(given, roster.narrowed(chosen), options),
+        matrix=matrix,
+        source=source,
+        pose=partial(_pose, roster, options),
+        narrowed=lambda chosen: _posed(source, labels, roster.narrowed(chosen), options),
     )
 
 
@@ -176,38 +200,73 @@ def require_k(options: Options, m: int) -> None:
         raise InputError(f"--k {k} is more than the order of the matrix; give 1 to {m}.")
 
 
-def _from_folder(path: str, options: Options) -> Problem:
-    stored = factor_folder.load(path)
+def _require_as_made(path: str, stored: factor_folder.Contents, options: Options) -> None:
+    """An option of the matrix may only repeat what the folder was made with."""
     factors = stored.factors
     known = stored.options | {"method": factors.method}
-    fixed = [name for name, value in defining(options).items() if name not in _FREE and known.get(name) != value]
-    if (lists := [name for name in ("keep", "drop") if name in options]) and (roster := stored.roster):
-        same = np.array_equal(np.flatnonzero(listed_rows(roster, options)), np.sort(roster.rows))
-        fixed = [name for name in fixed if name not in lists] + lists * (not same)
+    changed = [name for name, value in defining(options).items() if name not in _FREE and known.get(name) != value]
+
+    lists = [name for name in ("keep", "drop") if name in options]
+    if lists and stored.roster:  # they may be spelled in another way, as long as they leave the same rows
+        changed = [name for name in changed if name not in lists]
+        if not np.array_equal(np.flatnonzero(listed_rows(stored.roster, options)), np.sort(stored.roster.rows)):
+            changed += lists
     if "dtype" in options and working_dtype(options, factors.dtype) != factors.dtype:
-        fixed.append("dtype")
-    if fixed:
+        changed.append("dtype")
+
+    if changed:
         raise InputError(
-            f"{path} is a finished {factors.method} factorization in {factors.dtype}, which {flag(fixed[0])} "
+            f"{path} is a finished {factors.method} factorization in {factors.dtype}, which {flag(changed[0])} "
             "cannot change; leave it out, or give it to bri factor."
         )
-    m, rows, columns, roster = factors.grid.m, stored.rows, stored.columns, stored.roster
-    if not roster:  # version 1 factored the rows in the file's order
-        partners = None if options.get("match") == "position" else partners_of(rows, columns, path)
-        roster = Roster.of(rows, columns, m, partners)
-        if rows and partners is not None:
-            rows, factors = [rows[i] for i in partners.tolist()], factors.with_rows(partners)
-    if ids := given_labels(options, roster.count):
-        roster, rows = replace(roster, ids=ids, named=True), [ids[i] for i in roster.rows.tolist()]
+
+
+def _with_roster(path: str, stored: factor_folder.Contents, options: Options) -> factor_folder.Contents:
+    """Version 1 has none, and factored the rows in the file's order."""
+    if stored.roster:
+        return stored
+    partners = None if options.get("match") == "position" else partners_of(stored.rows, stored.columns, path)
+    stored = replace(stored, roster=Roster.of(stored.rows, stored.columns, stored.factors.grid.m, partners))
+    if partners is None:
+        return stored
+    return replace(stored, rows=picked(stored.rows, partners), factors=stored.factors.with_rows(partners))
+
+
+def _from_folder(path: str, options: Options) -> Problem:
+    stored = factor_folder.load(path)
+    _require_as_made(path, stored, options)
+    stored = _with_roster(path, stored, options)
+    assert stored.roster
+    m = stored.factors.grid.m
+    roster = stored.roster
+    rows = stored.rows
+    columns = stored.columns
+
+    ids = given_labels(options, roster.count)
+    if ids:
+        roster = replace(roster, ids=ids, named=True)
+        rows = columns = picked(ids, roster.rows)
+    if roster.named and not columns:
         columns = rows
-    columns = columns or (rows if roster.named else None)
-    if turned := "transposed" in options and "transposed" not in stored.options:
-        if roster.file_order is not None:
-            raise InputError(
-                f"the matrix of {path} has its rows and columns in different orders; give --transposed to bri factor."
-            )
-        rows, columns, roster = columns, rows, roster if rows == columns else Roster.of(columns, rows, m)
-    problem = Problem(
-        m, factors.dtype, rows, columns, stored.rounding, (path, *list_files(options)), None, factors, roster
+
+    is_turned = "transposed" in options and "transposed" not in stored.options
+    if is_turned and roster.file_order is not None:
+        raise InputError(
+            f"the matrix of {path} has its rows and columns in different orders; give --transposed to bri factor."
+        )
+    if is_turned and rows != columns:
+        rows, columns = columns, rows
+        roster = Roster.of(rows, columns, m)
+
+    return Problem(
+        m=m,
+        dtype=stored.factors.dtype,
+        files=(path, *list_files(options)),
+        precision=stored.precision,
+        rows=rows,
+        columns=columns,
+        roster=roster,
+        factors=stored.factors,
+        null=stored.null,
+        transposed=is_turned,
     )
-    return replace(problem, quantum=stored.quantum, null=stored.null, transposed=turned)

@@ -9,8 +9,8 @@ import numpy as np
 from bri_cli.blas import Array
 from bri_cli.errors import InputError
 from bri_cli.formats.labels import Match, some
-from bri_cli.formats.matrix import Matrix
 from bri_cli.formats.missing import Codes, Missing
+from bri_cli.formats.source import Source
 from bri_cli.formats.tables.columns import PHENOTYPES
 from bri_cli.formats.tables.known import Known
 from bri_cli.formats.tables.sheet import Column, Sheet
@@ -20,6 +20,7 @@ from bri_cli.job.input.roles.covariates import Factor, Term, design_of, term_of
 from bri_cli.job.input.roles.stated import Roles
 from bri_cli.job.input.roster import Roster
 from bri_cli.job.input.second import by_position, ids_of_both, open_second, second_hints
+from bri_cli.models.fitting import Observations
 from bri_cli.options import Options
 
 log = logging.getLogger("bri")
@@ -30,18 +31,17 @@ _DEPENDENT = 1e-9  # of a column's length: what the earlier ones may leave of it
 
 @dataclass(frozen=True)
 class Records:
-    table: Matrix
-    rows: Array  # in ascending order
-    y: Array
-    x: Array
-    weights: Array
+    table: Source
+    observations: Observations
     terms: list[Term]
     x_of_rows: Array  # for each row of the matrix; NaN where its records do not give a single one
-    left_out: dict[str, int]
+    unmatched: int  # records whose id the matrix lacks
+    incomplete: int  # records with a missing value
     target: str  # its name
 
     @property
     def names(self) -> list[str]:
+        """Of the coefficients."""
         return ["intercept", *(name for term in self.terms for name in term.names)]
 
 
@@ -55,7 +55,7 @@ class _Chosen:
     factors: list[int]  # that are stated
 
     @classmethod
-    def of(cls, table: Matrix) -> "_Chosen":
+    def of(cls, table: Source) -> "_Chosen":
         layout = table.sheet.layout
         target = layout.by_option.get("--target") or layout.numbers
         if len(target) != 1 or table.dtype.kind == "c":
@@ -79,7 +79,7 @@ class _Chosen:
         return [self.target, *self.weights, *self.covariates]
 
 
-def _matched(table: Matrix, wanted: list[int], roster: Roster, options: Options) -> tuple[Array, list[Column]]:
+def _matched(table: Source, wanted: list[int], roster: Roster, options: Options) -> tuple[Array, list[Column]]:
     """The working row of each record that has one, and those records' cells in the `wanted` columns."""
     sheet: Sheet = table.sheet
     has_labels = bool(sheet.layout.labels) or bool(sheet.table.index()[0])
@@ -110,11 +110,11 @@ def _matched(table: Matrix, wanted: list[int], roster: Roster, options: Options)
     return rows[matched], [column.part(matched) for column in columns]
 
 
-def _is_plinks(table: Matrix) -> bool:
+def _is_plinks(table: Source) -> bool:
     return bool(PHENOTYPES.fullmatch(str(table.name)) or (table.reading and table.reading.plink))
 
 
-def _missing_in(table: Matrix, roles: Roles) -> Missing:
+def _missing_in(table: Source, roles: Roles) -> Missing:
     """In PLINK's files, −9 is missing too."""
     missing = roles.missing
     if _is_plinks(table) and not missing.no_others and _PLINK_MISSING not in missing.numbers:
@@ -190,9 +190,9 @@ def _summarize(records: Records, weights: list[Column], missing: Missing) -> Non
     log.info("roles: %s", " ".join(f"{option} {shlex.quote(value)}" for option, value in roles.items() if value))
     log.info(
         "%s records are used; left out are %s with a missing value and %s that the matrix lacks",
-        f"{len(records.y):,}",
-        f"{records.left_out['incomplete']:,}",
-        f"{records.left_out['unmatched']:,}",
+        f"{len(records.observations.y):,}",
+        f"{records.incomplete:,}",
+        f"{records.unmatched:,}",
     )
 
 
@@ -225,15 +225,13 @@ def open_records(source: object, roles: Roles, reading: Options, problem: Proble
     x = design_of(terms, values, len(y))
     records = Records(
         table=table,
-        rows=rows[used],
-        y=y[used],
-        x=x[used],
-        weights=weights[used],
+        observations=Observations(rows[used], y[used], x[used], weights[used]),
         terms=terms,
         x_of_rows=_single(rows, x, problem.m) if terms else np.ones((problem.m, 1)),
-        left_out={"unmatched": table.shape[0] - len(rows), "incomplete": len(rows) - len(used)},
+        unmatched=table.shape[0] - len(rows),
+        incomplete=len(rows) - len(used),
         target="".join(table.sheet.names([chosen.target])),
     )
-    _require_independent(records.x, records.names)
+    _require_independent(x[used], records.names)
     _summarize(records, [columns[j] for j in chosen.weights], missing)
     return records

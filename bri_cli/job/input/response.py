@@ -10,14 +10,15 @@ from bri_cli.errors import InputError
 from bri_cli.formats import views
 from bri_cli.formats.entry import Apart
 from bri_cli.formats.labels import doubt_totals
-from bri_cli.formats.matrix import Matrix
 from bri_cli.formats.missing import Codes, Missing
+from bri_cli.formats.source import Source
 from bri_cli.formats.tables.model import bad_cell
 from bri_cli.formats.tables.opening import open_table
 from bri_cli.formats.tables.sheet import Column
 from bri_cli.job.input.problem import hints_for
 from bri_cli.job.input.roles.cells import words_of
 from bri_cli.job.input.roster import Roster, kept
+from bri_cli.matrices.matrix import Matrix
 from bri_cli.options import Options
 from bri_cli.runtime.store.receipts import Staged
 
@@ -99,7 +100,7 @@ def _values(column: Column) -> Array:
 
 def open_data(
     source: object, target: str | None, task: str | None, options: Options
-) -> tuple[Matrix, Response, Roster]:
+) -> tuple[Source, Response, Roster]:
     """After --keep and --drop."""
     hints = replace(hints_for(options, square=False), apart=(Apart("--target", target or ""),))
     table = open_table(source, hints)

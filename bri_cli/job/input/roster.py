@@ -10,7 +10,7 @@ import numpy as np
 from bri_cli.blas import Array
 from bri_cli.errors import InputError
 from bri_cli.formats import labels as matcher
-from bri_cli.formats.matrix import Labels, Matrix
+from bri_cli.formats.source import Labels, Sides, Source
 from bri_cli.job.input.lists import listed
 from bri_cli.notices import doubt, warn
 from bri_cli.options import Options, Path
@@ -124,10 +124,10 @@ def kept(roster: Roster, options: Options, name: str) -> Roster:
     return roster.narrowed(chosen)
 
 
-def roster_of(matrix: Matrix, options: Options) -> Roster:
-    """After --keep and --drop."""
-    (rows, columns), count = matrix.labels(), matrix.shape[0]
-    by_labels = options.get("match") != "position" and not matrix.mirror
-    partners = partners_of(rows, columns, matrix.name) if by_labels else None
-    roster = Roster.of(rows, columns, count, partners, named=matrix.named_ids)
-    return kept(replace(roster, counts_from_one=matrix.counts_from_one), options, matrix.name)
+def roster_of(source: Source, labels: Sides, options: Options, count: int | None = None) -> Roster:
+    """For a matrix with these `labels`, after --keep and --drop. Its order is `count`, or else that of its source."""
+    rows, columns = labels
+    by_labels = options.get("match") != "position" and not source.mirror
+    partners = partners_of(rows, columns, source.name) if by_labels else None
+    roster = Roster.of(rows, columns, count or source.shape[0], partners, named=source.named_ids)
+    return kept(replace(roster, counts_from_one=source.counts_from_one), options, source.name)

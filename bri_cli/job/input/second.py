@@ -14,7 +14,7 @@ from bri_cli.formats import views
 from bri_cli.formats.detect import open_matrix, rereadable
 from bri_cli.formats.entry import Hints
 from bri_cli.formats.labels import Match, are_row_numbers, some, without_row_numbers
-from bri_cli.formats.matrix import Labels, Matrix, Measured, widened
+from bri_cli.formats.source import Labels, Measured, Source
 from bri_cli.formats.tables.known import Known
 from bri_cli.formats.tables.opening import open_table
 from bri_cli.formats.tables.values import without_codes
@@ -24,6 +24,7 @@ from bri_cli.job.input.roster import Roster
 from bri_cli.notices import doubt
 from bri_cli.options import Options
 from bri_cli.runtime.spool import SMALL_SPOOL, with_random_access
+from bri_cli.slabs import widened
 
 log = logging.getLogger("bri")
 
@@ -49,18 +50,18 @@ def second_hints(prefix: str, reading: Options, source: object, problem: Problem
     first = hints_for(options, square=True)
     hints = replace(hints_for(reading, square=prefix == "inverse"), scratch=first.scratch, room=first.room)
     hints = replace(hints, labelled=options.get("match") == "position")
-    matrix = problem.matrix
-    if matrix and matrix.files and is_same(source, matrix.files[0]):
-        hints = replace(hints, taken=matrix.entry)
+    origin = problem.source and problem.source.origin
+    if origin and origin.files and is_same(source, origin.files[0]):
+        hints = replace(hints, taken=origin.entry)
     return replace(hints, flag=f"--{prefix}-")
 
 
-def open_second(source: object, hints: Hints, options: Options) -> Matrix:
+def open_second(source: object, hints: Hints, options: Options) -> Source:
     """It is read by itself first; the first file's dialect only settles doubts."""
     if isinstance(source, str | os.PathLike):
         source = rereadable(source, hints)
 
-    def opened(hints: Hints) -> Matrix:
+    def opened(hints: Hints) -> Source:
         return open_matrix(source, hints) if hints.square else open_table(source, hints)
 
     try:
@@ -112,7 +113,7 @@ def _unmatched(roster: Roster, name: str, *, named: bool) -> tuple[str, str]:
     return found, "give the matrix's ids with --labels"
 
 
-def ids_of_both(roster: Roster, table: Matrix, options: Options) -> tuple[Labels, Labels] | None:
+def ids_of_both(roster: Roster, table: Source, options: Options) -> tuple[Labels, Labels] | None:
     """The matrix's and the table's, if rows are matched by them. If they go by position, that may be doubted."""
     how = options.get("match")
     if how == "position":
@@ -145,7 +146,7 @@ def ids_of_both(roster: Roster, table: Matrix, options: Options) -> tuple[Labels
     return None
 
 
-def by_position(roster: Roster, table: Matrix, flag: str = "--rhs-") -> Array:
+def by_position(roster: Roster, table: Source, flag: str = "--rhs-") -> Array:
     """The table has a row for each row of the file, or for each that is kept."""
     if table.shape[0] == roster.count:
         return roster.rows
@@ -153,7 +154,7 @@ def by_position(roster: Roster, table: Matrix, flag: str = "--rhs-") -> Array:
         return np.argsort(np.argsort(roster.rows))
     kept = "" if roster.is_whole else f" ({roster.count} before --keep and --drop)"
     turned = f", or add {flag}transposed" * (table.shape[1] in (roster.count, len(roster.rows)))
-    turned += f", or choose another array with {flag}dataset" * str(table.name).endswith(f":{table.entry}")
+    turned += f", or choose another array with {flag}dataset" * str(table.name).endswith(f":{table.origin.entry}")
     raise InputError(
         f"{'the right-hand side ' * (flag == '--rhs-')}{table.name} has {table.shape[0]} rows and the matrix has "
         f"{len(roster.rows)}{kept}; "
@@ -173,7 +174,7 @@ def _by_labels(roster: Roster, ids: Labels, labels: Labels, name: str) -> Array:
 
 
 def _in_common(
-    problem: Problem, roster: Roster, table: Matrix, ids: tuple[Labels, Labels] | None
+    problem: Problem, roster: Roster, table: Source, ids: tuple[Labels, Labels] | None
 ) -> tuple[Problem, Array]:
     if ids:
         ours, theirs = Match([ids[0][i] for i in roster.rows.tolist()], ids[1], table.name).common()
@@ -197,7 +198,7 @@ def _in_common(
     return problem.narrowed(ours[whole]), theirs[whole]
 
 
-def _standing(table: Matrix, roster: Roster, *, is_file: bool, may_lack_rows: bool) -> Matrix:
+def _standing(table: Source, roster: Roster, *, is_file: bool, may_lack_rows: bool) -> Source:
     """A vector may have been saved as a row. Any other table that lies the other way is refused."""
     lengths = len(roster.rows), roster.count
     if table.shape[1] not in lengths:
@@ -215,8 +216,11 @@ def _standing(table: Matrix, roster: Roster, *, is_file: bool, may_lack_rows: bo
 
 def open_rhs(
     source: object, roles: Roles, reading: Options, problem: Problem, options: Options
-) -> tuple[Problem, Matrix, Array]:
-    """The problem, which --match common may narrow; a right-hand side with its rows; and where the file has those."""
+) -> tuple[Problem, Source, Array]:
+    """The problem, which --match common may narrow; a right-hand side with its rows; and where the file has those.
+
+    A row that the file lacks, under --match zero, is at −1, and is yet to be made zero.
+    """
     roster = problem.roster
     assert roster
     how = options.get("match", "labels")
@@ -242,10 +246,10 @@ def open_rhs(
         rows = Match(*ids, table.name).with_gaps()[roster.rows]
     else:
         rows = _by_labels(roster, *ids, table.name)
-    return problem, views.rows_or_zeros(table, rows), rows
+    return problem, views.selected(table, np.maximum(rows, 0), None), rows
 
 
-def open_inverse(source: object, reading: Options, problem: Problem, options: Options) -> Matrix:
+def open_inverse(source: object, reading: Options, problem: Problem, options: Options) -> Source:
     """With its rows in the order of the working matrix's columns, and its columns in that of the rows."""
     hints = replace(second_hints("inverse", reading, source, problem, options), rows=problem.m)
     inverse = open_second(source, hints, options)

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from bri_cli.errors import InputError
-from bri_cli.formats.matrix import Held
+from bri_cli.formats.storage import Held
 from bri_cli.formats.writers.result import Result
 from bri_cli.job import factor_folder
 from bri_cli.job.output.staging import Named
@@ -25,7 +25,7 @@ class Folder(Named):
     There the manifest, which names the shelf, moves last.
     """
 
-    stored: factor_folder.Stored
+    stored: factor_folder.Contents
 
     def __init__(self, result: Result, path: str, inputs: Sequence[str], force: bool) -> None:
         self.exists = os.path.isdir(path)

@@ -8,8 +8,9 @@ import numpy as np
 
 from bri_cli.blas import Array
 from bri_cli.errors import InputError, missing_extra
-from bri_cli.formats.matrix import Matrix
+from bri_cli.formats.source import Source
 from bri_cli.job.report import Report
+from bri_cli.matrices.matrix import Matrix
 from bri_cli.options import Path
 from bri_cli.runtime.store.receipts import Staged
 from bri_cli.system import heap
@@ -31,7 +32,7 @@ def require_plottable(plot: Path, inputs: Sequence[str], *, force: bool) -> None
         raise InputError(f"--plot {path} would replace the input; choose another name.")
 
 
-def draw_matrix(path: Path, means: Array, matrix: Matrix) -> None:
+def draw_matrix(path: Path, means: Array, matrix: Source) -> None:
     from matplotlib import colormaps
     from matplotlib.colors import SymLogNorm
     from matplotlib.figure import Figure
@@ -72,32 +73,40 @@ class Map:
 
     means: Array | None = None
 
+    def __init__(self, names: list[str]) -> None:
+        """`names` are those of the two coordinates."""
+        self.names = names
+
+    def _cells(self, points: Matrix) -> Array:
+        """How many along each axis: as many as a regular grid has points, or they would show as stripes."""
+        count = points.shape[0]
+        distinct = [_CELLS, _CELLS]
+        if count <= _CELLS**2:
+            distinct = [len(np.unique(axis)) for axis in points.window(slice(0, count), slice(0, 2)).T]
+        if distinct[0] * distinct[1] <= 2 * count:
+            return np.array(distinct)
+        return np.full(2, min(_CELLS, max(8, int(count**0.5))))
+
     def gather(self, points: Matrix, values: Staged) -> None:
         ends = np.array([[x.min(axis=0), x.max(axis=0)] for _, x in points.slabs(np.dtype(float))])
-        low, high = ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)
+        low = ends[:, 0].min(axis=0)
+        high = ends[:, 1].max(axis=0)
         size = np.where(high > low, high - low, 1)
-        # As many cells as a regular grid has points, or they would show as stripes.
-        first = (
-            np.concatenate([x[:, :2] for _, x in points.slabs(np.dtype(float))])
-            if points.shape[0] <= _CELLS**2
-            else None
-        )
-        distinct = [_CELLS if first is None else len(np.unique(first[:, axis])) for axis in (0, 1)]
-        cells = np.array(
-            distinct
-            if np.prod(distinct) <= 2 * points.shape[0]
-            else [min(_CELLS, max(8, int(points.shape[0] ** 0.5)))] * 2
-        )
-        sums, steps = np.zeros((3, *cells)), np.maximum(1, cells - 1)
+        cells = self._cells(points)
+
+        counts, predictions, errors = np.zeros((3, *cells))
         for rows, x in points.slabs(np.dtype(float)):
-            values.read(rows.start, 0, found := np.empty((len(x), values.shape[1])))
+            found = np.empty((len(x), values.shape[1]))
+            values.read(rows.start, 0, found)
             known = np.isfinite(found[:, 0])
-            i, j = np.rint((x[known] - low) / size * (cells - 1)).astype(int).T
-            for total, part in zip(sums, (1, found[known, 0], np.sqrt(np.abs(found[known, 2])))):
-                np.add.at(total, (i, j), part)
-        self.means, margin = sums[1:] / sums[0], size / steps / 2
+            cell = tuple(np.rint((x[known] - low) / size * (cells - 1)).astype(int).T)
+            np.add.at(counts, cell, 1)
+            np.add.at(predictions, cell, found[known, 0])
+            np.add.at(errors, cell, np.sqrt(np.abs(found[known, 2])))
+
+        self.means = np.array([predictions, errors]) / counts
+        margin = size / np.maximum(1, cells - 1) / 2
         self.extent = low[0] - margin[0], high[0] + margin[0], low[1] - margin[1], high[1] + margin[1]
-        self.names = [label[-1] for label in points.labels()[1] or [("x",), ("y",)]]
 
     def draw(self, path: Path) -> None:
         if self.means is None:

@@ -9,7 +9,7 @@ from typing import TextIO
 import numpy as np
 
 from bri_cli.errors import InputError
-from bri_cli.formats.matrix import Held, Storage
+from bri_cli.formats.storage import Held, Storage
 from bri_cli.formats.writers.result import Result
 from bri_cli.formats.writers.text import write_abridged, write_text
 from bri_cli.job.report import Report

@@ -4,8 +4,8 @@ import os
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from bri_cli.algorithms.grid import Grid
 from bri_cli.blas import DType
+from bri_cli.matrices.grid import Grid
 from bri_cli.methods.common.tiling import Tiling
 from bri_cli.runtime import schedule
 from bri_cli.runtime.memory import Footprint

@@ -7,14 +7,15 @@ from typing import Any, Protocol
 
 from bri_cli.algorithms.factorization.factors import Factors
 from bri_cli.blas import DType
-from bri_cli.formats.matrix import Matrix
+from bri_cli.formats.source import Source
+from bri_cli.matrices.matrix import Matrix
 from bri_cli.methods.common.engine import Engine
 from bri_cli.methods.common.questions import Question
 from bri_cli.methods.common.solver import Solver
 from bri_cli.methods.common.tiling import Tiling
 from bri_cli.options import Options
 from bri_cli.runtime.memory import BLOCKS, Footprint, block_bound
-from bri_cli.runtime.spool import HELD, SMALL_SPOOL, spool_bytes
+from bri_cli.runtime.spool import HELD, SMALL_SPOOL, is_read_in_place, spool_bytes
 from bri_cli.runtime.store.names import Shelf
 from bri_cli.system import machine
 from bri_cli.units import MIB
@@ -30,7 +31,8 @@ class Needs:
     threads: int  # that may be used
     questions: Sequence[Question] = ()
     matrix: Matrix | None = None
-    factors: Factors | None = None  # in its place
+    source: Source | None = None  # from which its numbers or its points are read
+    factors: Factors | None = None  # in place of both
     repeats: int = 1  # matrices like it, of which each is asked the questions
     k: int | None = None  # blocks a side
     bounded: bool = False  # the memory bound follows from k
@@ -44,6 +46,18 @@ class Needs:
     @property
     def m(self) -> int:
         return self.footprint.m
+
+    @property
+    def input_traffic(self) -> int:
+        """The bytes of one pass over the matrix."""
+        return input_traffic(self.source) if self.source else 0
+
+    @property
+    def decoder_bytes(self) -> int:
+        """What a thread holds to decode the input, in a job without scratch that reads it in place."""
+        if self.source and is_read_in_place(self.source):
+            return self.source.storage.base.memory
+        return 0
 
     def hosted(self, base: int) -> "Needs":
         """In a process that holds so many bytes before the work starts."""
@@ -95,11 +109,17 @@ class Method:
     recipe: Callable[[Needs, list[Any], str, DType], list[Any]] = lambda needs, usual, name, dtype: usual
 
 
-def input_traffic(matrix: Matrix) -> int:
-    """The bytes of one reading. A decoded copy is written, checksummed and read."""
-    base = matrix.storage.base
-    stored = base.shape[0] * base.shape[1] * base.dtype.itemsize // (2 if matrix.side else 1)
+def input_traffic(source: Source) -> int:
+    """The bytes of one reading."""
+    base = source.storage.base
+    files = source.origin.files
+    stored = base.shape[0] * base.shape[1] * base.dtype.itemsize
+    if source.side:
+        stored //= 2
     if not base.sequential:
-        return stored if matrix.files else 0
-    files = sum(os.path.getsize(path) for path in matrix.files if os.path.isfile(path))
-    return files + (3 * stored if spool_bytes(matrix) > SMALL_SPOOL else 0)
+        return stored if files else 0
+
+    encoded = sum(os.path.getsize(path) for path in files if os.path.isfile(path))
+    if spool_bytes(source) > SMALL_SPOOL:  # a decoded copy is written, checksummed and read
+        return encoded + 3 * stored
+    return encoded

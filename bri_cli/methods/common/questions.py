@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from bri_cli.algorithms.null_part import NullPart
 from bri_cli.blas import Array
-from bri_cli.formats.matrix import Matrix
+from bri_cli.matrices.matrix import Matrix
 from bri_cli.runtime.store.names import Shelf
 from bri_cli.runtime.store.receipts import Staged
 

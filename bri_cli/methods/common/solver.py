@@ -8,19 +8,21 @@ import numpy as np
 
 from bri_cli.algorithms.checks.inverses import check_inverse
 from bri_cli.algorithms.checks.residuals import Probed, Verdict
-from bri_cli.algorithms.checks.survey import random_probes
 from bri_cli.algorithms.factorization.factors import Factors
-from bri_cli.algorithms.grid import blocks_across, overlap, shifted
 from bri_cli.algorithms.null_part import NullPart
-from bri_cli.algorithms.scaling import Scaling
 from bri_cli.blas import Array, DType
 from bri_cli.errors import DamagedError
-from bri_cli.formats import views
-from bri_cli.formats.matrix import Held, Matrix, bands, widened
+from bri_cli.formats.storage import Held
+from bri_cli.matrices import views
+from bri_cli.matrices.grid import blocks_across, overlap, shifted
+from bri_cli.matrices.matrix import Matrix, held
+from bri_cli.matrices.scaling import Scaling
+from bri_cli.matrices.survey import random_probes
 from bri_cli.methods.common.engine import Engine
 from bri_cli.methods.common.questions import Diagonal, Forms, Part, Question, Solve, Target, Whole
 from bri_cli.notices import warn
 from bri_cli.runtime.store.receipts import Receipt, is_as_written
+from bri_cli.slabs import bands, widened
 
 TOLERANCE = 1e-10  # of a residual, where a method stops short of the working precision
 _UNIT_TOLERANCE = 1e-9  # for columns of the identity, whose solutions are large beside their residuals
@@ -96,7 +98,7 @@ class Solver:
     def times(self, b: Array) -> tuple[Array, Verdict]:
         """N·B, in memory."""
         x = Held(np.zeros(b.shape, self.dtype))
-        return x.values, self.answer(Solve(Matrix(Held(b), "the right-hand side")), Target(x))
+        return x.values, self.answer(Solve(held(b, "the right-hand side")), Target(x))
 
     def whole(self, question: Whole, target: Target) -> Verdict:
         """Solutions with Mᵀ serve as rows, which keeps I − N·M small. They are held to LAPACK's test."""
@@ -161,9 +163,9 @@ class Solver:
         dtype, count = widened(target.values.dtype), done.rhs.shape[1]
         sizes = np.max([np.abs(b).max(axis=0) for _, b in done.rhs.slabs(dtype)], axis=0)
         mix = random_probes(count, np.dtype(float))[:, :1] / np.where(sizes > 0, sizes, 1)[:, None]
-        written = views.selected(views.of_values(target.values, "the partial output"), None, np.arange(count))
+        written = views.of_values(target.values, "the partial output").take(None, np.arange(count))
         b, x = (np.concatenate([part @ mix for _, part in matrix.slabs(dtype)]) for matrix in (done.rhs, written))
-        right = self._checked(replace(done, rhs=Matrix(Held(b), "a mixture")), lambda share: None)[0][0]
+        right = self._checked(replace(done, rhs=held(b, "a mixture")), lambda share: None)[0][0]
         limit = max(1e-7, 1e3 * float(np.finfo(self.dtype).eps)) * np.abs(right).max()
         if not np.abs(right[rows] - x[:, 0]).max() <= limit:
             raise DamagedError("the partial output")
@@ -220,4 +222,4 @@ class Solver:
 
 
 def _some(group: Group, columns: slice) -> Group:
-    return replace(group, rhs=views.selected(group.rhs, None, np.arange(columns.start, columns.stop)))
+    return replace(group, rhs=group.rhs.take(None, np.arange(columns.start, columns.stop)))

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bri_cli.algorithms.checks.survey import ENTRY_FLOPS, hermitian_diagonal
 from bri_cli.algorithms.factorization import cholesky, lu
-from bri_cli.algorithms.grid import Grid
 from bri_cli.algorithms.inverse import solve, whole
 from bri_cli.algorithms.traffic import Traffic
 from bri_cli.errors import NotSymmetricError
+from bri_cli.matrices.grid import Grid
+from bri_cli.matrices.survey import ENTRY_FLOPS
 from bri_cli.methods.common.plan import Needs, Opener, Plan
 from bri_cli.methods.common.questions import Diagonal, Factorization, Forms, Part, Question, Solve, Whole
 from bri_cli.methods.common.tiling import MOST_TILES, Choice, Tiling, paying_memory
@@ -104,10 +104,15 @@ def tiling_for(needs: Needs) -> tuple[Tiling, int]:
 def _expected(needs: Needs, method: str) -> str:
     """For `auto` in a dry run, a guess from the diagonal; "auto" if that cannot be read cheaply."""
     matrix = needs.matrix
-    if not matrix or method != "auto" or not needs.options.get("dry_run") or matrix.storage.base.sequential:
+    if (
+        not matrix
+        or method != "auto"
+        or not needs.options.get("dry_run")
+        or (needs.source and needs.source.storage.base.sequential)
+    ):
         return needs.factors.method if needs.factors else method
     try:
-        return "cholesky" if hermitian_diagonal(matrix, needs.dtype).min() > 0 else "ldl"
+        return "cholesky" if matrix.hermitian_diagonal(needs.dtype).min() > 0 else "ldl"
     except NotSymmetricError:
         return "lu"
 

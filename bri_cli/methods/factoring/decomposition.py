@@ -11,23 +11,15 @@ from pathlib import Path
 import numpy as np
 
 from bri_cli.algorithms.checks import residuals
-from bri_cli.algorithms.checks.survey import (
-    ENTRY_FLOPS,
-    Pass,
-    Survey,
-    equilibrate,
-    equilibrate_symmetric,
-    hermitian_diagonal,
-    random_probes,
-    require_positive,
-)
+from bri_cli.algorithms.equilibration import equilibrate, equilibrate_symmetric, require_positive
 from bri_cli.algorithms.factorization import cholesky, lu
 from bri_cli.algorithms.factorization.factors import Factors
-from bri_cli.algorithms.grid import Grid
-from bri_cli.algorithms.scaling import Scaling, exponents
 from bri_cli.blas import Array
 from bri_cli.errors import NotSymmetricError, SingularError, UnstableError
-from bri_cli.formats.matrix import Matrix
+from bri_cli.matrices.grid import Grid
+from bri_cli.matrices.matrix import Matrix
+from bri_cli.matrices.scaling import Scaling, exponents
+from bri_cli.matrices.survey import ENTRY_FLOPS, Pass, Survey, random_probes
 from bri_cli.methods.common.engine import Engine
 from bri_cli.methods.factoring.cost import factor_flops
 from bri_cli.runtime.store.names import Shelf
@@ -132,7 +124,7 @@ class Decomposition:
 
     def _by_symmetry(self, *, definite: bool) -> Factors:
         """Cholesky; unless the matrix must be `definite`, it goes on past a pivot that is not positive."""
-        engine, diagonal = self.engine, hermitian_diagonal(self.matrix, self.engine.dtype)
+        engine, diagonal = self.engine, self.matrix.hermitian_diagonal(self.engine.dtype)
         if definite:
             require_positive(self.matrix, diagonal)
         positive = diagonal.min() > 0
@@ -188,7 +180,7 @@ class Decomposition:
         powers = row_sizes(self.probes)
         powers -= powers.max()
         scaling = Scaling(factors.scaling.rows, factors.scaling.columns + powers)
-        largest = Pass(self.matrix, self.grid, scaling, self.probes).run(self.engine.run, None).row_max
+        largest = self.matrix.survey(self.engine.run, self.grid, scaling, self.probes).row_max
         condition = (row_sizes(self.probes * largest[:, None]) - powers).max()
         return scaling, bool(largest.all() and condition < np.finfo(self.engine.dtype).nmant - _MARGIN)
 

@@ -9,17 +9,16 @@ from dataclasses import replace
 import numpy as np
 
 from bri_cli.algorithms.checks.residuals import Probed, Verdict
-from bri_cli.algorithms.checks.survey import Pass, random_probes
-from bri_cli.algorithms.scaling import Scaling
 from bri_cli.blas import Array
-from bri_cli.formats import views
-from bri_cli.formats.computed.kernel import Kernel
-from bri_cli.formats.matrix import Held, Matrix, widened
-from bri_cli.methods.common.engine import Engine
+from bri_cli.matrices import views
+from bri_cli.matrices.matrix import Matrix, held
+from bri_cli.matrices.scaling import Scaling
+from bri_cli.matrices.survey import random_probes
 from bri_cli.methods.common.solver import Advance, Facts, Group, Solver
+from bri_cli.slabs import widened
 
 
-class Bordered(Solver):
+class BorderedSolver(Solver):
     def __init__(self, inner: Solver, matrix: Matrix, edge: Array) -> None:
         """`edge` is the first column, [d, c], which is real."""
         self.inner, self.matrix, self.edge, self.engine = inner, matrix, edge, inner.engine
@@ -33,7 +32,7 @@ class Bordered(Solver):
         powers, probes = self.inner.surveyed()[0].rows, random_probes(self.m, self.dtype)
         scaling = Scaling(*[np.concatenate([powers[:1], powers])] * 2)
         with self.engine.progress.paused():
-            survey = Pass(self.matrix, self.engine.grid_for(self.m), scaling, probes).run(self.engine.run, None)
+            survey = self.matrix.survey(self.engine.run, self.engine.grid_for(self.m), scaling, probes)
         return scaling, Probed(probes, survey.right, survey.left, survey.norm)
 
     def solutions(self, group: Group, advance: Advance) -> tuple[Array, Verdict]:
@@ -41,10 +40,10 @@ class Bordered(Solver):
         corner, c = self.edge[0], self.edge[1:]
         group.rhs.read(0, 0, b0 := np.empty((1, count), widened(self.dtype)))
         group.rhs.require_finite(0, 0, b0)
-        b1 = views.selected(group.rhs, np.arange(1, self.m), None)
+        b1 = group.rhs.take(np.arange(1, self.m), None)
 
         if self.p is None:  # it rides along with the first group
-            both = views.beside(b1, Matrix(Held(c[:, None]), "the border"))
+            both = views.beside(b1, held(c[:, None], "the border"))
             y, verdict = self.inner.solutions(replace(group, rhs=both), advance)
             self.p = y[count].conj() if group.transposed else y[count].copy()
             y = y[:count]
@@ -59,17 +58,22 @@ class Bordered(Solver):
         return x, verdict
 
 
-def opened(engine: Engine, matrix: Matrix, inner: Callable[[Matrix], Solver]) -> Solver:
-    """`inner` itself, unless the matrix has a border: a corner of 0 and one number along its first row and column."""
-    m, kernel = matrix.shape[0], matrix.storage
-    if isinstance(kernel, Kernel) and kernel.gamma:
-        rest = replace(matrix, storage=replace(kernel, gamma=None), shift=matrix.shift + matrix.scale / kernel.gamma)
-    elif m > 1 and not isinstance(kernel, Kernel):
-        rest = views.selected(matrix, *[np.arange(1, m)] * 2)
-    else:
+def _border(matrix: Matrix) -> Array | None:
+    """Its first column, if that is a border: a corner of 0 before any ridge, and then one real number throughout."""
+    m = matrix.shape[0]
+    if m == 1:
+        return None
+    row = matrix.window(slice(0, 1), slice(0, m))[0]
+    if row[0] != np.ravel(matrix.ridge)[0] or not row[1] or (row[1:] != row[1].real).any():
+        return None
+    column = matrix.window(slice(0, m), slice(0, 1))[:, 0]
+    return row.real if np.array_equal(row, column) else None
+
+
+def opened(matrix: Matrix, inner: Callable[[Matrix], Solver]) -> Solver:
+    """The solver that `inner` opens, for the matrix itself or for what lies within its border."""
+    border = _border(matrix)
+    if border is None:
         return inner(matrix)
-    matrix.read(0, 0, row := np.empty((1, m), widened(matrix.dtype)))
-    if not (row[0, 0] == matrix.shift and row[0, 1] and (row[0, 1:] == row[0, 1].real).all()):
-        return inner(matrix)
-    matrix.read(0, 0, column := np.empty((m, 1), row.dtype))
-    return Bordered(inner(rest), matrix, row[0].real) if np.array_equal(row, column.T) else inner(matrix)
+    rest = np.arange(1, matrix.shape[0])
+    return BorderedSolver(inner(matrix.take(rest, rest)), matrix, border)

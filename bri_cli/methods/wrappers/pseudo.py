@@ -10,12 +10,9 @@ import numpy as np
 
 from bri_cli import blas
 from bri_cli.algorithms.checks.residuals import Verdict
-from bri_cli.algorithms.checks.survey import ENTRY_FLOPS, Pass, hermitian_diagonal, random_probes
 from bri_cli.algorithms.factorization.factors import Factors
 from bri_cli.algorithms.iterative.null_space import ARRAYS, SPARE, WIDEST, Zero, negative_eigenvalue, null_space
-from bri_cli.algorithms.iterative.operator import product
 from bri_cli.algorithms.null_part import NullPart
-from bri_cli.algorithms.scaling import Scaling, scale
 from bri_cli.blas import Array
 from bri_cli.errors import (
     CheckError,
@@ -25,8 +22,12 @@ from bri_cli.errors import (
     ResourceError,
     SingularError,
 )
-from bri_cli.formats import views
-from bri_cli.formats.matrix import Matrix, widened
+from bri_cli.matrices import views
+from bri_cli.matrices.matrix import Matrix
+from bri_cli.matrices.scaling import Scaling, scale
+from bri_cli.matrices.shifted import shifted
+from bri_cli.matrices.survey import ENTRY_FLOPS, random_probes
+from bri_cli.matrices.updated import Updated
 from bri_cli.methods.common.engine import Engine
 from bri_cli.methods.common.plan import Needs
 from bri_cli.methods.common.questions import Diagonal, Part, Question, Solve, Target, Whole
@@ -38,6 +39,7 @@ from bri_cli.runtime.memory import BASE, block_bound
 from bri_cli.runtime.spool import HELD
 from bri_cli.runtime.store.names import Shelf
 from bri_cli.runtime.store.records import Record
+from bri_cli.slabs import widened
 from bri_cli.system import machine
 
 _CLEAR = 1000  # times its rounding: an eigenvalue of the scaled matrix that is no zero
@@ -76,7 +78,7 @@ class Pseudo(Solver):
 
     def _in_range(self, question: Solve) -> Matrix:
         """B − Z·Zᴴ·B, on which M + s·Z·Zᴴ acts as M does."""
-        rhs = views.rows_or_zeros(question.rhs, np.where(self.null.d > 0, -1, np.arange(self.m)))
+        rhs = views.with_zero_rows(question.rhs, self.null.d > 0)
         y = self.null.y.conj() if question.transposed else self.null.y
         if not y.size:
             return rhs
@@ -86,7 +88,7 @@ class Pseudo(Solver):
         weights = np.zeros((rhs.shape[1], z.shape[1]), dtype)
         for rows, values in rhs.slabs(dtype):
             blas.gemm(weights, values, z[rows], -1, ops="CN")
-        return views.updated(rhs, z, weights)
+        return Updated(rhs, z, weights)
 
 
 def room(needs: Needs) -> int:
@@ -109,15 +111,15 @@ def _filled(matrix: Matrix, empty: Array, weight: float) -> Matrix:
         return matrix
     ridges = np.zeros(matrix.shape[0])
     ridges[empty] = _filling(weight)
-    return replace(matrix, ridges=ridges)
+    return shifted(matrix, ridge=ridges)
 
 
 def _basis(engine: Engine, matrix: Matrix, shelf: Shelf, needs: Needs, zero: Zero) -> Array:
     """Of the null space, as rows, from the factors of M + δ·I."""
-    shifted = replace(matrix, shift=matrix.shift + zero.delta, hermitian=True)
+    definite = shifted(matrix, ridge=zero.delta).as_hermitian()
     rest = factor_flops(engine.grid, engine.blocking, hermitian=True) + answer_flops(needs, hermitian=True)
     try:
-        nearby = Decomposition(engine, shifted, engine.make(shelf), lambda _: rest, rough=True).unchecked_cholesky()
+        nearby = Decomposition(engine, definite, engine.make(shelf), lambda _: rest, rough=True).unchecked_cholesky()
     except NotPositiveDefiniteError:
         raise negative_eigenvalue() from None
 
@@ -134,7 +136,7 @@ def _basis(engine: Engine, matrix: Matrix, shelf: Shelf, needs: Needs, zero: Zer
 
 def _basis_if_exact(engine: Engine, matrix: Matrix, shelf: Shelf, needs: Needs, norm: float) -> Array | None:
     """A text with few digits may be exact. A null space to the last bit shows that, since rounding would spoil it."""
-    if not matrix.printed:
+    if not matrix.precision.is_printed:
         return None
     with suppress(SingularError, ResourceError):
         basis = _basis(engine, matrix, shelf, needs, Zero.of(needs.m, norm, engine.dtype, 0.0, 0.0))
@@ -146,9 +148,10 @@ def _find(engine: Engine, matrix: Matrix, shelf: Shelf, needs: Needs) -> Record:
     m = needs.m
     engine.progress.begin(ENTRY_FLOPS * m**2)
     try:
-        diagonal = hermitian_diagonal(matrix, engine.dtype)
-        reading = Pass(matrix, engine.grid, Scaling.none(m), random_probes(m, engine.dtype), None, diagonal)
-        survey = reading.run(engine.run, engine.make(shelf))
+        diagonal = matrix.hermitian_diagonal(engine.dtype)
+        probes = random_probes(m, engine.dtype)
+        unscaled = Scaling.none(m)
+        survey = matrix.survey(engine.run, engine.grid, unscaled, probes, diagonal=diagonal, records=engine.make(shelf))
     except NotSymmetricError as error:
         raise InputError(f"{error.finding}, as --pseudo needs; make it so with --symmetric.") from None
     if not survey.norm:
@@ -159,7 +162,7 @@ def _find(engine: Engine, matrix: Matrix, shelf: Shelf, needs: Needs) -> Record:
     if not weight > 0:
         raise negative_eigenvalue()
     filled = _filled(matrix, empty, weight)
-    zero = Zero.of(m, survey.norm, engine.dtype, matrix.rounding, matrix.quantum * abs(matrix.scale))
+    zero = Zero.of(m, survey.norm, engine.dtype, matrix.precision.relative, matrix.precision.absolute)
     own = shelf.part("filled") if len(empty) else shelf
     try:
         basis = _basis(engine, filled, own, needs, zero)
@@ -175,22 +178,22 @@ def _find(engine: Engine, matrix: Matrix, shelf: Shelf, needs: Needs) -> Record:
     if len(basis):
         if not np.abs(blas.product(basis, survey.left)).max() <= 8 * zero.worst:  # Zᴴ·M·X
             raise CheckError("the null space failed its check against the input; add a ridge with --ridge.")
-        why = _doubtful(engine, replace(matrix, hermitian=True), basis, diagonal, survey.norm)
+        why = _doubtful(engine, matrix.as_hermitian(), basis, diagonal, survey.norm)
     return {"basis": basis, "empty": empty, "weight": np.asarray(weight), "doubt": np.asarray(why)}
 
 
 def _doubtful(engine: Engine, matrix: Matrix, basis: Array, diagonal: Array, norm: float) -> str:
     """Why an eigenvalue that is dropped may be a true one, if it may."""
     z = np.conjugate(basis.T, order="C").astype(widened(basis.dtype))
-    dropped, m = z.conj().T @ product(engine.run, matrix, z), len(z)
-    stated = Zero.of(m, norm, basis.dtype, 0.0 if matrix.printed else matrix.rounding, 0.0)
+    dropped, m = z.conj().T @ matrix.multiply(z, engine.run), len(z)
+    stated = Zero.of(m, norm, basis.dtype, 0.0 if matrix.precision.is_printed else matrix.precision.relative, 0.0)
     if (largest := np.linalg.eigvalsh(dropped)[-1]) > stated.worst:
         return f"an eigenvalue of {largest:.1e} is taken for the rounding of the printed digits"
     # In the units that make the diagonal 1, the eigenvalues on this space are those of Zᴴ·M·Z against Zᴴ·D·Z.
     units = np.where(diagonal > 0, diagonal, diagonal.max()).astype(float)
     sizes, vectors = np.linalg.eigh(z.conj().T @ (units[:, None] * z))
     whitened = vectors / np.sqrt(np.maximum(sizes, units.min()))
-    rounding = max(matrix.rounding, float(np.finfo(basis.dtype).eps))
+    rounding = max(matrix.precision.relative, float(np.finfo(basis.dtype).eps))
     if np.linalg.eigvalsh(whitened.conj().T @ dropped @ whitened)[-1] > min(1e-2, _CLEAR * m * rounding):
         return f"an eigenvalue of {largest:.1e} is dropped that other units for the rows would keep"
     return ""
@@ -216,5 +219,5 @@ def opened(engine: Engine, matrix: Matrix, shelf: Shelf, needs: Needs, inner: Ca
 
     regular = _filled(matrix, empty, weight)
     if z.size:
-        regular = views.updated(regular, weight * z, z)
-    return Pseudo(inner(replace(regular, hermitian=True)), null)
+        regular = Updated(regular, weight * z, z)
+    return Pseudo(inner(regular.as_hermitian()), null)

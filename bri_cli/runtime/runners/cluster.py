@@ -15,7 +15,6 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-import bri_cli
 from bri_cli.errors import ClusterError, ResourceError, missing_extra
 from bri_cli.runtime.runners import worker
 from bri_cli.runtime.runners.local import LocalRunner
@@ -24,6 +23,7 @@ from bri_cli.runtime.store.names import Tile
 from bri_cli.runtime.store.resident import Resident
 from bri_cli.runtime.tasks import Task
 from bri_cli.system import process
+from bri_cli.version import __version__
 
 log = logging.getLogger("bri")
 _TLS = "check its tls:// address, and ca-file, client.cert and client.key under distributed.comm.tls in Dask's settings"
@@ -147,7 +147,7 @@ class ClusterRunner:
         self._job = os.path.join(scratch, f"visible-{secrets.token_hex(4)}")
         Path(self._job).touch(0o600)
         self._check_workers()
-        self._settings = self._job, bri_cli.__version__, resident.capacity, resident.slot_size, resident.dtype
+        self._settings = self._job, __version__, resident.capacity, resident.slot_size, resident.dtype
         self.watch()
 
     def _check_workers(self) -> None:
@@ -156,7 +156,7 @@ class ClusterRunner:
         answers = dict.fromkeys(installed, "cannot import bri; install it there.")
         able = [address for address, answer in installed.items() if not isinstance(answer, Exception)]
         if able:
-            answers |= self._client.run(worker.unfit, bri_cli.__version__, self._job, workers=able, on_error="return")
+            answers |= self._client.run(worker.unfit, __version__, self._job, workers=able, on_error="return")
         for address, problem in answers.items():
             if isinstance(problem, str):
                 raise ClusterError(f"the Dask worker at {address} {problem}")

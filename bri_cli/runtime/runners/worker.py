@@ -7,12 +7,12 @@ import threading
 from collections import Counter
 from importlib import import_module
 
-import bri_cli
 from bri_cli.errors import ClusterError
 from bri_cli.runtime import meter
 from bri_cli.runtime.store.resident import Resident
 from bri_cli.runtime.workspace import Workspace
 from bri_cli.system import blas_threads, process
+from bri_cli.version import __version__
 
 # One task at a time holds the one workspace, which keeps the worker within the block bound.
 _turn = threading.Lock()
@@ -27,8 +27,8 @@ def dask_setup(worker: object) -> None:
 
 def unfit(version: str, marker: str) -> str | None:
     """Why this worker cannot serve the job whose scratch folder holds the file `marker`."""
-    if version != bri_cli.__version__:
-        return f"runs bri {bri_cli.__version__}, not {version}; install the same version everywhere."
+    if version != __version__:
+        return f"runs bri {__version__}, not {version}; install the same version everywhere."
     if not os.access(marker, os.R_OK | os.W_OK):
         return f"cannot use {os.path.dirname(marker)}; give --scratch a folder that all workers share."
     return None
@@ -62,7 +62,7 @@ def release(marker: str) -> None:
 
 def version(_: object) -> str:
     """A local worker is started with this function, and so imports this module before it runs."""
-    return bri_cli.__version__
+    return __version__
 
 
 process.mend_dasks_clock()

@@ -12,9 +12,9 @@ import xxhash
 from bri_cli.blas import Array, DType
 from bri_cli.errors import DamagedError
 from bri_cli.formats.binary.raw import as_bytes
-from bri_cli.formats.matrix import bands
 from bri_cli.runtime.store.names import Tile
 from bri_cli.runtime.store.records import Record, load_record, save_record
+from bri_cli.slabs import bands
 
 
 class Staged(Protocol):

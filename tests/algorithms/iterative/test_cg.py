@@ -28,7 +28,7 @@ import bri_cli
 from bri_cli import CheckError, SingularError
 from bri_cli.algorithms.iterative import cg, neighbours
 from bri_cli.algorithms.iterative.operator import Operator
-from bri_cli.methods import cg as gradients
+from bri_cli.methods.gradients import room as gradients
 
 POINTS, UNITS = gaussian(299, columns=4), 10.0 ** np.linspace(-9, 9, 200)
 CASES = {

@@ -10,11 +10,11 @@ from support import DATA, assert_close, bordered, gaussian, listing, needs_data,
 
 import bri_cli
 from bri_cli import CheckError, ResourceError, SingularError
-from bri_cli.algorithms.grid import Grid
 from bri_cli.algorithms.recursion import paper, principal
 from bri_cli.algorithms.recursion.schur import Blocks
-from bri_cli.algorithms.scaling import Scaling
 from bri_cli.formats.binary.arrays import from_array
+from bri_cli.matrices.grid import Grid
+from bri_cli.matrices.scaling import Scaling
 
 # Section 4 of the paper: block rows and columns of each frame, counted from 1.
 PRINTED = {

@@ -25,6 +25,7 @@ SEPARATORS = ",", ";", "\t", " "
 
 
 def entries(matrix):
+    matrix = getattr(matrix, "source", matrix)
     matrix = in_memory(matrix) if matrix.storage.base.sequential else matrix
     matrix.read(0, 0, values := np.empty(matrix.shape))
     return values
@@ -73,7 +74,7 @@ class Table:
             Path("m.csv").write_text("\n".join([",".join(["", *self.ids]), *rows]))
             return np.array_equal(entries(open_rhs(path, Roles(), {}, open_problem("m.csv", {}), {})[1]), self.values)
         if self.use == "points":
-            kernel = open_problem(path, {"kernel": "linear"}).matrix.storage
+            kernel = open_problem(path, {"kernel": "linear"}).matrix
             return np.array_equal(entries(kernel.points), self.values[order])
         features, response, _ = open_data(path, None, None, {})
         classes = [response.name(value) for value in response.values]

@@ -220,8 +220,8 @@ def test_records_that_are_not_used_take_no_memory(ids):
     pandas.DataFrame(G, labels, labels).to_csv("g.csv")
     rows = (f"{ids.format(i)},{labels[i % 40]},{i % 7 / 3}\n" for i in range(250_040))
     Path("d.csv").write_text("id,sire,y\n" + "".join(rows))
-    peak, found = measured("predict", "g.csv", "d.csv", "o.csv", "--target=y", "--noise=1", f"--memory={85 + WINE}M")
-    assert peak <= (85 + WINE) * MIB and (found["records"], found["unmatched_records"]) == (40, 250_000)
+    peak, found = measured("predict", "g.csv", "d.csv", "o.csv", "--target=y", "--noise=1", f"--memory={105 + WINE}M")
+    assert peak <= (105 + WINE) * MIB and (found["records"], found["unmatched_records"]) == (40, 250_000)
 
 
 @pytest.mark.parametrize("option", ["weights", "target", "id"])

@@ -12,8 +12,9 @@ from bri_cli.errors import InputError
 from bri_cli.formats.compression import compression, decoder_memory
 from bri_cli.formats.entry import Entry, Hints
 from bri_cli.formats.limits import MAX_DEFLATE
-from bri_cli.formats.matrix import Matrix, Sink, Storage
 from bri_cli.formats.row_writer import RowWriter
+from bri_cli.formats.source import Source
+from bri_cli.formats.storage import Sink, Storage
 from bri_cli.formats.text.lines import batches, content_lines, numbered, opened
 from bri_cli.formats.text.numbers import parse, parse_plain
 from bri_cli.units import MIB
@@ -201,10 +202,10 @@ class _Market(Storage):
 def entries(path: str, hints: Hints) -> list[Entry]:
     header = _header(path, hints)
 
-    def open_matrix() -> Matrix:
+    def open_matrix() -> Source:
         mirror = None if header.symmetry == "general" else header.symmetry
         vector = header.shape[1] == 1 and not hints.square
-        matrix = Matrix(storage := _Market(path, hints, header), path, transposed=storage.turned, vector=vector)
+        matrix = Source(storage := _Market(path, hints, header), path, transposed=storage.turned, vector=vector)
         matrix = replace(matrix, counts_from_one=header.coordinate)
         hermitian = header.symmetry in ("hermitian", "symmetric") and header.values < 2
         return replace(

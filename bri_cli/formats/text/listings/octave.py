@@ -11,8 +11,9 @@ import numpy as np
 from bri_cli.errors import InputError
 from bri_cli.formats.entry import Entry, Hints
 from bri_cli.formats.limits import MAX_ORDER
-from bri_cli.formats.matrix import Held, Matrix
 from bri_cli.formats.nameless import Nameless
+from bri_cli.formats.source import Source
+from bri_cli.formats.storage import Held
 from bri_cli.formats.text.lines import batches, numbered, opened
 from bri_cli.formats.text.listings import market
 
@@ -40,7 +41,7 @@ def _lines(path: str, hints: Hints, fields: dict[str, str], start: str = "") -> 
         return Nameless.of(parts, f"{path}:{fields['name']}", hints.scratch)
 
 
-def _open(path: str, hints: Hints, fields: dict[str, str], table: Callable[[str, Hints], Entry]) -> Matrix:
+def _open(path: str, hints: Hints, fields: dict[str, str], table: Callable[[str, Hints], Entry]) -> Source:
     plain = replace(hints, dataset=None, encoding=None, header_rows=0, label_columns=0)
     if "nnz" not in fields:
         bare = replace(plain, square=False, columns=None, apart=(), delimiter="space", decimal=".")
@@ -56,7 +57,7 @@ def range_entry(name: str, shown: str, base: float, limit: float, step: float) -
     if not abs(count) <= MAX_ORDER:
         return Entry.refused(name, "a range beyond bri's limit on the order; save a shorter one")
     values = base + step * np.arange(max(0, int(count)))[None]
-    return Entry(name, values.shape, "float64", "Octave, range", partial(Matrix, Held(values), shown))
+    return Entry(name, values.shape, "float64", "Octave, range", partial(Source, Held(values), shown))
 
 
 def entries(path: str, hints: Hints, table: Callable[[str, Hints], Entry]) -> list[Entry]:

@@ -12,13 +12,15 @@ from bri_cli.formats.compression import decoder_memory
 from bri_cli.formats.entry import Entry
 from bri_cli.formats.grounds import Reading
 from bri_cli.formats.limits import check_order
-from bri_cli.formats.matrix import SLAB_BYTES, Matrix, Sink, Storage
 from bri_cli.formats.row_writer import RowWriter
+from bri_cli.formats.source import Source
+from bri_cli.formats.storage import Sink, Storage
 from bri_cli.formats.tables import kinds
 from bri_cli.formats.text.delimited import Text
 from bri_cli.formats.text.lines import batches, numbered
 from bri_cli.formats.text.numbers import parse, parse_plain
 from bri_cli.formats.views import packed_order
+from bri_cli.slabs import SLAB_BYTES
 
 _REAL = np.dtype(float)
 
@@ -75,10 +77,10 @@ def _entry(head: Text, after: int, order: int, side: str | None) -> Entry:
         + (f"the {side} triangle" if side else "the entries")
         + " by rows"
     )
-    precision, quantum = kinds.rounding([word for _, line in head.lines[1:] for word in _words(head, line)[:64]])
+    precision = kinds.rounding([word for _, line in head.lines[1:] for word in _words(head, line)[:64]])
     opener = partial(
-        Matrix, _Run(head, after, order, side), head.name, mirror=side and "symmetric", side=side, hermitian=bool(side),
-        precision=precision, quantum=quantum, printed=True,
+        Source, _Run(head, after, order, side), head.name, mirror=side and "symmetric", side=side, hermitian=bool(side),
+        precision=precision,
         reading=Reading(head.name, head.hints.flag, [f"{order:,}×{order:,} numbers", layout]),
     )  # fmt: skip
     return Entry(os.path.basename(head.name), (order, order), "float64", layout, opener)

@@ -4,25 +4,22 @@ import os
 import re
 from dataclasses import replace
 
-import numpy as np
-
-from bri_cli.blas import Array
 from bri_cli.errors import InputError
-from bri_cli.formats import views
 from bri_cli.formats.detect import rereadable
 from bri_cli.formats.entry import Hints
 from bri_cli.formats.labels import some
-from bri_cli.formats.matrix import Matrix
+from bri_cli.formats.source import Source
 from bri_cli.formats.tables.opening import open_table
+from bri_cli.matrices.globe import InSpace
+from bri_cli.matrices.matrix import Matrix, Stored
 from bri_cli.notices import doubt
 from bri_cli.options import Options
 
-EARTH_RADIUS = 6371.0  # km
 _LONGITUDE, _LATITUDE = "lon|long|lng|longitude", "lat|latitude"
 _PAIRS = (_LONGITUDE, _LATITUDE), ("x", "y"), ("east|easting", "north|northing")
 
 
-def names_of(points: Matrix) -> list[str] | None:
+def names_of(points: Source) -> list[str] | None:
     """Of its columns, unless they have none or are only numbered."""
     names: list[str] = points.sheet.names(points.sheet.layout.numbers)
     return None if all(name.isdecimal() or not name for name in names) else names
@@ -42,12 +39,12 @@ def _pair(names: list[str] | None, first: str, second: str) -> list[str] | None:
     return None
 
 
-def longitude_and_latitude(points: Matrix) -> list[str] | None:
+def longitude_and_latitude(points: Source) -> list[str] | None:
     """The names of those two columns, if their names show them."""
     return _pair(names_of(points), _LONGITUDE, _LATITUDE)
 
 
-def _doubt_columns(points: Matrix, hints: Hints) -> None:
+def _doubt_columns(points: Source, hints: Hints) -> None:
     """For a table of which --columns says nothing."""
     sheet = points.sheet
     names = names_of(points) or []
@@ -69,7 +66,7 @@ def _doubt_columns(points: Matrix, hints: Hints) -> None:
         )
 
 
-def open_points(source: object, hints: Hints, options: Options) -> Matrix:
+def open_points(source: object, hints: Hints, options: Options) -> Source:
     """The coordinates as the file gives them. On the globe, longitude comes first."""
     if isinstance(source, str | os.PathLike):
         source = rereadable(source, hints)
@@ -92,36 +89,10 @@ def open_points(source: object, hints: Hints, options: Options) -> Matrix:
     return points
 
 
-class _InSpace(views.View):
-    """Longitude and latitude as points in space. The chord between them keeps every kernel positive definite."""
-
-    def __init__(self, degrees: Matrix) -> None:
-        super().__init__(degrees)
-        self.shape = degrees.shape[0], 3
-        self.dtype = np.dtype(float)
-        self.by_rows = False
-
-    def read(self, row: int, column: int, out: Array) -> None:
-        self.inner.read(row, 0, degrees := np.empty((len(out), 2)))
-        self.inner.require_finite(row, 0, degrees)
-        is_outside = (np.abs(degrees) > [360, 90]).any(axis=1)
-        if is_outside.any():
-            longitude, latitude = degrees[is_outside.argmax()]
-            raise InputError(
-                f"{self.inner.name} has a point at longitude {longitude:g} and latitude {latitude:g}, which is not on "
-                "the globe; give degrees, with the longitude first, or use --distance plane."
-            )
-
-        longitude, latitude = np.radians(degrees[:, 0] % 360), np.radians(degrees[:, 1])
-        parallel = np.cos(latitude)
-        unit = np.column_stack([parallel * np.cos(longitude), parallel * np.sin(longitude), np.sin(latitude)])
-        out[...] = EARTH_RADIUS * unit[:, column : column + out.shape[1]]
-
-
-def measured(points: Matrix, options: Options) -> Matrix:
+def measured(points: Source, options: Options) -> Matrix:
     """The points between which a kernel takes straight distances."""
     if options.get("distance") != "globe":
-        return points
+        return Stored(points)
     if points.shape[1] != 2 or points.dtype.kind == "c":
         raise InputError(
             f"--distance globe takes a longitude and a latitude, and {points.name} has {points.shape[1]} "
@@ -129,4 +100,4 @@ def measured(points: Matrix, options: Options) -> Matrix:
         )
     if isinstance(options.get("sigma"), tuple):
         raise InputError("--distance globe takes one width, in km; give only one in --sigma.")
-    return _InSpace(points).over(points, labels=lambda: (points.labels()[0], None), vector=False)
+    return InSpace(Stored(points))

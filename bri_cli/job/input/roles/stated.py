@@ -1,14 +1,11 @@
 """The roles that the user states."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from bri_cli.formats.entry import Apart
 from bri_cli.formats.missing import Missing
-from bri_cli.options import as_column, as_list
-
-
-def _list(name: str, value: object) -> str | None:
-    return None if value is None else as_list(name, value)
 
 
 @dataclass(frozen=True)
@@ -23,25 +20,9 @@ class Roles:
     missing_codes: str | None = None
 
     @classmethod
-    def of(
-        cls,
-        *,
-        id: object = None,
-        target: object = None,
-        covariates: object = None,
-        factors: object = None,
-        weights: object = None,
-        missing: object = None,
-    ) -> "Roles":
-        """From Python's values."""
-        return cls(
-            id=as_column("id", id),
-            target=as_column("target", target),
-            covariates=_list("covariates", covariates),
-            factors=_list("factors", factors),
-            weights=as_column("weights", weights),
-            missing_codes=_list("missing", missing),
-        )
+    def of(cls, own: Mapping[str, Any]) -> "Roles":
+        """From a command's own options."""
+        return cls(*(own.get(name) for name in ("id", "target", "covariates", "factors", "weights", "missing")))
 
     @property
     def missing(self) -> Missing:

@@ -18,8 +18,8 @@ from functools import cached_property
 import numpy as np
 
 from bri_cli.algorithms.iterative.lanczos import Spectrum, spectrum
-from bri_cli.algorithms.models.blup import Fit
 from bri_cli.blas import Array
+from bri_cli.models.blup import Fit
 from bri_cli.runtime.store.records import Record
 
 COLUMNS = 17  # that are solved for at once: the records, the probes, and one more for `wall`
@@ -37,7 +37,7 @@ def measure(t: float, fit: Fit, weights: Array, solve: Callable[[Array], Array])
     fixed = np.linalg.qr(root * fit.design.q)[0]
     start -= fixed @ (fixed.T @ start)
     start *= fit.design.freedom**0.5 / np.maximum(np.linalg.norm(start, axis=0), 1e-6)
-    start[:, :1] = root * fit.residuals[:, None]
+    start[:, :1] = root * fit.residuals
     start = np.column_stack([start, random.standard_normal(len(root))])
 
     def times(v: Array) -> Array:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bri_cli.blas import Array, DType, real_type
-from bri_cli.formats.matrix import bands
+from bri_cli.slabs import bands
 
 _HARMLESS_SPREAD = 4  # powers of two; LAPACK too leaves rows alone that agree within a factor of ten
 

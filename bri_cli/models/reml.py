@@ -10,8 +10,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bri_cli.algorithms.models.curves import Curve
 from bri_cli.blas import Array
+from bri_cli.models.curves import Curve
 from bri_cli.runtime.store.records import Record
 
 MOST_STEPS, USUAL_STEPS = 24, 5

@@ -3,18 +3,23 @@
 import numpy as np
 
 from bri_cli.blas import Array
-from bri_cli.formats.computed.kernel import kernel_matrix
-from bri_cli.formats.matrix import Held, Matrix, Storage
+from bri_cli.formats.storage import Held
+from bri_cli.matrices.kernel import kernel_matrix
+from bri_cli.matrices.matrix import Matrix, held
+from bri_cli.matrices.shifted import shifted
 
 SIDE = 256  # each square of this order has a random stream of its own
 FEATURES, SIGMA, GAMMA = 8, 3.0, 10.0
 
 
-class _Random(Storage):
+class _Random(Matrix):
     dtype = np.dtype(np.float64)
 
     def __init__(self, shape: tuple[int, int], seed: int, *, symmetric: bool) -> None:
-        self.shape, self.seed, self.symmetric = shape, seed, symmetric
+        self.name = "the generated matrix"
+        self.shape = shape
+        self.seed = seed
+        self.symmetric = symmetric
 
     def _square(self, i: int, j: int) -> Array:
         if self.symmetric and i > j:
@@ -34,9 +39,9 @@ class _Random(Storage):
 
 def generated_matrix(kind: str, m: int, seed: int) -> Matrix:
     if kind == "gaussian":
-        return Matrix(_Random((m, m), seed, symmetric=False), kind)
+        return _Random((m, m), seed, symmetric=False)
     if kind == "spd":
         # The spectrum of a symmetric Gaussian matrix ends near ±2√m.
-        return Matrix(_Random((m, m), seed, symmetric=True), kind, shift=2.5 * m**0.5 + 8)
+        return shifted(_Random((m, m), seed, symmetric=True), ridge=2.5 * m**0.5 + 8)
     points = np.random.default_rng(seed).standard_normal((m - 1, FEATURES))
-    return kernel_matrix(Matrix(Held(points), kind), SIGMA, GAMMA)
+    return kernel_matrix(held(points, kind), "rbf", SIGMA, GAMMA)

@@ -6,8 +6,8 @@ from itertools import pairwise
 import numpy as np
 
 from bri_cli.blas import Array
-from bri_cli.formats.matrix import bands
 from bri_cli.runtime.workspace import Workspace
+from bri_cli.slabs import bands
 
 
 @dataclass(frozen=True)

@@ -9,22 +9,22 @@ from typing import Protocol
 import numpy as np
 
 from bri_cli import blas
-from bri_cli.algorithms.grid import Grid, adjoint, shifted
-from bri_cli.algorithms.scaling import Scaling, exponents, is_even
 from bri_cli.blas import Array, DType
-from bri_cli.errors import InputError, NotPositiveDefiniteError, NotSymmetricError, SingularError
-from bri_cli.formats.matrix import Matrix, bands, spans
+from bri_cli.errors import InputError, NotSymmetricError
+from bri_cli.matrices.entries import Entries
+from bri_cli.matrices.grid import Grid, adjoint, shifted
+from bri_cli.matrices.scaling import Scaling
 from bri_cli.runtime.blocking import cut
 from bri_cli.runtime.store.names import Shelf, Tile
 from bri_cli.runtime.store.records import load_record, save_record
 from bri_cli.runtime.tasks import Phase, Run, Task
 from bri_cli.runtime.workspace import Workspace
+from bri_cli.slabs import bands, spans
 
 PROBES = 4
 ENTRY_FLOPS = 300  # what reading and storing one entry costs, in time, for progress
 _SEED = 0x6272_6920_7072_6F62  # fixed, so that a verdict can be repeated; no data will share it
 _BAND, _BANDS_AHEAD = 64, 16
-_RUIZ_PASSES, _BESIDE_DIAGONAL = 8, 4  # the latter: how far other entries may exceed a scaled diagonal
 _ROUNDING = 4  # mirrored entries may differ by this many ε·√(M_ii·M_jj)
 
 
@@ -83,7 +83,7 @@ class Survey:
 class Pass:
     """How to read a matrix. A task takes one tile row of the storage, so that the file is read in its own order."""
 
-    matrix: Matrix
+    matrix: Entries
     grid: Grid
     scaling: Scaling
     probes: Array
@@ -93,8 +93,8 @@ class Pass:
     def _stored(self, workspace: Workspace, line: int, wanted: range) -> Iterator[tuple[int, int, Array]]:
         """Some tiles of one row of the storage, each with its place in the matrix."""
         grid, matrix = self.grid, self.matrix
-        for part in cut(wanted, max(1, workspace.room - 3) if matrix.storage.by_rows else 1):
-            places = [(j, line) if matrix.transposed else (line, j) for j in part]
+        for part in cut(wanted, max(1, workspace.room - 3) if matrix.access.in_long_runs else 1):
+            places = [(j, line) if matrix.access.by_columns else (line, j) for j in part]
             arrays = [workspace.temporary(grid.size(i), grid.size(j)) for i, j in places]
             matrix.read_along(grid.start(places[0][0]), grid.start(places[0][1]), arrays)
             for place in places:
@@ -106,7 +106,8 @@ class Pass:
         if self.diagonal is None:
             return range(n), range(0)
         if self.matrix.hermitian:
-            return range(line + 1) if "lower" in (self.matrix.side, self.matrix.cheaper) else range(line, n), range(0)
+            is_lower = self.matrix.access.cheap_side == "lower"
+            return range(line + 1) if is_lower else range(line, n), range(0)
         return range(line, n), range(line)
 
     def row(self, workspace: Workspace, line: int) -> Survey:
@@ -190,91 +191,34 @@ def _asymmetry(a: Array, mirror: Array, rows: Array, columns: Array) -> tuple[in
     return None
 
 
-def _not_symmetric(matrix: Matrix, i: int, j: int) -> InputError:
+def _not_symmetric(matrix: Entries, i: int, j: int) -> InputError:
     what = "Hermitian" if matrix.dtype.kind == "c" else "symmetric"
     return NotSymmetricError(f"{matrix.name} is not {what} at row {i}, column {j} (counting from 0)")
 
 
-def hermitian_diagonal(matrix: Matrix, dtype: DType) -> Array:
+def hermitian_diagonal(matrix: Entries, dtype: DType) -> Array:
     """The diagonal, read from a narrow band. Raises if that band is not Hermitian."""
     diagonal = np.empty(matrix.shape[0], blas.real_type(dtype))
     parts = list(spans(0, len(diagonal), _BAND))
+    announced = 1
     for index, part in enumerate(parts):
-        for later in parts[1:_BANDS_AHEAD] if index == 1 else parts[index + _BANDS_AHEAD - 2 :][: index > 1]:
-            matrix.storage.announce(later, later)
-        a = np.empty((part.stop - part.start,) * 2, dtype)
-        matrix.read(part.start, part.start, a)
+        # The first square alone shows most matrices not to be Hermitian, so reading ahead starts after it.
+        while index and announced < min(len(parts), index + _BANDS_AHEAD - 1):
+            matrix.announce(parts[announced], parts[announced])
+            announced += 1
+
+        a = matrix.window(part, part, dtype)
         matrix.require_finite(part.start, part.start, a)
         diagonal[part] = a.diagonal().real
         size = np.abs(diagonal[part])
-        if not matrix.hermitian and (at := _asymmetry(a, a.conj().T, size, size)) is not None:
+        at = None if matrix.hermitian else _asymmetry(a, a.conj().T, size, size)
+        if at is not None:
             raise _not_symmetric(matrix, part.start + at[0], part.start + at[1])
-    _require_normal(np.abs(diagonal).max(keepdims=True) if diagonal.min() <= 0 else diagonal)
+
+    require_normal(diagonal if diagonal.min() > 0 else np.abs(diagonal).max(keepdims=True))
     return diagonal
 
 
-def require_positive(matrix: Matrix, diagonal: Array) -> None:
-    if diagonal.min() <= 0:
-        i = int((diagonal <= 0).argmax())
-        raise NotPositiveDefiniteError(
-            f"{matrix.name} is not positive definite: diagonal entry {i} is {diagonal[i]:g}."
-        )
-
-
-def equilibrate_symmetric(
-    survey_with: Callable[[Scaling], Survey], diagonal: Array, *, definite: bool
-) -> tuple[Scaling, Survey]:
-    """Scale rows and columns alike until their largest entries are near 1.
-
-    The diagonal shows the units of a definite matrix. In another it may be tiny beside the rest of its row, and
-    scaling by it would then spoil a good condition. There each pass halves what is left (Ruiz).
-    """
-    sizes = np.where(diagonal, np.abs(diagonal), np.abs(diagonal).max() or 1)
-    survey = survey_with(scaling := Scaling.of_diagonal(sizes, diagonal.dtype))
-    misleads = not survey.row_max.max() <= _BESIDE_DIAGONAL * np.ldexp(sizes, 2 * scaling.rows).max()
-    if definite or (diagonal.min() > 0 and not misleads):
-        return scaling, survey
-    if misleads and scaling.rows.any():
-        survey = survey_with(scaling := Scaling.none(len(diagonal)))
-    for _ in range(_RUIZ_PASSES):
-        if is_even(powers := _powers(survey.row_max, "row"), survey.row_max.dtype):
-            break
-        scaling = Scaling(scaling.rows - powers // 2, scaling.rows - powers // 2)
-        survey = survey_with(scaling)
-    return scaling, survey
-
-
-class Surveyor(Protocol):
-    def __call__(self, scaling: Scaling, *, keep: bool) -> Survey: ...
-
-
-def equilibrate(survey_with: Surveyor, start: Scaling) -> tuple[Scaling, Survey]:
-    """Scale rows and then columns to a largest entry near 1, as LAPACK's geequb does.
-
-    `survey_with` makes a pass; the result comes from the last one that had `keep`.
-    """
-    survey = survey_with(start, keep=True)
-    rows = _powers(survey.row_max, "row")
-    if is_even(rows, survey.row_max.dtype) and is_even(_powers(survey.column_max, "column"), survey.row_max.dtype):
-        return start, survey
-    rows = start.rows - rows
-    del survey
-    columns = _powers(survey_with(Scaling(rows, start.columns), keep=False).column_max, "column")
-    scaling = Scaling(rows, start.columns - columns)
-    return scaling, survey_with(scaling, keep=True)
-
-
-def _require_normal(sizes: Array) -> None:
+def require_normal(sizes: Array) -> None:
     if sizes.itemsize < 8 and ((sizes > 0) & (sizes < np.finfo(sizes.dtype).tiny)).any():
         raise InputError(f"entries of the matrix underflow {sizes.dtype}; use a wider --dtype, or --scale.")
-
-
-def _powers(largest: Array, what: str) -> Array:
-    if not largest.all():
-        narrow = f" in {largest.dtype}" * (largest.itemsize < 8)
-        raise SingularError(
-            f"the matrix is singular: {what} {int(largest.argmin())} (counting from 0) is all zeros{narrow}.",
-            rows=np.flatnonzero(largest == 0).tolist(),
-        )
-    _require_normal(largest)
-    return exponents(largest)

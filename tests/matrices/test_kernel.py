@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from support import gaussian, kernel
 
-from bri_cli.formats.binary.arrays import from_array
-from bri_cli.formats.computed.kernel import kernel_matrix
+from bri_cli.matrices.kernel import kernel_matrix
+from bri_cli.matrices.matrix import held
 
 CLOUD = gaussian(400, columns=3)
 POINTS = {
@@ -22,7 +22,7 @@ POINTS = {
 @pytest.mark.parametrize("name", POINTS)
 def test_entries_are_right_to_rounding(name, kind):
     x = POINTS[name]
-    matrix, expected = kernel_matrix(from_array(x), 1.5, None, kind), kernel(x, 1.5, kind)
+    matrix, expected = kernel_matrix(held(x, "x"), kind, 1.5), kernel(x, 1.5, kind)
     matrix.read(0, 0, found := np.empty(expected.shape))
     assert np.abs(found - expected).max() < 1e-14
     matrix.read(150, 7, found := np.empty((33, 190)))
@@ -31,5 +31,5 @@ def test_entries_are_right_to_rounding(name, kind):
 
 def test_integers_are_subtracted_before_rounding():
     x = np.array([[0], [700], [1500], [2900]])
-    kernel_matrix(from_array(x + 17 * 10**17), 1000, None).read(0, 0, found := np.empty((4, 4)))
+    kernel_matrix(held(x + 17 * 10**17, "x"), "rbf", 1000).read(0, 0, found := np.empty((4, 4)))
     assert np.abs(found - kernel(x, 1000, "rbf")).max() < 1e-15

@@ -1,0 +1,77 @@
+"""Finding the powers of two that bring the rows and columns of a matrix to like sizes."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from bri_cli.blas import Array
+from bri_cli.errors import NotPositiveDefiniteError, SingularError
+from bri_cli.matrices.matrix import Matrix
+from bri_cli.matrices.scaling import Scaling, exponents, is_even
+from bri_cli.matrices.survey import Survey, require_normal
+
+_RUIZ_PASSES = 8
+_BESIDE_DIAGONAL = 4  # how far other entries may exceed a scaled diagonal
+
+
+def require_positive(matrix: Matrix, diagonal: Array) -> None:
+    if diagonal.min() <= 0:
+        i = int((diagonal <= 0).argmax())
+        raise NotPositiveDefiniteError(
+            f"{matrix.name} is not positive definite: diagonal entry {i} is {diagonal[i]:g}."
+        )
+
+
+def equilibrate_symmetric(
+    survey_with: Callable[[Scaling], Survey], diagonal: Array, *, definite: bool
+) -> tuple[Scaling, Survey]:
+    """Scale rows and columns alike until their largest entries are near 1.
+
+    The diagonal shows the units of a definite matrix. In another it may be tiny beside the rest of its row, and
+    scaling by it would then spoil a good condition. There each pass halves what is left (Ruiz).
+    """
+    sizes = np.where(diagonal, np.abs(diagonal), np.abs(diagonal).max() or 1)
+    survey = survey_with(scaling := Scaling.of_diagonal(sizes, diagonal.dtype))
+    misleads = not survey.row_max.max() <= _BESIDE_DIAGONAL * np.ldexp(sizes, 2 * scaling.rows).max()
+    if definite or (diagonal.min() > 0 and not misleads):
+        return scaling, survey
+    if misleads and scaling.rows.any():
+        survey = survey_with(scaling := Scaling.none(len(diagonal)))
+    for _ in range(_RUIZ_PASSES):
+        if is_even(powers := _powers(survey.row_max, "row"), survey.row_max.dtype):
+            break
+        scaling = Scaling(scaling.rows - powers // 2, scaling.rows - powers // 2)
+        survey = survey_with(scaling)
+    return scaling, survey
+
+
+class Surveyor(Protocol):
+    def __call__(self, scaling: Scaling, *, keep: bool) -> Survey: ...
+
+
+def equilibrate(survey_with: Surveyor, start: Scaling) -> tuple[Scaling, Survey]:
+    """Scale rows and then columns to a largest entry near 1, as LAPACK's geequb does.
+
+    `survey_with` makes a pass; the result comes from the last one that had `keep`.
+    """
+    survey = survey_with(start, keep=True)
+    rows = _powers(survey.row_max, "row")
+    if is_even(rows, survey.row_max.dtype) and is_even(_powers(survey.column_max, "column"), survey.row_max.dtype):
+        return start, survey
+    rows = start.rows - rows
+    del survey
+    columns = _powers(survey_with(Scaling(rows, start.columns), keep=False).column_max, "column")
+    scaling = Scaling(rows, start.columns - columns)
+    return scaling, survey_with(scaling, keep=True)
+
+
+def _powers(largest: Array, what: str) -> Array:
+    if not largest.all():
+        narrow = f" in {largest.dtype}" * (largest.itemsize < 8)
+        raise SingularError(
+            f"the matrix is singular: {what} {int(largest.argmin())} (counting from 0) is all zeros{narrow}.",
+            rows=np.flatnonzero(largest == 0).tolist(),
+        )
+    require_normal(largest)
+    return exponents(largest)

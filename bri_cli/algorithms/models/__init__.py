@@ -1,1 +1,0 @@
-"""Statistical models, from solutions with their covariance."""

@@ -1,1 +1,0 @@
-"""Matrices whose entries are computed on demand."""

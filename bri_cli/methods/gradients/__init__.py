@@ -1,0 +1,1 @@
+"""What --method cg takes in memory and time."""

@@ -1,0 +1,115 @@
+"""How --method cg spends its memory: on threads, on a group of vectors, and on a preconditioner."""
+
+import math
+import os
+from dataclasses import dataclass, replace
+
+from bri_cli.algorithms.iterative import cg, neighbours
+from bri_cli.methods.common.plan import Needs
+from bri_cli.runtime.memory import MOST_THREADS, ceil_div, packing_bytes, refuse
+from bri_cli.runtime.workspace import TILES_A_TASK
+
+_NARROWEST, WIDEST = 12, 1024  # vectors in a pass
+_RANDOM = 3  # the fewest random vectors beside a group
+_SPANNED = 256  # up to this order, a group is made wide enough to span the whole space
+LARGE = 10_000  # below this order, spare vectors cost less than the passes that they save
+_TILES = 1024, 768, 512, 384, 256, 128
+
+
+@dataclass(frozen=True)
+class Room:
+    threads: int
+    tile: int
+    width: int  # right-hand sides in a group
+    extra: int  # vectors beside them: random ones, which reach every eigenvalue
+    spare: int  # bytes for the preconditioner
+    rank: int  # of a Nyström preconditioner; 0 for none
+    peak: int
+
+    @property
+    def vectors(self) -> int:
+        return self.width + self.extra
+
+
+@dataclass(frozen=True)
+class Budget:
+    needs: Needs
+    total: int  # bytes
+
+    def _fixed(self, threads: int, tile: int) -> int:
+        """All but the vectors. A thread holds one tile, and two more to compare a pair."""
+        footprint = replace(self.needs.footprint, reader=0)
+        unused_tiles = (TILES_A_TASK - 3) * footprint.slot_size(tile) * footprint.itemsize
+        each = self.needs.decoder_bytes + packing_bytes(WIDEST, footprint.itemsize) // 2 - unused_tiles
+        return footprint.peak(tile, threads) + threads * each
+
+    def _arrays(self, vectors: int) -> int:
+        return vectors * (cg.ARRAYS * self.needs.m + cg.SQUARES * vectors) * self.needs.dtype.itemsize
+
+    def for_neighbours(self, vectors: int, threads: int) -> tuple[int, int]:
+        """The fewest and the most bytes that a preconditioner from near neighbours can use."""
+        assert self.needs.matrix
+        return neighbours.room(self.needs.matrix, vectors, threads)
+
+    def _threads_and_tile(self) -> tuple[int, int]:
+        """As many and as large as leave two thirds of the memory free, and room for neighbours if there can be."""
+        m = self.needs.m
+        free = self.total - self._fixed(1, min(m, _TILES[-1]))
+        kept_free = free * 2 // 3
+        least_for_neighbours = self.for_neighbours(_NARROWEST, self.needs.threads)[0]
+        if least_for_neighbours and least_for_neighbours + self._arrays(_NARROWEST) <= free:
+            kept_free = max(kept_free, least_for_neighbours + self._arrays(_NARROWEST))
+
+        for threads in range(min(MOST_THREADS, self.needs.threads), 0, -1):
+            for tile in _TILES:
+                keeps_all_busy = tile * threads <= m // 2 or tile == _TILES[-1]
+                if keeps_all_busy and self._fixed(threads, min(m, tile)) <= self.total - kept_free:
+                    return threads, min(m, tile)
+        return 1, min(m, _TILES[-1])
+
+    def _most_vectors(self, threads: int, tile: int) -> int:
+        """That fit, with room for neighbours if that is possible."""
+        m = self.needs.m
+        # A wider group exhausts the space in a few steps, and then crawls; unless it spans it in one.
+        widest = min(WIDEST, m // 8 if m > _SPANNED else m + 2 * _RANDOM)
+        free = self.total - self._fixed(threads, tile)
+        fitting = [vectors for vectors in range(_RANDOM + 1, widest + 1) if self._arrays(vectors) <= free]
+
+        reading = self.needs.footprint.peak(1, 1)
+        if not fitting or reading > self.total:
+            raise refuse(max(reading, self._fixed(1, tile) + self._arrays(_NARROWEST)), self.total)
+        for vectors in reversed(fitting):
+            if self._arrays(vectors) + self.for_neighbours(vectors, threads)[0] <= free:
+                return vectors
+        return fitting[-1]
+
+    def _rank(self, width: int, spare: int) -> int:
+        """Of a Nyström preconditioner: as much as fits and pays, since making it should cost a few passes."""
+        m = self.needs.m
+        # It takes rank·(m + width + 2·rank) numbers.
+        numbers = max(0, spare // self.needs.dtype.itemsize)
+        fitting = (math.isqrt((m + width) ** 2 + 8 * numbers) - m - width) // 4
+        rank = min(m // 4, math.isqrt(200 * m), fitting)
+        return rank if rank >= max(16, width) else 0
+
+    def room(self, columns: int) -> Room:
+        """For solving with so many `columns`, in groups of equal width."""
+        m = self.needs.m
+        threads, tile = self._threads_and_tile()
+        tile = min(m, int(os.environ.get("BRI_TILE", tile)))
+        most = self._most_vectors(threads, tile)
+        width = ceil_div(columns, ceil_div(columns, most - _RANDOM))
+        if m <= _SPANNED:
+            extra = max(_RANDOM, most - width)
+        elif m < LARGE:
+            extra = max(_RANDOM, min(most, _NARROWEST) - width)
+        else:
+            extra = _RANDOM
+
+        used = self._fixed(threads, tile) + self._arrays(width + extra)
+        spare = self.total - used
+        rank = self._rank(width, spare)
+        for_nystrom = rank * (m + width + 2 * rank) * self.needs.dtype.itemsize
+        for_neighbours = min(spare, self.for_neighbours(width + extra, threads)[1])
+        peak = max(used + max(for_nystrom, for_neighbours), self.needs.footprint.peak(1, 1))
+        return Room(threads, tile, width, extra, spare, rank, peak)
