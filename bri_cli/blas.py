@@ -60,7 +60,8 @@ _capsule_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c
 
 def _integer() -> type[ctypes.c_int32] | type[ctypes.c_int64]:
     """LAPACK's integer, which is 64 bits wide in some builds. Its version number shows which."""
-    capsule, words = _POINTERS["ilaver"], np.full((3, 2), -1, np.int32)
+    capsule = _POINTERS["ilaver"]
+    words = np.full((3, 2), -1, np.int32)
     ilaver = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3)(_capsule_pointer(capsule, _capsule_name(capsule)))
     ilaver(*(row.ctypes.data for row in words))
     return ctypes.c_int32 if words[0, 1] == -1 else ctypes.c_int64
@@ -96,7 +97,8 @@ def _call(name: str, dtype: DType, *args: str | int | Array | ctypes.c_void_p) -
         if isinstance(arg, np.ndarray):
             pointers.append(arg.ctypes.data)
             if arg.ndim == 2:
-                (rows, columns), (down, across) = arg.shape, arg.strides
+                rows, columns = arg.shape
+                down, across = arg.strides
                 if arg.dtype != dtype or (rows and columns > 1 and across != dtype.itemsize):
                     raise ValueError(f"{name} needs row-major {dtype} operands")
                 pointers.append(_reference(max(down // dtype.itemsize if rows > 1 else 0, columns, 1)))
@@ -120,13 +122,23 @@ def gemm(c: Array, a: Array, b: Array, alpha: float = 1, beta: float = 1, ops: s
     if inner != depth or c.shape != (rows, columns):
         raise ValueError(f"gemm {ops} cannot take {a.shape} and {b.shape} to {c.shape}")
     dtype = c.dtype
-    times, kept = _scalar(alpha, dtype), _scalar(beta, dtype)
-    by_rows = rows <= _FEW_ROWS and inner > 1 and ops[0] == "N" and (ops[1] == "N" or dtype.kind != "c")
-    if by_rows and a.dtype == dtype and a.strides[1] == c.strides[1] == dtype.itemsize:
+    times = _scalar(alpha, dtype)
+    kept = _scalar(beta, dtype)
+
+    if rows <= _FEW_ROWS and inner > 1 and _suits_gemv(c, a, ops):
+        op = "N" if ops[1] == "N" else "T"
         for i in range(rows):
-            _call("gemv", dtype, "N" if ops[1] == "N" else "T", *b.shape[::-1], times, b, a[i], 1, kept, c[i], 1)
+            _call("gemv", dtype, op, *b.shape[::-1], times, b, a[i], 1, kept, c[i], 1)
     else:
         _call("gemm", dtype, ops[1], ops[0], columns, rows, inner, times, b, a, kept, c)
+
+
+def _suits_gemv(c: Array, a: Array, ops: str) -> bool:
+    """It takes rows that lie in one piece, and cannot conjugate without transposing."""
+    dtype = c.dtype
+    if ops[0] != "N" or (ops[1] != "N" and dtype.kind == "c"):
+        return False
+    return bool(a.dtype == dtype and a.strides[1] == c.strides[1] == dtype.itemsize)
 
 
 def band_rows(width: int, vectors: int) -> int:
@@ -162,7 +174,8 @@ def trsm(b: Array, t: Array, side: str, lower: bool = False, op: str = "N", unit
     if len(t) <= _SMALL_TRIANGLE or min(b.shape) < _SMALL_TRIANGLE:
         return _triangular("trsm", b, t, side, lower, op, unit, 1)
     half = len(t) // 32 * 16
-    first, second = slice(0, half), slice(half, None)
+    first = slice(0, half)
+    second = slice(half, None)
     corner = t[second, first] if lower else t[first, second]
     if (lower == (op == "N")) != (side == "L"):
         first, second = second, first
@@ -192,14 +205,19 @@ def eigh(a: Array, spare: Callable[[int], Array]) -> Array:
 
     `spare(count)` gives that many numbers of A's type to work in, a little over two A's.
     """
-    n, real = len(a), real_type(a.dtype)
-    values, info, indices = np.empty(n, real), np.zeros(1, INDEX), np.empty(5 * n + 3, INDEX)
+    n = len(a)
+    real = real_type(a.dtype)
+    values = np.empty(n, real)
+    info = np.zeros(1, INDEX)
+    indices = np.empty(5 * n + 3, INDEX)
     if not np.isfinite(np.trace(a)):
         return np.full(n, np.nan, real)
     work = spare(2 * n * n + 70 * n + 4).reshape(-1)
-    name, sizes = "syevd", [work]
+    name = "syevd"
+    sizes = [work]
     if a.dtype.kind == "c":
-        name, sizes = "heevd", [work[: n * n + 66 * n], work[n * n + 66 * n :].view(real)]
+        name = "heevd"
+        sizes = [work[: n * n + 66 * n], work[n * n + 66 * n :].view(real)]
     arrays = [argument for array in (*sizes, indices) for argument in (array, len(array))]
     _call(name, a.dtype, "V", "L", n, a, values, *arrays, info)
     return np.full(n, np.nan, real) if info[0] else values
@@ -207,7 +225,8 @@ def eigh(a: Array, spare: Callable[[int], Array]) -> Array:
 
 def getrf(a: Array) -> tuple[Array, int]:
     """P·Aᵀ = L·U in place. Returns LAPACK's exchanges, and 0 or the first zero pivot, both from 1."""
-    swaps, info = np.empty(min(a.shape), INDEX), np.zeros(1, INDEX)
+    swaps = np.empty(min(a.shape), INDEX)
+    info = np.zeros(1, INDEX)
     _call("getrf", a.dtype, a.shape[1], a.shape[0], a, swaps, info)
     return swaps, int(info[0])
 
@@ -219,8 +238,10 @@ def getrs(b: Array, lu: Array, swaps: Array) -> None:
 
 def gecon(lu: Array, norm: float) -> float:
     """Estimate 1/(norm·‖A⁻¹‖∞), from `getrf` of A."""
-    n, real = len(lu), real_type(lu.dtype)
-    scalars, work = np.array([norm, 0], real), np.empty(4 * n, lu.dtype)
+    n = len(lu)
+    real = real_type(lu.dtype)
+    scalars = np.array([norm, 0], real)
+    work = np.empty(4 * n, lu.dtype)
     spare = np.empty(2 * n, real if lu.dtype.kind == "c" else INDEX)
     _call("gecon", lu.dtype, "1", n, lu, scalars, scalars[1:], work, spare, np.zeros(1, INDEX))
     return float(scalars[1])

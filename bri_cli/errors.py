@@ -23,7 +23,8 @@ class SingularError(BriError):
     def __init__(self, message: str, rows: Sequence[int] = (), *, advised: bool = False) -> None:
         """`rows` are those that depend on each other, if that is known. An `advised` message has its remedy."""
         super().__init__(message)
-        self.rows, self.advised = rows, advised
+        self.rows = rows
+        self.advised = advised
 
 
 class PivotError(SingularError):

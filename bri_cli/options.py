@@ -222,7 +222,8 @@ def checked(name: str, declared: Flag, value: Any) -> Any:
 
 def validated(options: Any) -> Options:
     """The options that were really given, with sizes in bytes."""
-    if unknown := set(options) - set(FLAGS):
+    unknown = set(options) - set(FLAGS)
+    if unknown:
         raise TypeError(f"unknown option {min(unknown)!r}")
     given: Any = {
         name: checked(name, FLAGS[name], value)

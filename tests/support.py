@@ -11,6 +11,7 @@ import forked
 import h5py
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info
 
 ROOT = Path(__file__).resolve().parent.parent
 DATA = ROOT.parent / "shared" / "data"
@@ -19,6 +20,7 @@ BIN = Path(sysconfig.get_path("scripts"))
 BRI = str(BIN / "bri")
 MIB = 1 << 20
 WINE = 34 * WINDOWS  # MiB: Wine loads libraries whole, so the interpreter is that much larger before bri starts
+MKL = 22 * any(pool["internal_api"] == "mkl" for pool in threadpool_info())  # MiB: it is larger than OpenBLAS
 ALLOWANCE = (110 + WINE) * MIB  # what the bound of --k grants beyond its blocks, at most
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the folder of public matrices is absent")
 

@@ -32,14 +32,17 @@ def equilibrate_symmetric(
     scaling by it would then spoil a good condition. There each pass halves what is left (Ruiz).
     """
     sizes = np.where(diagonal, np.abs(diagonal), np.abs(diagonal).max() or 1)
-    survey = survey_with(scaling := Scaling.of_diagonal(sizes, diagonal.dtype))
+    scaling = Scaling.of_diagonal(sizes, diagonal.dtype)
+    survey = survey_with(scaling)
     misleads = not survey.row_max.max() <= _BESIDE_DIAGONAL * np.ldexp(sizes, 2 * scaling.rows).max()
     if definite or (diagonal.min() > 0 and not misleads):
         return scaling, survey
     if misleads and scaling.rows.any():
-        survey = survey_with(scaling := Scaling.none(len(diagonal)))
+        scaling = Scaling.none(len(diagonal))
+        survey = survey_with(scaling)
     for _ in range(_RUIZ_PASSES):
-        if is_even(powers := _powers(survey.row_max, "row"), survey.row_max.dtype):
+        powers = _powers(survey.row_max, "row")
+        if is_even(powers, survey.row_max.dtype):
             break
         scaling = Scaling(scaling.rows - powers // 2, scaling.rows - powers // 2)
         survey = survey_with(scaling)

@@ -36,7 +36,9 @@ class Traffic:
 
     def factorization(self, sweeps: int) -> float:
         """From the first copy of the input to factors that have been checked by so many solves."""
-        n, blocking, size = self.n, self.blocking, self.factors
+        n = self.n
+        blocking = self.blocking
+        size = self.factors
         if not self._spills(size + n):
             return 0.0
         misses = self._misses(size + n)
@@ -63,7 +65,8 @@ class Traffic:
         return sum(self._substitution(len(band), self.n - band.start, live) for band in self.blocking.bands(self.n))
 
     def inverse(self) -> float:
-        n, blocking = self.n, self.blocking
+        n = self.n
+        blocking = self.blocking
         bands = blocking.bands(n)
         live = self.factors + len(bands[-1]) * n
         if not self._spills(live):
@@ -83,10 +86,13 @@ class Traffic:
 
     def diagonal(self, block: float) -> float:
         """Of diagonal blocks whose order is `block` tiles."""
-        n, size, live = self.n, self.factors, self.factors + self.blocking.rows * self.n
+        n = self.n
+        size = self.factors
+        live = self.factors + self.blocking.rows * self.n
         if not self._spills(live):
             return self.passes(0)
-        sides, misses = 1 if self.hermitian else 2, self._misses(live)
+        sides = 1 if self.hermitian else 2
+        misses = self._misses(live)
         moved = self.passes(2 + self.hermitian) + sides * self._triangular_inverse(live) + size * (1 + misses)
         if not self.hermitian:
             moved += len(self.blocking.bands(n)) * size / 2 * misses + 3 * size * self._misses(self.blocking.rows * n)
@@ -95,7 +101,8 @@ class Traffic:
     def block(self, height: float, below: int, right: int) -> float:
         """Of `height` tiles, whose strips of V and of G have `below` and `right` tiles."""
         rows = max(1, round(height))
-        live, bands = self.factors + 2 * rows * self.n, len(self.blocking.bands(rows))
+        live = self.factors + 2 * rows * self.n
+        bands = len(self.blocking.bands(rows))
         moved = self.passes(1 + self.hermitian)
         for length in filter(None, (below, right)):
             moved += bands * self._substitution(-(-rows // bands), length, live)
@@ -105,7 +112,8 @@ class Traffic:
     def solve(self, breadth: float) -> float:
         """For a right-hand side of `breadth` tile columns."""
         columns = max(1, round(breadth))
-        bands, n = len(self.blocking.bands(columns)), self.n
+        bands = len(self.blocking.bands(columns))
+        n = self.n
         live = self.factors + 2 * breadth * n
         if not self._spills(live):
             return self.passes(0)

@@ -20,7 +20,11 @@ def _geometry(report: Report) -> str:
 
 def _plan(report: Report) -> list[str]:
     plan = report.details
-    return [
+    time = f"about {duration(plan['estimated_seconds'])}"
+    if "passes" in plan:
+        time += f" if it takes {plan['passes']:,} passes"
+
+    lines = [
         f"method   {report.method}",
         f"matrix   m={report.m:,} k={report.k} b={report.b:,}, {report.dtype}, in tiles of order {plan['tile']:,}",
         f"memory   at most {size(plan['memory_bytes'])} (bound {size(report.memory_bound_bytes)})",
@@ -28,28 +32,32 @@ def _plan(report: Report) -> list[str]:
         f"traffic  about {size(report.traffic_bytes or 0)}",
         f"threads  {report.threads}",
         f"output   at most {size(plan['output_bytes'])}",
-        f"time     about {duration(plan['estimated_seconds'])}"
-        + (f" if it takes {plan['passes']:,} passes" if "passes" in plan else ""),
-        *(
-            [f"work     {plan['schur_complements']:.3g} Schur complements"]
-            if plan.get("schur_complements", 1e300) < 1e300
-            else []
-        ),
+        f"time     {time}",
     ]
+    if plan.get("schur_complements", 1e300) < 1e300:  # beyond which a float cannot hold it
+        lines.append(f"work     {plan['schur_complements']:.3g} Schur complements")
+    return lines
 
 
 def summarize(report: Report, done: str) -> None:
-    log.info("%s: %s, in %s%s", done, _geometry(report), duration(report.seconds), ", resumed" * report.resumed)
-    figures = [f"peak RSS {size(report.peak_rss_bytes)} (bound {size(report.memory_bound_bytes)})"]
-    figures += [
+    resumed = ", resumed" if report.resumed else ""
+    log.info("%s: %s, in %s%s", done, _geometry(report), duration(report.seconds), resumed)
+
+    figures = [
+        f"peak RSS {size(report.peak_rss_bytes)} (bound {size(report.memory_bound_bytes)})",
         f"{report.threads} thread(s)",
-        *([f"{size(moved)} moved"] if (moved := report.traffic_bytes) is not None else []),
     ]
-    figures += [f"{name} {value:.1e}" for name in ("residual", "rcond") if (value := getattr(report, name)) is not None]
-    figures += [
-        f"{name} {report.details[name]:,}" for name in ("rank", "passes", "refinements") if name in report.details
-    ]
-    figures += [f"preconditioner {name}"] if (name := report.details.get("preconditioner")) else []
+    if report.traffic_bytes is not None:
+        figures.append(f"{size(report.traffic_bytes)} moved")
+    if report.residual is not None:
+        figures.append(f"residual {report.residual:.1e}")
+    if report.rcond is not None:
+        figures.append(f"rcond {report.rcond:.1e}")
+    for name in ("rank", "passes", "refinements"):
+        if name in report.details:
+            figures.append(f"{name} {report.details[name]:,}")
+    if "preconditioner" in report.details:
+        figures.append(f"preconditioner {report.details['preconditioner']}")
     log.info("%s", ", ".join(figures))
 
 
@@ -68,18 +76,22 @@ def summarize_model(details: dict[str, Any]) -> None:
 
 
 def show(report: Report, as_json: bool, done: str | None, lines: list[str] | None = None) -> None:
-    """The report or `lines` on stdout, and a summary on stderr."""
-    dry = report.details.get("dry_run")
+    """Print the report or `lines` on stdout, and a summary on stderr."""
+    if report.details.get("dry_run"):
+        lines = _plan(report)
+        done = None
+
     if as_json:
         click.echo(json.dumps(report.as_dict()))
-    elif lines := _plan(report) if dry else lines:
+    elif lines:
         click.echo("\n".join(lines))
-    if done and not dry:
+    if done:
         summarize(report, done)
 
 
 def memory_lines(report: Report) -> list[str]:
-    details, peak = report.details, report.peak_rss_bytes
+    details = report.details
+    peak = report.peak_rss_bytes
     lines = [
         f"matrix             {size(details['matrix_bytes'])} ({_geometry(report)})",
         f"peak RSS           {size(peak)}, {'within' if details['within_bound'] else 'OVER'} the bound",
@@ -87,7 +99,8 @@ def memory_lines(report: Report) -> list[str]:
         f"in-memory inverse  about {size(details['in_memory_bytes'])}",
         f"checked            residual {report.residual:.1e}, rcond {report.rcond:.1e}, {duration(report.seconds)}",
     ]
-    if numpy := details.get("numpy_peak_rss_bytes"):
+    numpy = details.get("numpy_peak_rss_bytes")
+    if numpy:
         lines.append(
             f"numpy.linalg.inv   {size(numpy)}, {duration(details['numpy_seconds'])}; "
             f"bri used {peak / numpy:.1%} of that memory"
@@ -112,27 +125,46 @@ def listing_lines(arrays: list[dict[str, Any]]) -> list[str]:
     return ["  ".join(cell.ljust(width) for cell, width in zip(row, widths)).rstrip() for row in rows]
 
 
+def _rows(found: dict[str, Any], kind: str) -> str:
+    """The rows of one kind that an inspection has found. Duplicates come in groups."""
+    count = found[f"{kind}_row_count"]
+    if not count:
+        return "none"
+    names = []
+    shown = 0
+    for row in found[f"{kind}_rows"]:
+        group = row if isinstance(row, list) else [row]
+        names.append(" = ".join(map(str, group)))
+        shown += max(1, len(group) - 1)
+    if shown < count:
+        names.append("...")
+    return f"{count:,}: {', '.join(names)}"
+
+
+def _symmetry(found: dict[str, Any]) -> str:
+    if found["symmetric"]:
+        return "yes"
+    if found["triangle"]:
+        return f"no: only the {found['triangle']} triangle is filled"
+    return f"no: a row is off by {found['asymmetry']:.1e} of the largest entry"
+
+
 def inspection_lines(found: dict[str, Any] | None) -> list[str]:
     if not found:
         return []
-
-    def rows(kind: str) -> str:
-        count, listed = found[f"{kind}_row_count"], found[f"{kind}_rows"]
-        names = [" = ".join(map(str, row)) if isinstance(row, list) else str(row) for row in listed]
-        shown = sum(len(row) - 1 if isinstance(row, list) else 1 for row in listed)
-        return f"{count:,}: {', '.join(names)}{', ...' * (shown < count)}" if count else "none"
-
     lines = [""]
     if "symmetric" in found:
-        why = f"only the {found['triangle']} triangle is filled" if found["triangle"] else None
-        why = why or f"a row is off by {found['asymmetry']:.1e} of the largest entry"
-        ends = [found["diagonal_min"], found["diagonal_max"]]
-        lines += [f"symmetric        {'yes' if found['symmetric'] else f'no: {why}'}"]
-        lines += [f"diagonal         {'missing' if None in ends else '{:.6g} to {:.6g}'.format(*ends)}"]
-    missing = f"{found['missing_entries']:,}; rows with them {rows('missing')}" if found["missing_entries"] else "none"
+        diagonal = "missing"
+        if found["diagonal_min"] is not None:
+            diagonal = f"{found['diagonal_min']:.6g} to {found['diagonal_max']:.6g}"
+        lines += [f"symmetric        {_symmetry(found)}", f"diagonal         {diagonal}"]
+
+    missing = "none"
+    if found["missing_entries"]:
+        missing = f"{found['missing_entries']:,}; rows with them {_rows(found, 'missing')}"
     return [
         *lines,
         f"missing entries  {missing}",
-        f"empty rows       {rows('empty')}",
-        f"duplicate rows   {rows('duplicate')}",
+        f"empty rows       {_rows(found, 'empty')}",
+        f"duplicate rows   {_rows(found, 'duplicate')}",
     ]

@@ -8,6 +8,7 @@ from typing import TextIO, Unpack
 import numpy as np
 
 from bri_cli.errors import InputError
+from bri_cli.formats.source import picked
 from bri_cli.formats.writers.result import Result
 from bri_cli.job.call import command
 from bri_cli.job.input.problem import Problem, open_problem
@@ -48,7 +49,8 @@ def _selected(problem: Problem, select: Ids, options: Options) -> tuple[Part, Re
     roster = problem.roster
     assert select is not None and roster
     marked = marked_rows(roster, select, "select", options)
-    if not 0 < len(chosen := np.flatnonzero(marked[roster.rows])) == marked.sum():
+    chosen = np.flatnonzero(marked[roster.rows])
+    if not 0 < len(chosen) == marked.sum():
         raise InputError(
             f"--select lists {'rows that --keep or --drop leave out' if marked.any() else 'no row'}; correct it."
         )
@@ -73,24 +75,22 @@ def block(
     """
     if (row is None, col is None) != (select is not None,) * 2:
         raise InputError("give either --row and --col, or --select.")
-    problem = open_problem(matrix, options := validated(options))
-    part, request = (
-        _selected(problem, select, options)
-        if row is None or col is None
-        else _numbered(problem, index(row), index(col), options)
-    )
-    rows, columns = (
-        side and [side[i] for i in own.tolist()]
-        for side, own in ((problem.columns, part.rows), (problem.rows, part.own_columns))
-    )
-    result = Result("block", (len(part.rows), len(part.columns)), problem.dtype, rows=rows, columns=columns)
-    inputs = (*problem.files, os.fspath(select)) if isinstance(select, str | os.PathLike) else problem.files
+    options = validated(options)
+    problem = open_problem(matrix, options)
+    if row is None or col is None:
+        part, request = _selected(problem, select, options)
+    else:
+        part, request = _numbered(problem, index(row), index(col), options)
+
+    shape = len(part.rows), len(part.columns)
+    rows = picked(problem.columns, part.rows)
+    result = Result("block", shape, problem.dtype, rows=rows, columns=picked(problem.rows, part.own_columns))
+    inputs = problem.files
+    if isinstance(select, str | os.PathLike):
+        inputs += (os.fspath(select),)
     report = Job(problem, request, options, destination(out, result, inputs, options, bare=select is None)).run()
+
     if select is None:
-        log.info(
-            "block (%d, %d) is N[%d:%d, %d:%d]",
-            row,
-            col,
-            *(x for own in (part.rows, part.columns) for x in (own[0], own[-1] + 1)),
-        )
+        spans = [f"{side[0]}:{side[-1] + 1}" for side in (part.rows, part.columns)]
+        log.info("block (%d, %d) is N[%s, %s]", row, col, *spans)
     return report

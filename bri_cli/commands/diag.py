@@ -25,8 +25,10 @@ def diag(
     Blocks have order ceil(m/k), `k` defaults to min(8, m), and in memory they come as a list. `out` may also
     be a text stream. Otherwise as `invert`.
     """
-    problem = open_problem(matrix, options := validated(options))
-    m, (k, grid) = problem.m, partition(problem.m, options)
+    options = validated(options)
+    problem = open_problem(matrix, options)
+    m = problem.m
+    k, grid = partition(problem.m, options)
     if blocks:
         edges = (*range(0, m, grid.tile), m)
         result = Result(

@@ -23,7 +23,8 @@ from bri_cli.system import blas_threads, heap
 
 def _of_folder(path: str) -> dict[str, Any]:
     stored = factor_folder.load(path)
-    factors, made = stored.factors, [f"{flag(name)} {x}".removesuffix(" True") for name, x in stored.options.items()]
+    factors = stored.factors
+    made = [f"{flag(name)} {x}".removesuffix(" True") for name, x in stored.options.items()]
     layout = f"{factors.method} factors, tiles of order {factors.grid.tile}, rcond {factors.rcond:.1e}"
     layout += f", made with {' '.join(made)}" * bool(made)
     shape = [factors.grid.m] * 2
@@ -44,7 +45,8 @@ def _open(path: str, options: Options) -> Source:
 @command
 def info(file: Path, *, inspect: bool = False, plot: Path | None = None, **options: Unpack[Options]) -> dict[str, Any]:
     """Name, shape, dtype and layout of each array in a file; and with `inspect`, what a pass over its matrix shows."""
-    path, options = os.fspath(file), validated(options)
+    path = os.fspath(file)
+    options = validated(options)
     if factor_folder.is_factor_folder(path):
         if inspect or plot:
             raise InputError(f"{path} holds factors, not the matrix; inspect the matrix, or its inverse.")
@@ -52,13 +54,15 @@ def info(file: Path, *, inspect: bool = False, plot: Path | None = None, **optio
     if plot:
         require_plottable(plot, [path], force=options.get("force", False))
     hints = replace(hints_for(options, square=None), lenient=True)
-    entries = list_entries(path := rereadable(path, hints), hints)
+    path = rereadable(path, hints)
+    entries = list_entries(path, hints)
     found: dict[str, Any] = {
         "matrices": [{"name": e.name, "shape": list(e.shape), "dtype": e.dtype, "layout": e.layout} for e in entries]
     }
     if not (inspect or plot):
         return found
-    matrix, scratch = _open(path, options), scratch_parent(options, "")
+    matrix = _open(path, options)
+    scratch = scratch_parent(options, "")
     progress = Progress(visible=not options.get("quiet", True))
     require_disk([(scratch, "a decoded copy", spool_bytes(matrix) * (spool_bytes(matrix) > SMALL_SPOOL), 0)])
     try:
@@ -69,7 +73,8 @@ def info(file: Path, *, inspect: bool = False, plot: Path | None = None, **optio
             inspection.run(progress.advance)
     finally:
         progress.close()
-    findings, means = inspection.findings(), inspection.means()
+    findings = inspection.findings()
+    means = inspection.means()
     del inspection
     if plot:
         heap.trim()

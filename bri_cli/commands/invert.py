@@ -21,7 +21,8 @@ def invert(matrix: object, out: Path | None = None, **options: Unpack[Options]) 
     returned in memory, as the report's `result`. The options are those of the command line, with underscores.
     Raises a `BriError` whose message names the cause.
     """
-    problem = open_problem(matrix, options := validated(options))
+    options = validated(options)
+    problem = open_problem(matrix, options)
     result = Result("inverse", (problem.m, problem.m), problem.dtype, rows=problem.columns, columns=problem.file_rows)
     output = destination(out, result, problem.files, options, bare=True)
     # One triangle stands for both only if its sides have the same order.

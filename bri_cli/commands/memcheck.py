@@ -81,13 +81,15 @@ def memcheck(**given: Any) -> Report:
     require_k(options, m)
     if plot:
         require_plottable(plot, [], force=options.get("force", False))
-    dtype, parent = working_dtype(options, np.dtype(float)), scratch_parent(options, "")
+    dtype = working_dtype(options, np.dtype(float))
+    parent = scratch_parent(options, "")
     matrix_bytes = m * m * dtype.itemsize
     scratch = _scratch_needed(Problem(m, dtype, matrix=generated_matrix(kind, m, seed)), options)
     require_disk([(parent, "the matrix and its inverse", 2 * matrix_bytes, 0), (parent, "scratch", scratch, 0)])
     os.makedirs(parent, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix="bri-memcheck-", dir=parent) as folder:
-        source, inverse = os.path.join(folder, "matrix.h5"), os.path.join(folder, "inverse.h5")
+        source = os.path.join(folder, "matrix.h5")
+        inverse = os.path.join(folder, "inverse.h5")
         generate(source, m=m, matrix=kind, seed=seed, dtype=dtype, quiet=options.get("quiet", True))
         passed = {name: value for name, value in options.items() if name in ("k", "memory", "method", "threads")}
         flags = [f"{flag(name)}={value}" for name, value in (passed | {"dtype": dtype.name}).items()]

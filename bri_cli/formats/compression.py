@@ -34,7 +34,8 @@ def compression_of(head: bytes) -> str | None:
 
 def _zstd_window(frame: bytes) -> int:
     """The window that a frame's header states, or its content's size if that is stated and smaller."""
-    single, width = bool(frame[4] & 0x20), (0, 2, 4, 8)[frame[4] >> 6]
+    single = bool(frame[4] & 0x20)
+    width = (0, 2, 4, 8)[frame[4] >> 6]
     start = 5 + (not single) + (0, 1, 2, 4)[frame[4] & 3]
     content = int.from_bytes(frame[start : start + (width or single)], "little") + 256 if width or single else 1 << 62
     return content if single else min(content, (8 + (frame[5] & 7)) << 7 + (frame[5] >> 3))

@@ -21,6 +21,8 @@ _NETCDF_FILL = {
     "f4": 9.969209968386869e36,
     "f8": 9.969209968386869e36,
 }
+Range = tuple[float, float]
+_EVERYTHING = -np.inf, np.inf
 R_INTEGER_NA = -(2**31)
 KEYS = (
     "_FillValue",
@@ -35,20 +37,24 @@ KEYS = (
 
 
 def netcdf_fill(stored: DType, attributes: Mapping[str, Any]) -> list[float]:
-    return [] if "_FillValue" in attributes or stored.str[1:] not in _NETCDF_FILL else [_NETCDF_FILL[stored.str[1:]]]
+    """netCDF's default marker for this type, unless the attributes give their own."""
+    kind = stored.str[1:]
+    if "_FillValue" in attributes or kind not in _NETCDF_FILL:
+        return []
+    return [_NETCDF_FILL[kind]]
 
 
 def marker_like(fill: Any) -> list[float]:
     """A store's fill value, if nobody would mean it as an entry."""
-    return (
-        [float(fill)]
-        if isinstance(fill, int | float | np.integer | np.floating) and (abs(float(fill)) >= 99 or fill == -9)
-        else []
-    )
+    if not isinstance(fill, int | float | np.integer | np.floating):
+        return []
+    return [float(fill)] if abs(float(fill)) >= 99 or fill == -9 else []
 
 
 def _outside(values: Array, low: float, high: float) -> Array | bool:
-    return (low, high) != (-np.inf, np.inf) and (values < low) | (values > high)
+    if (low, high) == _EVERYTHING:
+        return False
+    return np.asarray((values < low) | (values > high))
 
 
 @dataclass(frozen=True)
@@ -60,14 +66,15 @@ class Decoder:
     precision: float  # packed values are no finer than what they were packed into
     missing: Array
     unsigned: bool
-    stored_range: tuple[float, float]
-    unpacked_range: tuple[float, float]
+    stored_range: Range
+    unpacked_range: Range
     packing: tuple[float, float] | None
     lenient: bool  # a missing entry is NaN, and no error
     turned: bool  # the positions are those of the transpose
 
     def __call__(self, values: Array, row: int, column: int) -> Array:
-        absent, given = np.isin(values, self.missing), values
+        absent = np.isin(values, self.missing)
+        given = values
         if self.unsigned:
             values = values.view(values.dtype.str.replace("i", "u"))
         absent |= _outside(values, *self.stored_range)
@@ -89,54 +96,102 @@ class Decoder:
         return values
 
 
+class _Attributes:
+    """Those of the CF conventions, for values of the type `stored`."""
+
+    def __init__(self, name: str, stored: DType, attributes: Mapping[str, Any]) -> None:
+        self.name = name
+        self.stored = stored
+        self.attributes = attributes
+        flag = attributes.get("_Unsigned", "")
+        text = flag.decode() if isinstance(flag, bytes) else str(flag)
+        self.unsigned = stored.kind == "i" and text.lower() == "true"
+
+    def _numbers(self, key: str) -> Array:
+        values = np.ravel(self.attributes.get(key, []))
+        if values.dtype.kind not in "biufc":
+            raise InputError(f"{self.name} has a {key} attribute that is not a number; correct or remove it.")
+        return values
+
+    def packing(self) -> tuple[float, float] | None:
+        """The scale and the offset that turn a stored value into its number."""
+        scale = self._numbers("scale_factor")
+        offset = self._numbers("add_offset")
+        if len(scale) > 1 or len(offset) > 1:
+            raise InputError(f"{self.name} has several values in scale_factor or add_offset; save it unpacked.")
+        if not (len(scale) or len(offset)):
+            return None
+        return float(scale[0]) if len(scale) else 1.0, float(offset.sum())
+
+    def missing(self, markers: Sequence[float]) -> Array:
+        """The stored values that mark missing data. NaN is caught anyway, and one that the type cannot hold is none."""
+        found = [np.empty(0, self.stored)]
+        for fill in (*self._numbers("_FillValue"), *self._numbers("missing_value"), *markers):
+            given = np.array([fill])
+            with np.errstate(all="ignore"):
+                as_stored = given.astype(self.stored)
+            if fill == fill and (self.stored.kind in "fc" or self.unsigned or as_stored == given):
+                found.append(as_stored)
+        return np.concatenate(found)
+
+    def _as_compared(self, end: Array) -> Array:
+        """An end of the valid range, in the type in which values meet it."""
+        if self.unsigned and end.itemsize == self.stored.itemsize:
+            return end.astype(end.dtype.str.replace("i", "u"))
+        if end.dtype.kind == self.stored.kind == "f":
+            return end.astype(self.stored)
+        return end
+
+    def _is_unpacked(self, limits: Range, packing: tuple[float, float]) -> bool:
+        """A range in the type of scale_factor is in unpacked units, unless no packed value could reach it."""
+        kind = np.iinfo(self.stored.str.replace("i", "u") if self.unsigned else self.stored)
+        low, high = sorted(packing[0] * value + packing[1] for value in (kind.min, kind.max))
+        reach = high - low
+        is_near = all(low - reach <= end <= high + reach for end in limits if np.isfinite(end))
+        return is_near or any(end != np.round(end) for end in limits)
+
+    def ranges(self, packing: tuple[float, float] | None) -> tuple[Range, Range]:
+        """The valid range of the stored values, and that of the unpacked ones."""
+        valid = self._numbers("valid_range")
+        low = self._as_compared(valid[:1] if len(valid) else self._numbers("valid_min"))
+        high = self._as_compared(valid[1:2] if len(valid) else self._numbers("valid_max"))
+        limits = low[0] if len(low) else -np.inf, high[0] if len(high) else np.inf
+
+        is_real = any(end.dtype.kind == "f" and len(end) for end in (low, high))
+        if packing and self.stored.kind != "f" and is_real and self._is_unpacked(limits, packing):
+            step = abs(packing[0])
+            return _EVERYTHING, (float(limits[0]) - step, float(limits[1]) + step)
+        return limits, _EVERYTHING
+
+
 def decoder(
     name: str, stored: DType, attributes: Mapping[str, Any], markers: Sequence[float], *, lenient: bool, turned: bool
 ) -> Decoder | None:
     """From the attributes of the CF conventions, and further `markers` of missing data. None if they change nothing."""
-
-    def numbers(key: str) -> Array:
-        values = np.ravel(attributes.get(key, []))
-        if values.dtype.kind not in "biufc":
-            raise InputError(f"{name} has a {key} attribute that is not a number; correct or remove it.")
-        return values
-
-    flag = attributes.get("_Unsigned", "")
-    unsigned = stored.kind == "i" and (flag.decode() if isinstance(flag, bytes) else str(flag)).lower() == "true"
-    scale, offset = numbers("scale_factor"), numbers("add_offset")
-    if len(scale) > 1 or len(offset) > 1:
-        raise InputError(f"{name} has several values in scale_factor or add_offset; save it unpacked.")
-    packing = (float(scale[0]) if len(scale) else 1.0, float(offset.sum())) if len(scale) + len(offset) else None
-    # NaN is caught anyway, and a marker that the type cannot hold marks nothing.
-    fills = [np.array([fill]) for fill in (*numbers("_FillValue"), *numbers("missing_value"), *markers) if fill == fill]
-    with np.errstate(all="ignore"):
-        missing = [x.astype(stored) for x in fills if stored.kind in "fc" or unsigned or x.astype(stored) == x]
-
-    valid = numbers("valid_range")
-    given = (valid[:1], valid[1:2]) if len(valid) else (numbers("valid_min"), numbers("valid_max"))
-    ends = [
-        end.astype(end.dtype.str.replace("i", "u")) if unsigned and end.itemsize == stored.itemsize else end
-        for end in given
-    ]
-    ends = [end.astype(stored) if end.dtype.kind == stored.kind == "f" else end for end in ends]
-    limits, everything = (
-        (ends[0][0] if len(ends[0]) else -np.inf, ends[1][0] if len(ends[1]) else np.inf),
-        (-np.inf, np.inf),
-    )
-    ranges = limits, everything
-    if packing and stored.kind != "f" and any(end.dtype.kind == "f" and len(end) for end in ends):
-        # A range in the type of scale_factor is in unpacked units, unless no packed value could reach it.
-        kind = np.iinfo(stored.str.replace("i", "u") if unsigned else stored)
-        low, high = sorted(packing[0] * x + packing[1] for x in (kind.min, kind.max))
-        near = [low - (high - low) <= x <= high + (high - low) for x in limits if np.isfinite(x)]
-        if all(near) or any(x != np.round(x) for x in limits):
-            ranges = everything, (float(limits[0]) - abs(packing[0]), float(limits[1]) + abs(packing[0]))
-    if not (missing or packing or unsigned or limits != everything):
+    given = _Attributes(name, stored, attributes)
+    packing = given.packing()
+    missing = given.missing(markers)
+    stored_range, unpacked_range = given.ranges(packing)
+    if not (len(missing) or packing or given.unsigned or stored_range != _EVERYTHING):
         return None
-    dtype = (
-        widened(stored) if packing or unsigned or (lenient and stored.kind not in "fc") else stored.newbyteorder("=")
+
+    is_whole = stored.kind not in "fc"
+    needs_fractions = packing or given.unsigned or (lenient and is_whole)  # for a NaN, in the last case
+    if not packing:
+        precision = 0.0
+    elif is_whole:
+        precision = 2.0 ** (-8 * stored.itemsize)
+    else:
+        precision = float(np.finfo(stored).eps)
+    return Decoder(
+        name=name,
+        dtype=widened(stored) if needs_fractions else stored.newbyteorder("="),
+        precision=precision,
+        missing=missing,
+        unsigned=given.unsigned,
+        stored_range=stored_range,
+        unpacked_range=unpacked_range,
+        packing=packing,
+        lenient=lenient,
+        turned=turned,
     )
-    precision = (
-        0.0 if not packing else float(np.finfo(stored).eps) if stored.kind in "fc" else 2.0 ** (-8 * stored.itemsize)
-    )
-    marks = np.concatenate(missing) if missing else np.empty(0, stored)
-    return Decoder(name, dtype, precision, marks, unsigned, *ranges, packing, lenient=lenient, turned=turned)

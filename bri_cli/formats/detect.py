@@ -75,7 +75,8 @@ def _reader(path: str, hints: Hints) -> str:
         head = stream.read(128)
     if not head:
         raise InputError(f"{path} is empty; give a file that holds a matrix.")
-    if found := next((reader for signatures, reader in _SIGNED.items() if head.startswith(signatures)), None):
+    found = next((reader for signatures, reader in _SIGNED.items() if head.startswith(signatures)), None)
+    if found:
         return found
     if _is_hdf5(path) or head.startswith(b"MATLAB 7.3"):
         return "hdf5.datasets:entries"
@@ -85,14 +86,16 @@ def _reader(path: str, hints: Hints) -> str:
         return _archive_reader(path, hints)
     if hints.raw_dtype or path.lower().endswith((".grm.bin", ".rel.bin")):
         return "binary.headerless:entries"
-    if packing := compression_of(head):
+    packing = compression_of(head)
+    if packing:
         with unpacked(path) as inner:
             head = inner.read(512)
         if head.startswith(_RDS):
             return _SIGNED[_RDS]
         if compression_of(head) or head[257:262] == b"ustar":
             raise InputError(f"{path} is another archive inside {packing}; unpack it first.")
-    if what := foreign.by_signature(head) or (not packing and foreign.by_structure(path, head)):
+    what = foreign.by_signature(head) or (not packing and foreign.by_structure(path, head))
+    if what:
         raise InputError(f"{path} is {what}.")
     return _TEXT
 
@@ -117,9 +120,8 @@ def rereadable(source: str | os.PathLike[str], hints: Hints) -> str:
     ):
         require_room(path, hints.room(os.path.getsize(path)) if hints.room else None)
         with unpacked(path) as inner:
-            if (head := inner.read(512)).startswith((_HDF5, b"MATLAB", *sum(_SIGNED, ()))) and not head.startswith(
-                _RDS
-            ):
+            head = inner.read(512)
+            if head.startswith((_HDF5, b"MATLAB", *sum(_SIGNED, ()))) and not head.startswith(_RDS):
                 parts = chain([head], iter(partial(inner.read, SLAB_BYTES), b""))
                 return Nameless.of(parts, path, hints.scratch, sources=(path,))
     return path
@@ -139,13 +141,14 @@ def list_entries(path: str, hints: Hints) -> list[Entry]:
 def _from_python(source: object, hints: Hints) -> Entry:
     if hasattr(source, "iloc") and hasattr(source, "columns"):
         from bri_cli.formats.tables.entry import table_entry
-        from bri_cli.formats.tables.frames import Frame
+        from bri_cli.formats.tables.frames import FrameTable
 
-        entry = table_entry(Frame(source, hints))
+        entry = table_entry(FrameTable(source, hints))
     else:
         given = from_array(source)
         entry = Entry("", given.shape[:1] if given.vector else given.shape, "", "", lambda: given)
-    if why := unfit(entry, hints):
+    why = unfit(entry, hints)
+    if why:
         raise InputError(f"the array {why}; pass a numeric matrix.")
     return entry
 

@@ -42,7 +42,8 @@ def _has_records(path: str, size: int) -> bool:
     """Fortran's unformatted files have each record's length before it and after it."""
     with open(path, "rb", buffering=0) as stream:
         for form in ("<i", ">i", "<q"):
-            width, position = struct.calcsize(form), 0
+            width = struct.calcsize(form)
+            position = 0
             for _ in range(4):
                 marker = files.bytes_at(stream.fileno(), width, position)
                 length = abs(struct.unpack(form, marker.ljust(width))[0])
@@ -51,7 +52,8 @@ def _has_records(path: str, size: int) -> bool:
                 after = files.bytes_at(stream.fileno(), width, position + width + length)
                 if abs(struct.unpack(form, after)[0]) != length:
                     break
-                if (position := position + length + 2 * width) == size:
+                position = position + length + 2 * width
+                if position == size:
                     return True
             else:
                 return True

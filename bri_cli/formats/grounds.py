@@ -51,7 +51,8 @@ class Reading:
 
     def announce(self) -> None:
         for decision in self.decisions:
-            if warning := decision.warning:
+            warning = decision.warning
+            if warning:
                 doubt(warning)
         options = " ".join(f"{self.flag}{name} {shlex.quote(str(value))}" for name, value in self.options.items())
         if self.found:

@@ -40,7 +40,8 @@ def doubt_unread(what: str, path: str) -> None:
 def _whole_numbers(entry: Entry) -> Labels | None:
     """None unless each is exact, which a double of 16 digits need not be."""
     matrix = entry.open()
-    matrix.read(0, 0, values := np.empty(matrix.shape, matrix.dtype))
+    values = np.empty(matrix.shape, matrix.dtype)
+    matrix.read(0, 0, values)
     if values.dtype.kind in "iu":
         return as_labels(values.ravel())
     exact = values.dtype.kind == "f" and (np.abs(values) < 2.0 ** (np.finfo(values.dtype).nmant + 1)).all()
@@ -52,7 +53,8 @@ def _lists_beside(entry: Entry, entries: list[Entry], sizes: Collection[int]) ->
     found: dict[bool, dict[str, Reader]] = {True: {name: ids.copy for name, ids in entry.notes.items()}, False: {}}
     for other in entries:
         folder, name = posixpath.split(other.name)
-        count, near = next((size for size in other.shape if size != 1), 0), folder == posixpath.dirname(entry.name)
+        count = next((size for size in other.shape if size != 1), 0)
+        near = folder == posixpath.dirname(entry.name)
         if other is entry or count not in sizes or not (near or other.hidden or entry.hidden):
             continue
         if other.words:
@@ -78,6 +80,7 @@ def with_ids_beside(matrix: Source, entry: Entry, entries: list[Entry], *, label
     rows, columns = (side if side and len(side) == size else None for side, size in zip(sides, matrix.shape))
     if rows or columns:
         return replace(matrix, labels=lambda: (rows, columns), named_ids=True)
-    if unread := [name for name, ids in read.items() if ids is None or name in lists]:
+    unread = [name for name, ids in read.items() if ids is None or name in lists]
+    if unread:
         doubt_unread(" and ".join(map(repr, unread)), matrix.name)
     return matrix

@@ -33,9 +33,12 @@ def _composed(text: str) -> str:
 
 def as_number(text: str) -> str:
     """101, 101.0, 0101 and 1.01e+02 are one id, as programs that take ids for numbers write it. Dates likewise."""
-    if moment := _MOMENT.fullmatch(text := _composed(text)):
+    text = _composed(text)
+    moment = _MOMENT.fullmatch(text)
+    if moment:
         return f"{moment[1]} {moment[2]}{moment[3] or ':00'}".removesuffix(" 00:00:00")
-    if not (found := _WHOLE.fullmatch(text)):
+    found = _WHOLE.fullmatch(text)
+    if not found:
         return text
     return found[1] or (str(int(value)) if (value := float(found[3])).is_integer() else text)
 
@@ -67,12 +70,16 @@ def _views(ours: Labels, theirs: Labels) -> Iterator[tuple[Keys, Keys]]:
 
 def _agreeing(ours: Labels, theirs: Labels) -> tuple[Keys, Keys]:
     """The view in which most rows agree. It must keep ours apart, and theirs too if it is as good."""
-    best, most, distinct = (ours, theirs), (-1, False), (len(set(ours)), len(set(theirs)))
+    best = (ours, theirs)
+    most = (-1, False)
+    distinct = (len(set(ours)), len(set(theirs)))
     for a, b in _views(ours, theirs):
         if len(set(a)) < distinct[0]:
             continue
-        if (count := (len(set(a) & set(b)), len(set(b)) == distinct[1])) > most:
-            best, most = (a, b), count
+        count = (len(set(a) & set(b)), len(set(b)) == distinct[1])
+        if count > most:
+            best = (a, b)
+            most = count
         if most == (min(distinct), True):
             break
     return best
@@ -140,7 +147,8 @@ class Match:
         shared = set(self.keys[0]) & set(self.keys[1])
         for keys, labels, name in zip(self.keys[:sides], (self.ours, self.theirs), ("the matrix", self.name)):
             counts = Counter(keys)
-            if twice := dict.fromkeys(x for key, x in zip(keys, labels) if counts[key] > 1 and key in shared):
+            twice = dict.fromkeys(x for key, x in zip(keys, labels) if counts[key] > 1 and key in shared)
+            if twice:
                 raise InputError(
                     f"{name} has duplicate labels ({some(twice)} repeated), so rows cannot be matched; {remedy}."
                 )
@@ -209,14 +217,18 @@ def members(labels: Labels, wanted: Labels, name: str, *, strict: bool) -> Array
             wanted = words
         else:
             doubt("both columns of %s hold ids; the second is used, as the first may name a family.", name)
-    a, b = _agreeing(labels, wanted := list(dict.fromkeys(wanted)))
+    wanted = list(dict.fromkeys(wanted))
+    a, b = _agreeing(labels, wanted)
     if not set(a) & set(b):  # an id with spaces in it
         wanted = [(" ".join(label),) for label in wanted]
         a, b = _agreeing(labels, wanted)
     if len(b) > 1 and b[0] not in set(a) and all(map(suggests_id, wanted[0])):  # a header
-        b, wanted = b[1:], wanted[1:]
-    known, chosen = set(a), set(b)
-    if strangers := [label for key, label in zip(b, wanted) if key not in known]:
+        b = b[1:]
+        wanted = wanted[1:]
+    known = set(a)
+    chosen = set(b)
+    strangers = [label for key, label in zip(b, wanted) if key not in known]
+    if strangers:
         said = f"{name} lists ids that the matrix lacks ({some(strangers)}); its own are like {some(labels[:2])}"
         if strict or len(strangers) == len(wanted):
             raise InputError(f"{said}. Correct the list.")

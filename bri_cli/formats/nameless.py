@@ -18,13 +18,17 @@ class Nameless(str):
 
     @classmethod
     def of(cls, parts: Iterable[bytes], shown: str, folder: str, sources: tuple[str, ...] = ()) -> Self:
-        file, digest = files.Temporary(folder), xxhash.xxh3_128()
+        file = files.Temporary(folder)
+        digest = xxhash.xxh3_128()
         with open(file.descriptor, "wb", closefd=False) as stream:
             for part in parts:
                 stream.write(part)
                 digest.update(part)
         path = cls(file.path)
-        path.shown, path.checksum, path.file, path.sources = shown, digest.hexdigest(), file, sources
+        path.shown = shown
+        path.checksum = digest.hexdigest()
+        path.file = file
+        path.sources = sources
         return path
 
     def read(self, count: int) -> bytes:

@@ -31,11 +31,13 @@ def counted_elsewhere() -> Iterator[None]:
 class _Watched(io.FileIO):
     def __init__(self, path: str) -> None:
         super().__init__(path)
-        self._path, self._began = path, time.monotonic()
+        self._path = path
+        self._began = time.monotonic()
         self._next_line = next_line(self._began, self._began)
 
     def readinto(self, buffer: Any) -> int | None:
-        if (now := time.monotonic()) >= self._next_line and not _counted.get():
+        now = time.monotonic()
+        if now >= self._next_line and not _counted.get():
             self._next_line = next_line(self._began, now)
             log.info("scanning %s, %d%% done", self._path, 100 * self.tell() / max(1, os.fstat(self.fileno()).st_size))
         return super().readinto(buffer)

@@ -9,7 +9,10 @@ class RowWriter:
 
     def __init__(self, sink: Sink, width: int, side: str | None = None, gap: int = 0) -> None:
         """A triangle starts `gap` entries from the diagonal."""
-        self.sink, self.width, self.side, self.gap = sink, width, side, gap
+        self.sink = sink
+        self.width = width
+        self.side = side
+        self.gap = gap
         self.row = self.done = 0
 
     def write(self, values: Array) -> None:
@@ -18,10 +21,13 @@ class RowWriter:
             length = self.row + 1 - self.gap if self.side == "lower" else self.width - first
             if not self.side and not self.done and (rows := len(values) // length):
                 self.sink.write(self.row, 0, values[: rows * length].reshape(rows, length))
-                self.row, values = self.row + rows, values[rows * length :]
+                self.row = self.row + rows
+                values = values[rows * length :]
                 continue
-            part, values = values[: length - self.done], values[length - self.done :]
+            part = values[: length - self.done]
+            values = values[length - self.done :]
             self.sink.write(self.row, first + self.done, part[None])
             self.done += len(part)
             if self.done == length:
-                self.row, self.done = self.row + 1, 0
+                self.row = self.row + 1
+                self.done = 0

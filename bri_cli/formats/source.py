@@ -129,9 +129,11 @@ class Source:
         if not self.side:
             is_all_stored = is_all_mirrored = False
         elif (self.side == "lower") != self.transposed:
-            is_all_stored, is_all_mirrored = is_below, is_above
+            is_all_stored = is_below
+            is_all_mirrored = is_above
         else:
-            is_all_stored, is_all_mirrored = is_above, is_below
+            is_all_stored = is_above
+            is_all_mirrored = is_below
 
         if is_all_mirrored:
             out[...] = 0

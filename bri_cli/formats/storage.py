@@ -70,20 +70,25 @@ class Held(Storage):
     """An array in memory that holds the entries from (row, column) on, and ignores the others."""
 
     def __init__(self, values: Array, row: int = 0, column: int = 0) -> None:
-        self.values, self.row, self.column = values, row, column
-        self.shape, self.dtype = (values.shape[0], values.shape[1]), values.dtype
+        self.values = values
+        self.row = row
+        self.column = column
+        self.shape = (values.shape[0], values.shape[1])
+        self.dtype = values.dtype
 
     def read(self, row: int, column: int, out: Array) -> None:
         out[...] = self.values[row - self.row :, column - self.column :][: out.shape[0], : out.shape[1]]
 
     def write(self, row: int, column: int, values: Array) -> None:
-        row, column = row - self.row, column - self.column
+        row = row - self.row
+        column = column - self.column
         values = values[max(0, -row) :, max(0, -column) :]
         target = self.values[max(0, row) :, max(0, column) :][: values.shape[0], : values.shape[1]]
         target[...] = values[: target.shape[0], : target.shape[1]]
 
     def add(self, rows: Array, columns: Array, values: Array) -> bool:
-        rows, columns = rows - self.row, columns - self.column
+        rows = rows - self.row
+        columns = columns - self.column
         inside = (rows >= 0) & (rows < self.shape[0]) & (columns >= 0) & (columns < self.shape[1])
         at = rows[inside], columns[inside]
         repeated = self.values[at].any() or (np.diff(np.sort(at[0] * self.shape[1] + at[1])) == 0).any()

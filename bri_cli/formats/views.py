@@ -18,8 +18,11 @@ _FAR = 1024  # unwanted columns, likewise
 
 class View(Storage):
     def __init__(self, inner: Source) -> None:
-        self.inner, self.shape, self.dtype = inner.bare(), inner.shape, inner.dtype
-        self.by_rows, self.seconds_per_entry = inner.storage.by_rows, inner.storage.seconds_per_entry
+        self.inner = inner.bare()
+        self.shape = inner.shape
+        self.dtype = inner.dtype
+        self.by_rows = inner.storage.by_rows
+        self.seconds_per_entry = inner.storage.seconds_per_entry
 
     @property
     def base(self) -> Storage:
@@ -62,7 +65,9 @@ def _is_run(indices: Array) -> bool:
 class _Selection(View):
     def __init__(self, inner: Source, rows: Array, columns: Array) -> None:
         super().__init__(inner)
-        self.rows, self.columns, self.shape = rows, columns, (len(rows), len(columns))
+        self.rows = rows
+        self.columns = columns
+        self.shape = (len(rows), len(columns))
 
     def announce(self, rows: slice, columns: slice) -> None:
         wanted = self.columns[columns]
@@ -70,7 +75,8 @@ class _Selection(View):
             self.inner.storage.announce(span, slice(int(wanted.min()), int(wanted.max()) + 1))
 
     def read(self, row: int, column: int, out: Array) -> None:
-        rows, columns = self.rows[row : row + len(out)], self.columns[column : column + out.shape[1]]
+        rows = self.rows[row : row + len(out)]
+        columns = self.columns[column : column + out.shape[1]]
         if _is_run(rows) and _is_run(columns):
             return self.inner.read(int(rows[0]), int(columns[0]), out)
         for across, to_columns in _runs(columns, _FAR, SLAB_BYTES // 16):
@@ -134,12 +140,14 @@ class _Triangle(View):
 class _Mean(View):
     def __init__(self, inner: Source) -> None:
         super().__init__(inner)
-        self.by_rows, self.dtype = False, widened(inner.dtype)
+        self.by_rows = False
+        self.dtype = widened(inner.dtype)
 
     def read(self, row: int, column: int, out: Array) -> None:
         for rows in spans(0, len(out), 256):
             for columns in spans(0, out.shape[1], 256):
-                a, b = np.empty(out[rows, columns].shape, self.dtype), np.empty(out[rows, columns].T.shape, self.dtype)
+                a = np.empty(out[rows, columns].shape, self.dtype)
+                b = np.empty(out[rows, columns].T.shape, self.dtype)
                 self.inner.read(row + rows.start, column + columns.start, a)
                 self.inner.read(column + columns.start, row + rows.start, b)
                 out[rows, columns] = a / 2 + b.conj().T / 2
@@ -197,29 +205,37 @@ class Packed(View):
 
     def __init__(self, inner: Source, order: int, side: str, *, padded: bool = False) -> None:
         super().__init__(inner)
-        self.shape, self.lower, self.padded, self.by_rows = (order, order), side == "lower", padded, True
+        self.shape = (order, order)
+        self.lower = side == "lower"
+        self.padded = padded
+        self.by_rows = True
 
     def _run(self, i: int, columns: slice) -> tuple[int, int, int]:
         """Of row i: the first and the last of `columns` that it has, and where its column 0 is or would be."""
-        order, before = self.shape[0], i * (i + 1) // 2
+        order = self.shape[0]
+        before = i * (i + 1) // 2
         origin = i * order if self.padded else before if self.lower else i * order - before
         return max(columns.start, 0 if self.lower else i), min(columns.stop, i + 1 if self.lower else order), origin
 
     def announce(self, rows: slice, columns: slice) -> None:
         whole = columns.start == 0 and 2 * columns.stop > rows.start
         for run in [rows] if whole else spans(rows.start, rows.stop, 1):
-            (first, _, start), (_, stop, end) = self._run(run.start, columns), self._run(run.stop - 1, columns)
+            first, _, start = self._run(run.start, columns)
+            _, stop, end = self._run(run.stop - 1, columns)
             if end + stop > start + first:
                 self.inner.storage.announce(slice(0, 1), slice(start + first, end + stop))
 
     def read(self, row: int, column: int, out: Array) -> None:
-        inner, columns = self.inner, slice(column, column + out.shape[1])
-        line, read = np.empty((1, out.shape[1]), self.dtype), inner.read if inner.transposed else inner.storage.read
+        inner = self.inner
+        columns = slice(column, column + out.shape[1])
+        line = np.empty((1, out.shape[1]), self.dtype)
+        read = inner.read if inner.transposed else inner.storage.read
         out[...] = 0
         for i in range(row, row + len(out)):
             first, stop, origin = self._run(i, columns)
             if stop > first:
-                read(0, origin + first, part := line[:, : stop - first])
+                part = line[:, : stop - first]
+                read(0, origin + first, part)
                 out[i - row, first - column : stop - column] = part
 
 

@@ -82,7 +82,8 @@ class Case:
         if not self.matrix:
             return "--ridge in bri factor"
         diagonal = self.matrix.diagonal()
-        self.matrix.read(0, 0, row := np.empty((1, len(diagonal)), diagonal.dtype))
+        row = np.empty((1, len(diagonal)), diagonal.dtype)
+        self.matrix.read(0, 0, row)
         largest = float(max(np.abs(diagonal).max(), np.abs(row).max()))
         return self._as_options(self.matrix, self._margin(largest), largest)
 
@@ -91,7 +92,8 @@ class Case:
         if not (self.matrix and suspects):
             return []
         diagonal = self.matrix.diagonal().real
-        self.matrix.read(suspects[0], 0, row := np.empty((1, len(diagonal)), widened(self.matrix.dtype)))
+        row = np.empty((1, len(diagonal)), widened(self.matrix.dtype))
+        self.matrix.read(suspects[0], 0, row)
         if not diagonal.min() > 0:
             return []
         correlations = row[0].real / np.sqrt(diagonal) / math.sqrt(diagonal[suspects[0]])

@@ -66,7 +66,8 @@ def command(function: Callable[P, T]) -> Callable[P, T]:
         except (BriError, KeyboardInterrupt) as error:
             cause: BaseException | None = error
             while cause:  # their frames would keep the input open
-                cause.__traceback__, cause = None, cause.__cause__ or cause.__context__
+                cause.__traceback__ = None
+                cause = cause.__cause__ or cause.__context__
             gc.collect()
             raise
         finally:

@@ -20,18 +20,20 @@ def in_chunks(engine: Engine, target: Target, compute: Callable[[slice], Array],
     That run keeps only the rows that were computed under the same `version`.
     """
     assert target.shelf
-    shelf, height = engine.make(target.shelf), target.values.shape[0]
+    shelf = engine.make(target.shelf)
+    height = target.values.shape[0]
     engine.progress.begin(height)
     for rows in spans(0, height, ROWS):
         record = engine.recall(shelf("rows", rows.start))
-        if not (
-            kept := bool(record and str(record.get("version", "")) == version and is_as_written(record, target.values))
-        ):
+        kept = bool(record and str(record.get("version", "")) == version and is_as_written(record, target.values))
+        if not (kept):
             with engine.progress.paused():
-                (receipt := Receipt(target.values)).write(rows.start, 0, compute(rows))
+                receipt = Receipt(target.values)
+                receipt.write(rows.start, 0, compute(rows))
             engine.note(shelf("rows", rows.start), receipt.record | {"version": np.asarray(version)})
         engine.progress.label = "predict"
         engine.progress.advance(rows.stop - rows.start, earlier=kept)
     for start in range(0, height, ROWS):
-        if not ((record := engine.recall(shelf("rows", start))) and is_as_written(record, target.values)):
+        record = engine.recall(shelf("rows", start))
+        if not (record and is_as_written(record, target.values)):
             raise DamagedError("the partial output")

@@ -18,7 +18,8 @@ _WITHOUT_SCRATCH = ". For a positive definite matrix, --method cg needs no scrat
 
 def scratch_parent(options: Options, output: str) -> str:
     """--scratch; else beside the output, else the current folder, unless that is in RAM."""
-    if given := options.get("scratch"):
+    given = options.get("scratch")
+    if given:
         if os.path.exists(given) and not os.path.isdir(given):
             raise InputError(f"--scratch {os.fspath(given)} is not a folder; give one.")
         return os.path.abspath(given)
@@ -36,7 +37,8 @@ def require_disk(needs: list[tuple[str, str, int, int]]) -> None:
         if count:
             disks.setdefault(os.stat(path).st_dev, []).append((path, purpose, max(0, count - used)))
     for shares in disks.values():
-        needed, free = sum(count for *_, count in shares), shutil.disk_usage(shares[0][0]).free
+        needed = sum(count for *_, count in shares)
+        free = shutil.disk_usage(shares[0][0]).free
         if needed > free:
             parts = " and ".join(f"{size(count)} for {purpose}" for _, purpose, count in shares)
             raise ResourceError(
@@ -50,13 +52,17 @@ class Disks:
     """Those of one job, whose scratch `folder` lies in `parent` and holds so many bytes `beside` its method's."""
 
     def __init__(self, output: Output, parent: str, folder: str, beside: int) -> None:
-        self.output, self.parent, self.folder, self.beside = output, parent, folder, beside + output.scratch
+        self.output = output
+        self.parent = parent
+        self.folder = folder
+        self.beside = beside + output.scratch
 
     def require(self, scratch: int) -> None:
         used = disk_usage(self.folder) if self.folder else 0
         purpose = "scratch" if scratch else "temporary copies"
         needs = [(self.parent, purpose, scratch + self.beside, used)]
-        if isinstance(output := self.output, Named):
+        output = self.output
+        if isinstance(output, Named):
             used = files.allocated_bytes(os.stat(output.partial)) if os.path.exists(output.partial) else 0
             needs.append((output.parent, "the output", output.disk, used))
         require_disk(needs)
@@ -70,7 +76,8 @@ class Disks:
     def require_for(self, plan: Plan) -> None:
         """Until it comes to LU, a job needs only what Cholesky would."""
         self.require(plan.least_scratch)
-        if (scratch := plan.least_scratch + self.beside) > plan.bound and machine.is_ram_backed(self.parent):
+        scratch = plan.least_scratch + self.beside
+        if scratch > plan.bound and machine.is_ram_backed(self.parent):
             warn(
                 f"the scratch folder {self.parent} is in RAM, where {size(scratch)} of tiles will count as memory; "
                 "put --scratch on a disk."

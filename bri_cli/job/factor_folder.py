@@ -72,7 +72,8 @@ def load(path: str) -> Contents:
         raise damaged(path, name)
     shelf = Shelf(os.path.join(os.path.abspath(path), manifest["shelf"]))
     try:
-        factors = Factors.from_record(record := load_record(shelf("factors")), shelf)
+        record = load_record(shelf("factors"))
+        factors = Factors.from_record(record, shelf)
         for tile in factors.tiles():
             tiles.header(tile)
     except DamagedError as error:

@@ -34,7 +34,8 @@ def fingerprint(files: tuple[str, ...]) -> str:
 
 
 def _contents(path: str) -> str:
-    total, size = xxhash.xxh3_128(), os.path.getsize(path)
+    total = xxhash.xxh3_128()
+    size = os.path.getsize(path)
     with open(path, "rb", buffering=0) as stream:
         for start in range(0, size, _SAMPLE * 16 if size <= _WHOLE else size // _SAMPLES):
             stream.seek(start)

@@ -36,7 +36,10 @@ class Keeper:
     unproven = False  # the work was begun with files elsewhere, which only seem to be the same
 
     def __init__(self, identity: Identity, output: Output, parent: str) -> None:
-        self.identity, self.output, self.parent, self.ledger = identity, output, parent, Ledger()
+        self.identity = identity
+        self.output = output
+        self.parent = parent
+        self.ledger = Ledger()
         self._copies: list[RawFile] = []
 
     @property
@@ -51,9 +54,11 @@ class Keeper:
 
     def take(self, *, checkable: bool) -> Earlier:
         """Once the output is claimed. Only `checkable` work is taken over from files that may not be the same."""
-        if not (isinstance(output := self.output, File) and output.lock):
+        output = self.output
+        if not (isinstance(output, File) and output.lock):
             return None
-        descriptor, identity = output.lock.descriptor, self.identity
+        descriptor = output.lock.descriptor
+        identity = self.identity
         self.ledger = Ledger(descriptor, output.end, identity.here)
         if not self.ledger.found:
             other = files.bytes_at(descriptor, len(identity.here), output.end).decode("ascii", "replace")
@@ -85,7 +90,8 @@ class Keeper:
         """Fit to be read many times, in any order."""
         if spool.is_read_in_place(matrix):
             return matrix
-        if (needed := spool.spool_bytes(matrix)) > spool.HELD:
+        needed = spool.spool_bytes(matrix)
+        if needed > spool.HELD:
             warn(
                 f"{matrix.name} can only be read in order, so it is copied to a nameless temporary file of "
                 f"{size(needed)} in {self.parent}; HDF5 or .npy input needs none."
@@ -132,7 +138,8 @@ class Scratch(Keeper):
     def _fetch_moved(self) -> None:
         """A folder's name follows from the output's path, so one that has moved with its files has another."""
         for name in filter(is_state_folder, os.listdir(self.parent)):
-            manifest = manifest_of(other := os.path.join(self.parent, name))
+            other = os.path.join(self.parent, name)
+            manifest = manifest_of(other)
             if self._has_moved(manifest) and manifest["home"] != digest(os.path.realpath(other)) and not self.exists():
                 with suppress(Busy, InputError, OSError):
                     State(other).close(keep=True)
@@ -149,7 +156,8 @@ class Scratch(Keeper):
                 raise InputError(f"another bri job is using {self.folder}; wait for it to end.") from None
             self.state = State(state_folder(self.parent, secrets.token_hex(8)))  # the same question, asked twice
             self.folder = self.state.folder
-        if self._has_moved(manifest := manifest_of(self.folder)) and (checkable or self.identity.is_exact):
+        manifest = manifest_of(self.folder)
+        if self._has_moved(manifest) and (checkable or self.identity.is_exact):
             self.state.manifest = manifest
             self.state.update(identity=self.identity.here, unproven=not self.identity.is_exact, **self._origin())
         earlier = peek(self.folder, self.identity.here)
@@ -161,7 +169,8 @@ class Scratch(Keeper):
         return super()._origin() | {"home": digest(os.path.realpath(self.folder))} if self.output.path else {}
 
     def start(self, engine: Engine, earlier: Earlier) -> None:
-        engine.state, self.unproven = self.state, bool(earlier and earlier.get("unproven"))
+        engine.state = self.state
+        self.unproven = bool(earlier and earlier.get("unproven"))
         engine.checkpoints.drop()
         self._close_copies()
         if earlier:
@@ -186,7 +195,8 @@ class Scratch(Keeper):
             self._copies.pop().close()
 
     def sealed_report(self, earlier: Earlier) -> Report | None:
-        if not (isinstance(output := self.output, Named) and earlier and "sealed" in earlier):
+        output = self.output
+        if not (isinstance(output, Named) and earlier and "sealed" in earlier):
             return None
         if not any(output.is_sealed_as(earlier["sealed"], path) for path in (output.ready, output.path)):
             output.require_free()

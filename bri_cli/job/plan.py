@@ -115,7 +115,8 @@ def within_bounds(needs: Needs, attempt: Callable[[Needs], T]) -> T:
     options = needs.options
     choices = [needs]
     if needs.bounded and process.is_the_command and not on_cluster(options):  # no host, only a reader's library
-        choices.insert(0, replace(needs, host=0))
+        libraries = needs.footprint.base - BASE
+        choices = [replace(needs, host=0), needs, replace(needs, host=libraries)]
     if needs.bounded and ("memory" in options or "k" not in options):  # --memory allows more, or k was only a default
         choices.append(replace(needs, bounded=False))
 

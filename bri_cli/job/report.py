@@ -36,7 +36,8 @@ class Report:
     warnings: list[str] = field(default_factory=list)
 
     def __getattr__(self, name: str) -> Any:
-        if name in (details := vars(self).get("details", {})):
+        details = vars(self).get("details", {})
+        if name in details:
             return details[name]
         raise AttributeError(f"this report has no {name!r}")
 

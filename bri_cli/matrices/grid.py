@@ -38,7 +38,8 @@ class Grid:
     def sort(self, indices: Array) -> dict[int, tuple[Array, Array]]:
         """`locate` for every tile in which some of `indices` fall."""
         order = np.argsort(indices // self.tile, kind="stable")
-        ends, where = np.cumsum(np.bincount(indices // self.tile)).tolist(), indices[order] % self.tile
+        ends = np.cumsum(np.bincount(indices // self.tile)).tolist()
+        where = indices[order] % self.tile
         return {i: (order[a:b], where[a:b]) for i, (a, b) in enumerate(zip([0, *ends], ends)) if b > a}
 
 
@@ -58,7 +59,8 @@ def copy_transposed(target: Array, source: Array, conjugate: bool = False) -> No
 
 
 def adjoint(workspace: Workspace, a: Array) -> Array:
-    copy_transposed(mirror := workspace.temporary(a.shape[1], len(a)), a, conjugate=True)
+    mirror = workspace.temporary(a.shape[1], len(a))
+    copy_transposed(mirror, a, conjugate=True)
     return mirror
 
 

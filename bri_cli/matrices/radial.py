@@ -24,7 +24,8 @@ def _table() -> Array | None:
 
 def decay(a: Array, factor: float, spares: Array, reaching: float) -> None:
     """a ← exp(−factor·a), where factor·a lies between 0 and `reaching`, but for rounding."""
-    if (table := _table()) is None:
+    table = _table()
+    if table is None:
         a *= -factor
         if reaching < _NEGLIGIBLE:
             np.exp(a, out=a)
@@ -33,7 +34,8 @@ def decay(a: Array, factor: float, spares: Array, reaching: float) -> None:
             np.exp(np.maximum(a, -_NEGLIGIBLE, out=a), out=a)
             a *= spares[0]
         return
-    series, steps = spares[0], spares[1].view(np.int64)
+    series = spares[0]
+    steps = spares[1].view(np.int64)
     a *= factor * _STEPS
     if not reaching < 1e12:
         np.minimum(a, len(table), out=a)
@@ -62,7 +64,8 @@ def evaluate(kind: str, s: Array, factor: float, spares: Array, farthest: float)
         s *= spare
         return
     # With a = √order·r: e^−a times 1, 1 + a, or 1 + a + a²/3.
-    factor = ((order := _ORDERS[kind]) * factor) ** 0.5
+    order = _ORDERS[kind]
+    factor = (order * factor) ** 0.5
     if order > 1:
         if not farthest < 1e100:
             np.minimum(s, 2 * _NEGLIGIBLE / factor, out=s)

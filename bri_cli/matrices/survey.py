@@ -66,7 +66,8 @@ class Survey:
     def absorb(self, a: Array, rows: slice, columns: slice, probes: Array, *, mirrored: bool) -> bool:
         """Count the tile `a`, and its conjugate transpose if `mirrored`. False if it is not finite."""
         for part in bands(len(a), 2 * a[0].nbytes):
-            size, at = np.abs(a[part]), shifted(part, -rows.start)
+            size = np.abs(a[part])
+            at = shifted(part, -rows.start)
             np.maximum(self.row_max[at], size.max(axis=1), out=self.row_max[at])
             np.maximum(self.column_max[columns], size.max(axis=0), out=self.column_max[columns])
             self.column_sum[columns] += size.sum(axis=0)
@@ -92,7 +93,8 @@ class Pass:
 
     def _stored(self, workspace: Workspace, line: int, wanted: range) -> Iterator[tuple[int, int, Array]]:
         """Some tiles of one row of the storage, each with its place in the matrix."""
-        grid, matrix = self.grid, self.matrix
+        grid = self.grid
+        matrix = self.matrix
         for part in cut(wanted, max(1, workspace.room - 3) if matrix.access.in_long_runs else 1):
             places = [(j, line) if matrix.access.by_columns else (line, j) for j in part]
             arrays = [workspace.temporary(grid.size(i), grid.size(j)) for i, j in places]
@@ -111,7 +113,8 @@ class Pass:
         return range(line, n), range(line)
 
     def row(self, workspace: Workspace, line: int) -> Survey:
-        grid, upper = self.grid, self.diagonal is not None
+        grid = self.grid
+        upper = self.diagonal is not None
         survey = Survey.empty(grid.m, workspace.dtype)
         for i, j, a in self._stored(workspace, line, self._sides(line)[0]):
             self.scaling.apply(a, grid.start(i), grid.start(j))
@@ -137,22 +140,26 @@ class Pass:
             if self.tiles:
                 mirror = workspace.read(self._kept(i, j))
             else:
-                self.matrix.read(grid.start(j), grid.start(i), mirror := workspace.temporary(a.shape[1], len(a)))
+                mirror = workspace.temporary(a.shape[1], len(a))
+                self.matrix.read(grid.start(j), grid.start(i), mirror)
                 self.scaling.apply(mirror, grid.start(j), grid.start(i))
             self._require_equal(a, mirror if self.tiles and i < j else adjoint(workspace, mirror), i, j)
             del a, mirror
 
     def _require_equal(self, a: Array, mirror: Array, i: int, j: int) -> None:
         assert self.diagonal is not None
-        grid, (row, column) = self.grid, map(self.grid.start, (i, j))
+        grid = self.grid
+        row, column = map(self.grid.start, (i, j))
         sizes = [np.ldexp(np.abs(self.diagonal[s]), 2 * self.scaling.rows[s]) for s in map(grid.span, (i, j))]
-        if (at := _asymmetry(a, mirror, *sizes)) is not None:
+        at = _asymmetry(a, mirror, *sizes)
+        if at is not None:
             self.matrix.require_finite(row, column, a)
             raise _not_symmetric(self.matrix, *sorted((row + at[0], column + at[1])))
 
     def run(self, run: Run, records: Shelf | None) -> Survey:
         """Survey every row. With a shelf for `records`, an interrupted pass continues."""
-        grid, lock = self.grid, Lock()
+        grid = self.grid
+        lock = Lock()
         total = Survey.empty(grid.m, self.probes.dtype)
 
         def one(line: int, workspace: Workspace) -> None:
@@ -174,7 +181,8 @@ class Pass:
             for i in range(len(grid)):
                 total.add(Survey(**load_record(records("survey", i))))
         if self.diagonal is not None:
-            total.left, total.row_max = total.right, np.maximum(total.row_max, total.column_max)
+            total.left = total.right
+            total.row_max = np.maximum(total.row_max, total.column_max)
         return total
 
 

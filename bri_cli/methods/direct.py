@@ -16,7 +16,7 @@ from bri_cli.algorithms.inverse.right_side import RightSide
 from bri_cli.algorithms.null_part import NullPart
 from bri_cli.blas import Array
 from bri_cli.errors import CheckError
-from bri_cli.matrices.grid import overlap, shifted
+from bri_cli.matrices.grid import blocks_across, overlap, shifted
 from bri_cli.matrices.matrix import Matrix
 from bri_cli.matrices.scaling import scale
 from bri_cli.matrices.survey import PROBES
@@ -42,8 +42,11 @@ class Factored(Solver):
     width = PROBES
 
     def __init__(self, engine: Engine, factors: Factors, decomposition: Decomposition | None = None) -> None:
-        self.engine, self.factors, self.decomposition = engine, factors, decomposition
-        self.m, self.dtype = factors.grid.m, factors.dtype
+        self.engine = engine
+        self.factors = factors
+        self.decomposition = decomposition
+        self.m = factors.grid.m
+        self.dtype = factors.dtype
 
     def facts(self) -> Facts:
         factors = self.factors
@@ -60,7 +63,8 @@ class Factored(Solver):
 
     def require_same_matrix(self) -> None:
         if self.decomposition:
-            factors, probed = self.factors, self.factors.probed
+            factors = self.factors
+            probed = self.factors.probed
             now = self.decomposition.matrix.survey(self.engine.run, factors.grid, factors.scaling, probed.probes)
             if not np.abs(now.right - probed.right).max() <= 64 * epsilon(self.dtype) * probed.norm:
                 super().require_same_matrix()
@@ -96,17 +100,21 @@ class Factored(Solver):
         return target.last and self.decomposition is not None
 
     def solutions(self, group: Group, advance: Advance) -> tuple[Array, Verdict]:
-        factors, count = self.factors, group.rhs.shape[1]
+        factors = self.factors
+        count = group.rhs.shape[1]
         scaling = factors.scaling.T if group.transposed else factors.scaling
         right = RightSide(group.rhs, scaling, self.dtype)
-        right.read(0, 0, b := np.empty((self.m, count), self.dtype))
+        b = np.empty((self.m, count), self.dtype)
+        right.read(0, 0, b)
         x, verdict = factors.solve_held(self.engine.run, b, transposed=group.transposed)
         scale(x, scaling.columns, right.powers)
         right.require_normal(slice(0, count), np.abs(x).max(axis=0))
         return x.T, verdict
 
     def whole(self, question: Whole, target: Target) -> Verdict:
-        engine, factors, out = self.engine, self.factors.with_rows(question.order), target.values
+        engine = self.engine
+        factors = self.factors.with_rows(question.order)
+        out = target.values
         less = question.less and question.less.part(None, question.order)
 
         def written(*, symmetrized: bool) -> Verdict:
@@ -128,31 +136,37 @@ class Factored(Solver):
     def part(self, question: Part, target: Target) -> Verdict:
         if not (target.shelf or question.less) and len(question.columns) <= self.width:
             return super().part(question, target)
-        engine, rows, columns = self.engine, question.rows, question.columns
+        engine = self.engine
+        rows = question.rows
+        columns = question.columns
         with self._shelf(target) as shelf:
-            factors, origin = self.factors.with_rows(question.order), (int(rows[0]), int(columns[0]))
-            chosen = parts.Block(factors, shelf, rows, columns, engine.blocking, origin)
-            known, less = delivery.reference(chosen, engine.run), question.less
+            factors = self.factors.with_rows(question.order)
+            origin = (int(rows[0]), int(columns[0]))
+            chosen = parts.BlockOfInverse(factors, shelf, rows, columns, engine.blocking, origin)
+            known = delivery.reference(chosen, engine.run)
+            less = question.less
             less = less and less.part(None, question.order)
             return delivery.compute(chosen, engine.run, engine.workspace, known, target.values.write, less)
 
     def diagonal(self, question: Diagonal, target: Target) -> Verdict:
-        engine, edges, out = self.engine, question.edges, target.values
+        engine = self.engine
+        edges = question.edges
 
         def deliver(row: int, column: int, values: Array) -> None:
             if edges is None:
-                return out.write(row, 0, values)
-            for block in range(np.searchsorted(edges, row, "right") - 1, np.searchsorted(edges, row + len(values))):
-                span = slice(int(edges[block]), int(edges[block + 1]))
-                rows = overlap(span, slice(row, row + len(values)))
-                columns = overlap(span, slice(column, column + values.shape[1]))
+                return target.values.write(row, 0, values)
+            own_rows = slice(row, row + len(values))
+            for block in blocks_across(edges, own_rows):
+                rows = overlap(block, own_rows)
+                columns = overlap(block, slice(column, column + values.shape[1]))
                 if columns.stop > columns.start:
-                    out.write(
-                        rows.start, columns.start - span.start, values[shifted(rows, row), shifted(columns, column)]
-                    )
+                    part = values[shifted(rows, row), shifted(columns, column)]
+                    target.values.write(rows.start, columns.start - block.start, part)
 
         with self._shelf(target) as shelf:
-            chosen = parts.Diagonal(self.factors, shelf, edges, engine.blocking, consume=self._consumes(target))
+            chosen = parts.DiagonalOfInverse(
+                self.factors, shelf, edges, engine.blocking, consume=self._consumes(target)
+            )
             known = engine.remember(shelf("reference"), lambda: delivery.reference(chosen, engine.run))
             return delivery.compute(chosen, engine.run, engine.workspace, known, deliver, question.less)
 
@@ -160,14 +174,14 @@ class Factored(Solver):
         if not target.shelf and question.rhs.shape[1] <= self.width:
             return super().solve(question, target)
         with self._shelf(target, gradual=True) as shelf:
-            kind = solve.TransposedSolve if question.transposed else solve.Solve
+            kind = solve.TransposedSolve if question.transposed else solve.TiledSolve
             return kind(self.factors, shelf, question.rhs, self.engine.blocking).run(self.engine.run, target.values)
 
     def forms(self, question: Forms, target: Target) -> Verdict:
         if self.factors.method != "cholesky":
             return super().forms(question, target)
         with self._shelf(target, gradual=True) as shelf:
-            return solve.Forms(self.factors, shelf, question.rhs, self.engine.blocking).run(
+            return solve.TiledForms(self.factors, shelf, question.rhs, self.engine.blocking).run(
                 self.engine.run, target.values
             )
 
@@ -187,20 +201,34 @@ def _open(needs: Needs, method: str, for_lu: int, engine: Engine, matrix: Matrix
 
 
 def plan(needs: Needs) -> Plan:
-    method, searches = needs.options.get("method", "auto"), "pseudo" in needs.options and not needs.factors
-    if searches:
-        needs = replace(needs, footprint=replace(needs.footprint, extra=needs.footprint.extra + pseudo.room(needs)))
-    method = "cholesky" if searches or needs.definite else "auto" if method == "mixed" else method
-    found = plan_factoring(needs, method, lambda for_lu: partial(_open, needs, method, for_lu), 1 + searches)
-    first, others = needs.questions[0], needs.questions[1:]
-    plain = needs.options.get("dry_run") and not (others or searches or needs.factors or "dtype" in needs.options)
-    if plain and isinstance(first, Solve) and first.rhs.shape[1] < needs.m / 50:
+    seeks_null_space = "pseudo" in needs.options and not needs.factors
+    if seeks_null_space:
+        needs = needs.holding(pseudo.room(needs))
+
+    method = needs.options.get("method", "auto")
+    if seeks_null_space or needs.definite:
+        method = "cholesky"
+    elif method == "mixed":  # which has gone over to double precision
+        method = "auto"
+    factorizations = 2 if seeks_null_space else 1
+    found = plan_factoring(needs, method, lambda for_lu: partial(_open, needs, method, for_lu), factorizations)
+
+    if needs.options.get("dry_run") and _would_mixed_pay(needs):
         return replace(found, announce=partial(_mention_mixed, found))
     return found
 
 
+def _would_mixed_pay(needs: Needs) -> bool:
+    """It does for one plain solve with a few columns."""
+    if needs.factors or "pseudo" in needs.options or "dtype" in needs.options or len(needs.questions) > 1:
+        return False
+    [question] = needs.questions
+    return isinstance(question, Solve) and question.rhs.shape[1] < needs.m / 50
+
+
 def _mention_mixed(found: Plan) -> None:
-    if (seconds := found.seconds()) > _LONG_SECONDS:
+    seconds = found.seconds()
+    if seconds > _LONG_SECONDS:
         log.info("--method mixed may take about %s and half the scratch, but gives no logdet.", duration(0.6 * seconds))
 
 

@@ -42,8 +42,14 @@ class Refined(Solver):
         self, needs: Needs, width: int, for_lu: int, engine: Engine, matrix: Matrix | None, shelf: Shelf
     ) -> None:
         assert matrix
-        self.needs, self.engine, self.matrix, self.shelf = needs, engine, matrix, engine.make(shelf)
-        self.m, self.dtype, self.width, self.steps = matrix.shape[0], needs.dtype, width, 0
+        self.needs = needs
+        self.engine = engine
+        self.matrix = matrix
+        self.shelf = engine.make(shelf)
+        self.m = matrix.shape[0]
+        self.dtype = needs.dtype
+        self.width = width
+        self.steps = 0
         self.double: Solver | None = None
         self.regular = False  # a random right-hand side has been solved
         if engine.dtype == self.dtype or engine.recall(engine.root("double")):
@@ -95,16 +101,19 @@ class Refined(Solver):
         return self.double.answer(question, target)
 
     def solutions(self, group: Group, advance: Advance) -> tuple[Array, Verdict]:
-        factors, count = self.factors, group.rhs.shape[1]
+        factors = self.factors
+        count = group.rhs.shape[1]
         scaling = factors.scaling.T if group.transposed else factors.scaling
         b = np.empty((self.m, count + (not self.regular)), self.dtype)
-        (right := RightSide(group.rhs, scaling, self.dtype)).read(0, 0, b[:, :count])
+        right = RightSide(group.rhs, scaling, self.dtype)
+        right.read(0, 0, b[:, :count])
         # A singular matrix may solve the given columns, but not a random one.
         b[:, count:] = random_probes(self.m, self.dtype, stream=4)[:, : b.shape[1] - count]
 
         def residual(x: Array) -> Array:
             """R·(B − M·C·X̃)"""
-            scale(unscaled := x.copy(), scaling.columns, None)
+            unscaled = x.copy()
+            scale(unscaled, scaling.columns, None)
             r = (self.matrix.T if group.transposed else self.matrix).multiply(unscaled, self.engine.run)
             scale(r, scaling.rows, None)
             return np.asarray(np.subtract(b, r, out=r))
@@ -113,15 +122,21 @@ class Refined(Solver):
             x, error = self._refine(b, residual, transposed=group.transposed)
         advance(1.0)
         self.regular = True
-        scale(x := x[:, :count], scaling.columns, None)
+        x = x[:, :count]
+        scale(x, scaling.columns, None)
         right.require_normal(slice(0, count), np.abs(x).max(axis=0))
         return x.T, Verdict(error, factors.rcond).with_units(factors.scaling, factors.probed.norm)
 
     def _refine(self, b: Array, residual: Callable[[Array], Array], *, transposed: bool) -> tuple[Array, float]:
         """X̃ and its backward error, the worst of any column in the 1-norm and the ∞-norm."""
-        factors, x, r, before, eps = self.factors, np.zeros_like(b), b.copy(), np.inf, epsilon(self.dtype)
+        factors = self.factors
+        x = np.zeros_like(b)
+        r = b.copy()
+        before = np.inf
+        eps = epsilon(self.dtype)
         for step in range(_MOST_STEPS):
-            scale(r, None, -(powers := exponents(np.abs(r).max(axis=0))))
+            powers = exponents(np.abs(r).max(axis=0))
+            scale(r, None, -powers)
             single = r.astype(factors.dtype)
             if transposed:
                 r[...] = factors.solve_adjoint(self.engine.run, single.conj()).conj()
@@ -129,7 +144,8 @@ class Refined(Solver):
                 r[...] = factors.solve(self.engine.run, single)
             scale(r, None, powers)
             x += r
-            r, self.steps = residual(x), max(self.steps, step + 1)
+            r = residual(x)
+            self.steps = max(self.steps, step + 1)
             misses, sizes = (np.stack([np.abs(a).sum(axis=0), np.abs(a).max(axis=0)]) for a in (r, x))
             error = float(np.where(misses == 0, 0, misses / sizes / factors.probed.norm).max())
             if error <= eps or not error < before / 2:
@@ -143,7 +159,9 @@ class Refined(Solver):
 def plan(needs: Needs) -> Plan:
     if epsilon(needs.dtype) > 1e-10:
         raise InputError(f"--method mixed gives double precision; leave out --dtype {needs.dtype}, or the method.")
-    m, footprint, counts = needs.m, needs.footprint, [columns_of(question, needs.m) for question in needs.questions]
+    m = needs.m
+    footprint = needs.footprint
+    counts = [columns_of(question, needs.m) for question in needs.questions]
     column = _ARRAYS * m * needs.dtype.itemsize
     spare = needs.allowance(needs.k)[0] - footprint.base - footprint.extra
     width = max(1, min(max(counts), _WIDEST, (HELD - footprint.extra if needs.bounded else spare // 4) // column - 1))
@@ -155,7 +173,8 @@ def plan(needs: Needs) -> Plan:
     )
     assert needs.matrix
     passes = _USUAL_STEPS * needs.repeats * sum(-(-count // width) for count in counts)
-    moved, refining = passes * needs.input_traffic, 9 * _USUAL_STEPS * sum(counts) / m
+    moved = passes * needs.input_traffic
+    refining = 9 * _USUAL_STEPS * sum(counts) / m
     entry = 1e-9 + needs.matrix.access.seconds_per_entry
     return replace(
         found,

@@ -4,8 +4,9 @@ On a cluster the blocks travel through a scratch folder, like any tiles.
 """
 
 import logging
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -46,6 +47,7 @@ log = logging.getLogger("bri")
 
 Unit = tuple[Position, list[Position]]  # a reduction, and the blocks to take from it
 _DAY = 86400
+_COUNTLESS = 10**30  # Schur complements, beyond which no time is estimated
 _SURVEY_TILE = 256
 _MOST_K = 32  # tried when k is left open; the time is prohibitive long before
 _CALL_SECONDS, _ENTRY_SECONDS = 2e-4, 3e-9  # overhead of one Schur complement; cost of reading an entry
@@ -63,7 +65,11 @@ def _reductions(recursion: Recursion, positions: list[Position] | None) -> int:
 
 
 def _reduce(recursion: Recursion, unit: Unit, deliver: Deliver, *, checked: bool) -> Record:
-    error = recursion.run_checked(unit[0], deliver) if checked else recursion.run(*unit, deliver) or 0.0  # type: ignore[func-returns-value]
+    error = 0.0
+    if checked:
+        error = recursion.run_checked(unit[0], deliver)
+    else:
+        recursion.run(*unit, deliver)
     rcond, frame = recursion.blocks.worst
     return {"error": np.asarray(error), "rcond": np.asarray(rcond), "frame": np.asarray(frame)}
 
@@ -78,14 +84,21 @@ def _reduce_to_tiles(recursion: Recursion, shelf: Shelf, checked: bool, unit: Un
 class Recursive(Solver):
     def __init__(self, recursion: Recursion, threads: int, engine: Engine, matrix: Matrix | None, _: Shelf) -> None:
         assert matrix
-        self.recursion, self.threads, self.engine, self.matrix = recursion, threads, engine, matrix
-        self.m, self.dtype, self.complements = matrix.shape[0], engine.dtype, 0
+        self.recursion = recursion
+        self.threads = threads
+        self.engine = engine
+        self.matrix = matrix
+        self.m = matrix.shape[0]
+        self.dtype = engine.dtype
+        self.complements = 0
 
     def facts(self) -> Facts:
         return Facts(self.recursion.method, details={"schur_complements": self.complements})
 
     def answer(self, question: Question, target: Target) -> Verdict:
-        engine, grid, probes = self.engine, self.recursion.blocks.grid, random_probes(self.m, self.dtype)
+        engine = self.engine
+        grid = self.recursion.blocks.grid
+        probes = random_probes(self.m, self.dtype)
         matrix = self.matrix.take(question.order if isinstance(question, Whole | Part) else None, None)
         with engine.progress.paused():
             scaling, survey = equilibrate(
@@ -93,7 +106,8 @@ class Recursive(Solver):
                 Scaling.none(self.m),
             )
         recursion = replace(self.recursion, blocks=replace(self.recursion.blocks, matrix=matrix, scaling=scaling))
-        positions, vector = _positions(question, grid), isinstance(question, Diagonal) and question.edges is None
+        positions = _positions(question, grid)
+        vector = isinstance(question, Diagonal) and question.edges is None
         self.complements = recursion.complement_count(_reductions(recursion, positions))
         engine.progress.begin(self.complements)
 
@@ -115,7 +129,10 @@ class Recursive(Solver):
     def _here(
         self, recursion: Recursion, units: Sequence[Unit], place: Callable[..., None], target: Target, *, checked: bool
     ) -> list[Record]:
-        engine, shelf, records, damaged = self.engine, target.shelf or self.engine.root, [], list[None]()
+        engine = self.engine
+        shelf = target.shelf or self.engine.root
+        records = []
+        damaged = list[int]()
         marks = engine.ledger.entries.get("marks", {}).get("done", np.zeros(0))  # of formats 1 and 2
 
         def tick(running: Workspace) -> None:
@@ -127,13 +144,16 @@ class Recursive(Solver):
             for index, unit in enumerate(units):
                 record = engine.recall(shelf("unit", *unit[0]))
                 if record and not is_as_written(record, target.values):
-                    damaged.append(record := None)
+                    damaged.append(index)
+                    record = None
                 if record or (index < len(marks) and marks[index]):  # the check of the whole covers the latter
                     engine.progress.advance(self.complements / len(units), earlier=True)
                 else:
-                    record = _reduce(recursion, unit, partial(place, out := Receipt(target.values)), checked=checked)
+                    out = Receipt(target.values)
+                    record = _reduce(recursion, unit, partial(place, out), checked=checked)
                     record = engine.note(shelf("unit", *unit[0]), record | out.record)
-                records.extend([record] if record else [])
+                if record:
+                    records.append(record)
 
         with blas_threads.limited(self.threads if recursion.blocks.grid.tile > 128 else 1):
             engine.run(Phase("reduce", [Task(reduce_all)]))
@@ -144,7 +164,9 @@ class Recursive(Solver):
     def _remotely(
         self, recursion: Recursion, units: Sequence[Unit], place: Callable[..., None], target: Target, *, checked: bool
     ) -> list[Record]:
-        shelf, share, records = self.engine.make(target.shelf or self.engine.root), self.complements / len(units), []
+        shelf = self.engine.make(target.shelf or self.engine.root)
+        share = self.complements / len(units)
+        records = []
         tasks = (Task(partial(_reduce_to_tiles, recursion, shelf, checked, unit), flops=share) for unit in units)
         self.engine.run(Phase("reduce", tasks, shelf))
         for at, wanted in units:
@@ -157,13 +179,15 @@ class Recursive(Solver):
 
     def _check_whole(self, recursion: Recursion, survey: Survey, probes: Array, target: Target) -> Verdict:
         """N − M⁻¹ = (N·M − I)·M⁻¹, so N·M·(N·X) − N·X shows the forward error."""
-        engine, scaling = self.engine, recursion.blocks.scaling
+        engine = self.engine
+        scaling = recursion.blocks.scaling
         apply = partial(apply_inverse, engine.run, target.values, scaling, engine.grid)
         solved = apply(probes)
         back = recursion.blocks.matrix.survey(engine.run, engine.grid, scaling, solved.product).right
         error = row_size(apply(back).product - solved.product) / row_size(solved.product) if solved.norm else np.inf
         require_within(error, recursion, "the inverse")
-        residuals.require_regular(rcond := residuals.rcond(survey.norm, solved.norm), self.dtype)
+        rcond = residuals.rcond(survey.norm, solved.norm)
+        residuals.require_regular(rcond, self.dtype)
         gap = residuals.probe_error(apply(survey.right).product - probes)
         residuals.require_digits(gap / residuals.probe_error(probes), "the inverse")
         return Verdict(gap / solved.norm / survey.norm, rcond, error, stable=False).with_units(scaling, survey.norm)
@@ -172,11 +196,15 @@ class Recursive(Solver):
 def _fit(needs: Needs) -> tuple[int, int, int, int]:
     """k, threads, the peak and its bound. Without k, the smallest that fits: each one more makes the tree 4× larger."""
     assert needs.matrix
-    m, itemsize, footprint = needs.m, needs.dtype.itemsize, needs.footprint
-    tile, decoding = min(m, _SURVEY_TILE), needs.decoder_bytes
+    m = needs.m
+    itemsize = needs.dtype.itemsize
+    footprint = needs.footprint
+    tile = min(m, _SURVEY_TILE)
+    decoding = needs.decoder_bytes
     given = needs.k or (min(DEFAULT_K, m) if isinstance(needs.questions[0], Diagonal) else None)
     for k in [given] if given else range(min(2, m), min(m, _MOST_K) + 1):
-        b, chosen = ceil_div(m, k), replace(needs, bounded=needs.bounded or not needs.k)
+        b = ceil_div(m, k)
+        chosen = replace(needs, bounded=needs.bounded or not needs.k)
         budget, bound = chosen.allowance(k, k + 4)
         for threads in range(needs.threads, 0, -1):
             blocks = (k + 3) * b * b * itemsize + threads * packing_bytes(b, itemsize)
@@ -186,42 +214,74 @@ def _fit(needs: Needs) -> tuple[int, int, int, int]:
     raise refuse(peak, budget, f" for blocks of order {b:,},")
 
 
-def plan(needs: Needs) -> Plan:
-    assert needs.matrix
-    (k, threads, peak, bound), m, matrix, method = _fit(needs), needs.m, needs.matrix, needs.options["method"]
-    grid, b = Grid(m, ceil_div(m, k)), ceil_div(m, k)
-    recursion = Recursion(method, k, Blocks(matrix, grid, Scaling.none(m), needs.dtype, padded=method == "bri-paper"))
-    reductions = _reductions(recursion, _positions(needs.questions[0], grid))
-    count = recursion.complement_count(reductions)
+@dataclass(frozen=True)
+class _Estimate:
+    needs: Needs
+    threads: int
+    b: int  # the order of a block
+    reductions: int
+    complements: int
 
-    def seconds() -> float:
-        cores = min(threads, machine.cores()) if b > 256 else 1
-        rate = 0.75 * meter.multiply_rate(min(b, 384), needs.dtype, cores, 0.1 if b > 100 else 0.005)
+    def seconds(self) -> float:
+        assert self.needs.matrix
+        b = self.b
+        cores = min(self.threads, machine.cores()) if b > 256 else 1
+        rate = 0.75 * meter.multiply_rate(min(b, 384), self.needs.dtype, cores, 0.1 if b > 100 else 0.005)
+
         # An LU, a division and a product; and three leaves for each complement in the tree.
-        each = 14 / 3 * b**3 / rate + _CALL_SECONDS + 3 * b * b * (_ENTRY_SECONDS + matrix.access.seconds_per_entry)
-        return 0.5 + float(min(count + reductions, 10**200)) * each / min(needs.workers or 1, reductions)
+        leaf = b * b * (_ENTRY_SECONDS + self.needs.matrix.access.seconds_per_entry)
+        each = 14 / 3 * b**3 / rate + _CALL_SECONDS + 3 * leaf
+        at_once = min(self.needs.workers or 1, self.reductions)
+        return 0.5 + float(min(self.complements + self.reductions, 10**200)) * each / at_once
 
-    def announce() -> None:
-        cost = f"{count:,} Schur complements, about {duration(estimate := seconds())}" if count <= 1e30 else ""
-        if not cost or estimate > _DAY:
+    def announce(self, method: str, k: int) -> None:
+        cost = "more than 1e30 Schur complements"
+        seconds = math.inf
+        if self.complements <= _COUNTLESS:
+            seconds = self.seconds()
+            cost = f"{self.complements:,} Schur complements, about {duration(seconds)}"
+        if seconds > _DAY:
             raise ResourceError(
-                f"this run needs {cost or 'more than 1e30 Schur complements'}, and bri refuses more than a day; use a "
-                "smaller --k; or --method cg, for a positive definite matrix or A_γ; or --method auto, which needs "
-                "scratch disk."
+                f"this run needs {cost}, and bri refuses more than a day; use a smaller --k; or --method cg, for a "
+                "positive definite matrix or A_γ; or --method auto, which needs scratch disk."
             )
         log.info("%s with k=%d: %s", method, k, cost)
 
-    whole = isinstance(needs.questions[0], Whole)
-    moved = needs.input_traffic * ((3 * min(count, 10**30) + reductions) / k**2 + whole)
-    moved += 3 * whole * m * m * needs.dtype.itemsize
-    scratch = 2 * m * m * max(needs.dtype.itemsize, matrix.dtype.itemsize) + 4096 * k**2 if needs.workers else 0
-    tiling = Tiling(min(m, _SURVEY_TILE), 1, TILES_A_TASK, peak, Blocking(needs.workers or 1))
-    found = Plan(
-        method, k, needs.dtype, tiling, threads, bound, partial(Recursive, recursion, threads), seconds, lambda _: moved
-    )
-    details = {"schur_complements": count}
-    return replace(
-        found, scratch_bytes=scratch, least_scratch=scratch, details=details, announce=announce, travels=True
+
+def plan(needs: Needs) -> Plan:
+    assert needs.matrix
+    m = needs.m
+    method = needs.options["method"]
+    k, threads, peak, bound = _fit(needs)
+    grid = Grid(m, ceil_div(m, k))
+    blocks = Blocks(needs.matrix, grid, Scaling.none(m), needs.dtype, padded=method == "bri-paper")
+    recursion = Recursion(method, k, blocks)
+    reductions = _reductions(recursion, _positions(needs.questions[0], grid))
+    estimate = _Estimate(needs, threads, grid.tile, reductions, recursion.complement_count(reductions))
+
+    leaves = 3 * min(estimate.complements, _COUNTLESS) + reductions
+    moved = needs.input_traffic * leaves / k**2
+    if isinstance(needs.questions[0], Whole):  # its check reads the input once more, and the output three times
+        moved += needs.input_traffic + 3 * m * m * needs.dtype.itemsize
+    scratch = 0
+    if needs.workers:  # a copy of the input for them, and the blocks that they send back
+        scratch = 2 * m * m * max(needs.dtype.itemsize, needs.matrix.dtype.itemsize) + 4096 * k**2
+
+    return Plan(
+        method=method,
+        k=k,
+        dtype=needs.dtype,
+        tiling=Tiling(min(m, _SURVEY_TILE), 1, TILES_A_TASK, peak, Blocking(needs.workers or 1)),
+        threads=threads,
+        bound=bound,
+        open=partial(Recursive, recursion, threads),
+        seconds=estimate.seconds,
+        traffic=lambda _: moved,
+        scratch_bytes=scratch,
+        least_scratch=scratch,
+        details={"schur_complements": estimate.complements},
+        travels=True,
+        announce=partial(estimate.announce, method, k),
     )
 
 

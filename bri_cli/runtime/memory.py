@@ -77,7 +77,8 @@ def fit_threads(footprint: Footprint, tile: int, wanted: int, budget: int) -> in
 
 def tile_for_any_k(m: int, itemsize: int) -> int:
     """The largest tile with which one thread meets the bound however small its blocks are, if m allows that."""
-    footprint, tile = Footprint(m, itemsize, BASE + 4 * MIB), min(m, LARGEST_TILE)
+    footprint = Footprint(m, itemsize, BASE + 4 * MIB)
+    tile = min(m, LARGEST_TILE)
     while tile > 2 * SMALLEST_TILE and footprint.peak(tile, 1) > ALLOWANCE:
         tile -= 1
     return tile

@@ -16,17 +16,22 @@ _SAMPLE_SECONDS = 0.02
 
 def traffic() -> int | None:
     """The bytes that this process has read, written and mapped so far, if the system counts them."""
-    return None if (counted := machine.traffic()) is None else counted + tiles.mapped_bytes
+    counted = machine.traffic()
+    return None if counted is None else counted + tiles.mapped_bytes
 
 
 class Meter:
     """The kernel's high-water mark is the process's. If an earlier peak hides this job's, RSS is sampled instead."""
 
     def __init__(self) -> None:
-        self.began, self._traffic = time.monotonic(), traffic()
-        self._earlier, self._sampled, self.running = 0, 0, True
+        self.began = time.monotonic()
+        self._traffic = traffic()
+        self._earlier = 0
+        self._sampled = 0
+        self.running = True
         if not process.is_the_command:
-            self._earlier, self._sampled = machine.peak_rss(), machine.rss()
+            self._earlier = machine.peak_rss()
+            self._sampled = machine.rss()
             threading.Thread(target=_sample, args=(weakref.ref(self),), name="bri-meter", daemon=True).start()
 
     def seconds(self) -> float:
@@ -36,7 +41,8 @@ class Meter:
         return None if self._traffic is None else (traffic() or 0) - self._traffic + elsewhere
 
     def peak_rss(self) -> int:
-        self.running, peak = False, machine.peak_rss()
+        self.running = False
+        peak = machine.peak_rss()
         return peak if peak > self._earlier else self.sample()
 
     def sample(self) -> int:
@@ -59,7 +65,8 @@ def multiply_rate(order: int, dtype: DType, threads: int, seconds: float) -> flo
         a, b, c = allocate(3 * order * order, dtype).reshape(3, order, order)
         a[...] = b[...] = 0.5
         blas.gemm(c, a, b, beta=0)
-        count, start = 0, time.perf_counter()
+        count = 0
+        start = time.perf_counter()
         while (elapsed := time.perf_counter() - start) < seconds:
             blas.gemm(c, a, b, beta=0)
             count += 1

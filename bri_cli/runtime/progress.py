@@ -12,7 +12,8 @@ from bri_cli.units import duration
 
 class Progress:
     def __init__(self, *, visible: bool) -> None:
-        self.visible, self.label = visible, "starting"
+        self.visible = visible
+        self.label = "starting"
         self._total = self._done = self._paced = 0.0
         self._began = self._paced_since = time.monotonic()
         self._next_line = next_line(self._began, self._began)
@@ -22,13 +23,16 @@ class Progress:
     def begin(self, total: float) -> None:
         """Start from nothing, with `total` operations to do."""
         if not self._paused:
-            self._total, self._done, self._paced = max(total, 1.0), 0.0, 0.0
+            self._total = max(total, 1.0)
+            self._done = 0.0
+            self._paced = 0.0
             self._began = self._paced_since = time.monotonic()
 
     @contextmanager
     def paused(self) -> Iterator[None]:
         """For work that is not counted."""
-        before, self._paused = self._paused, True
+        before = self._paused
+        self._paused = True
         try:
             yield
         finally:
@@ -52,10 +56,12 @@ class Progress:
         """Count work. Neither an `earlier` run nor reading the input says anything about the pace of what is left."""
         if self._paused:
             return
-        now, reading = time.monotonic(), self.label == "read"
+        now = time.monotonic()
+        reading = self.label == "read"
         self._done += flops
         if reading:
-            self._paced, self._paced_since = 0.0, now
+            self._paced = 0.0
+            self._paced_since = now
         elif not earlier:
             self._paced += flops
         if not self.visible or earlier:

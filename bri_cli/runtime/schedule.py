@@ -76,7 +76,8 @@ class Schedule:
     def __post_init__(self) -> None:
         self._path = self.phase.shelf("journal", self.phase.name) if self.phase.shelf else None
         self._journal = Journal(self._path)
-        self._steps, self._index = iter(self.phase.steps), -1
+        self._steps = iter(self.phase.steps)
+        self._index = -1
         self._next: _Entry | None = None  # the first task beyond the window
         self._span: deque[_Entry] = deque()
         self._unfetched: deque[_Entry] = deque()
@@ -112,13 +113,16 @@ class Schedule:
         return None
 
     def _fill(self) -> None:
-        window, entry = self.window, self._next or self._advance()
+        window = self.window
+        entry = self._next or self._advance()
         while (
             entry and len(self._span) < window.tasks and self._load < max(window.tiles, window.columns * self._largest)
         ):
-            task, load = entry.task, max(1, len(entry.task.writes))
+            task = entry.task
+            load = max(1, len(entry.task.writes))
             self._span.append(entry)
-            self._load, self._largest = self._load + load, max(self._largest, load)
+            self._load = self._load + load
+            self._largest = max(self._largest, load)
             for tile in {*task.reads, *task.writes}:
                 self.users.setdefault(tile, []).append(entry.index)
                 if tile in self._waiters:
@@ -144,21 +148,27 @@ class Schedule:
         if self._draining or not queues:
             return None
         entry = heappop(min(queues, key=lambda queue: queue[0][:2]))[2]
-        entry.started, self.running, self._lead = True, self.running + 1, self._lead - entry.fetched
+        entry.started = True
+        self.running = self.running + 1
+        self._lead = self._lead - entry.fetched
         return entry
 
     def soon(self) -> list[Tile]:
         """Tiles to fetch from the disk. They are needed in bursts, so the lead is counted in tiles and not in tasks."""
         found: list[Tile] = []
         while self._unfetched and self._lead < self.window.fetched:
-            if not (entry := self._unfetched.popleft()).started:
+            entry = self._unfetched.popleft()
+            if not entry.started:
                 first = (t for t in entry.task.reads if t not in self._waiters and self.users[t][0] == entry.index)
                 found += (absent := [tile for tile in first if tile not in self.checkpoints.resident])
-                entry.fetched, self._lead = len(absent), self._lead + len(absent)
+                entry.fetched = len(absent)
+                self._lead = self._lead + len(absent)
         return found
 
     def finish(self, entry: _Entry) -> None:
-        task, entry.over, self.running = entry.task, True, self.running - 1
+        task = entry.task
+        entry.over = True
+        self.running = self.running - 1
         if self._path:  # before its inputs go: until now, a rerun would need them
             self.checkpoints.finished(self._path, entry.index, self.progress.share_of(task.flops))
         self.progress.advance(task.flops)
@@ -187,12 +197,15 @@ class _Relay:
     """The thread that ends a task starts the next, so none waits for the main one to wake."""
 
     def __init__(self, schedule: Schedule, runner: Runner) -> None:
-        self.schedule, self.runner = schedule, runner
-        self.lock, self.ended = threading.RLock(), threading.Event()
+        self.schedule = schedule
+        self.runner = runner
+        self.lock = threading.RLock()
+        self.ended = threading.Event()
         self.failure: BaseException | None = None  # the first
 
     def proceed(self, entry: _Entry | None = None, failure: BaseException | None = None) -> None:
-        schedule, runner = self.schedule, self.runner
+        schedule = self.schedule
+        runner = self.runner
         with self.lock:
             self.failure = self.failure or failure
             try:

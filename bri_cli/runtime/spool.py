@@ -28,7 +28,8 @@ def spool_bytes(matrix: Source) -> int:
 
 def is_read_in_place(matrix: Source) -> bool:
     """Whether a job without scratch decodes parts of a large file as it needs them, and makes no copy."""
-    base, needed = matrix.storage.base, spool_bytes(matrix)
+    base = matrix.storage.base
+    needed = spool_bytes(matrix)
     return needed > HELD and base.seekable and base.memory < needed
 
 
@@ -52,7 +53,8 @@ def temporary_file(folder: str, shape: tuple[int, int], dtype: DType) -> RawFile
 
 class _Counted:
     def __init__(self, sink: Sink, progress: Progress) -> None:
-        self.sink, self.progress = sink, progress
+        self.sink = sink
+        self.progress = progress
 
     def write(self, row: int, column: int, values: Array) -> None:
         self.sink.write(row, column, values)
@@ -64,7 +66,8 @@ class _Counted:
 
 
 def decode(matrix: Source, sink: Sink, progress: Progress | None = None) -> None:
-    base, progress = matrix.storage.base, progress or Progress(visible=False)
+    base = matrix.storage.base
+    progress = progress or Progress(visible=False)
     progress.label = "decode"
     progress.begin(base.listed or base.shape[0] * base.shape[1] / (2 if matrix.mirror else 1))
     with counted_elsewhere() if progress.visible else nullcontext():
@@ -74,24 +77,28 @@ def decode(matrix: Source, sink: Sink, progress: Progress | None = None) -> None
 
 def in_memory(matrix: Source) -> Source:
     base = matrix.storage.base
-    decode(matrix, copy := Held(np.zeros(base.shape, base.dtype)))
+    copy = Held(np.zeros(base.shape, base.dtype))
+    decode(matrix, copy)
     return matrix.rebased(copy)
 
 
 def with_random_access(matrix: Source, folder: str, most_held: int, progress: Progress | None = None) -> Source:
     """For a job without a scratch folder."""
-    base, needed = matrix.storage.base, spool_bytes(matrix)
+    base = matrix.storage.base
+    needed = spool_bytes(matrix)
     if not needed:
         return matrix
     if needed <= most_held:
         return in_memory(matrix)
-    decode(matrix, copy := temporary_file(folder, base.shape, base.dtype), progress)
+    copy = temporary_file(folder, base.shape, base.dtype)
+    decode(matrix, copy, progress)
     return matrix.rebased(copy)
 
 
 def kept_copy(matrix: Source, path: str, progress: Progress) -> RawFile:
     """The decoded numbers in a scratch folder, where a run that continues this one finds them."""
-    base, note = matrix.storage.base, read_note(path + ".json")
+    base = matrix.storage.base
+    note = read_note(path + ".json")
     progress.note(f"reading {matrix.name}")
     if not (note and os.path.exists(path) and note.get("numbers") == _file_digest(path)):
         decode(matrix, RawFile.create(path, base.shape, base.dtype), progress)

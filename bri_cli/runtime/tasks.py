@@ -54,7 +54,8 @@ def bundled(steps: Callable[[], Steps]) -> list[Step]:
     reads: dict[Tile, None] = {}
     writes: dict[Tile, None] = {}
     freed: list[Tile] = []
-    flops, frees = 0.0, False
+    flops = 0.0
+    frees = False
     for step in steps():
         if isinstance(step, Task):
             reads |= {tile: None for tile in step.reads if tile not in writes}
@@ -77,7 +78,8 @@ def run_in_turn(steps: Callable[[], Steps], results: Sequence[Tile], workspace: 
     kept = set(results)
     for step in steps():
         if isinstance(step, Task):
-            own.update(transient := [tile for tile in step.writes if tile not in kept])
+            transient = [tile for tile in step.writes if tile not in kept]
+            own.update(transient)
             workspace.run(step.run, step.reads, transient)
         elif isinstance(step, Free):
             for tile in step.tiles:

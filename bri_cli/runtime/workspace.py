@@ -31,7 +31,9 @@ def is_zero(values: Array) -> bool:
 
 class Workspace:
     def __init__(self, resident: Resident, threads: int = 1, stop: threading.Event | None = None) -> None:
-        self.resident, self.slot_size, self.dtype = resident, resident.slot_size, resident.dtype
+        self.resident = resident
+        self.slot_size = resident.slot_size
+        self.dtype = resident.dtype
         self.room = resident.capacity // threads  # tiles that every running task may hold
         self.room_alone = resident.capacity - TILES_A_TASK * (threads - 1)  # and that one of them may
         self.stop = stop or threading.Event()
@@ -62,12 +64,14 @@ class Workspace:
 
     def _fetch_next(self) -> None:
         while self._coming:
-            if (tile := self._coming.popleft()) not in self.resident:
+            tile = self._coming.popleft()
+            if tile not in self.resident:
                 return tiles.read_ahead(tile)
 
     def _before_request(self) -> None:
         self.proceed()
-        held, self._held = self._held, []
+        held = self._held
+        self._held = []
         for lease, buffer in held:
             if lease() is None:
                 self.resident.unpin(buffer)
@@ -117,7 +121,8 @@ class Workspace:
     def copy(self, tile: Tile) -> Array:
         """A tile to work on, which others may still read."""
         source = self.read(tile)
-        np.copyto(values := self.temporary(*source.shape), source)
+        values = self.temporary(*source.shape)
+        np.copyto(values, source)
         return values
 
     def in_bands(self, tile: Tile) -> Callable[[Array], None]:
@@ -127,7 +132,8 @@ class Workspace:
         reader = tiles.Reader(tile)
 
         def fill(out: Array) -> None:
-            if not reader.read(as_bytes(band := np.empty(out.shape, self.dtype))):
+            band = np.empty(out.shape, self.dtype)
+            if not reader.read(as_bytes(band)):
                 band[...] = 0
             out[...] = band
 
@@ -138,7 +144,8 @@ class Workspace:
 
         def fill(out: Array) -> None:
             nonlocal first
-            if (buffer := self.resident.pin(tile)) is None:  # it has left memory meanwhile, for the disk
+            buffer = self.resident.pin(tile)
+            if buffer is None:  # it has left memory meanwhile, for the disk
                 out[...] = self.read(tile)[first : first + len(out)]
             else:
                 rows = np.frombuffer(buffer.data, self.dtype, out.size, first * out[0].nbytes) if buffer.pages else None
@@ -158,8 +165,10 @@ class Workspace:
 
     def save(self, tile: Tile, values: Array) -> None:
         """After this, `values` must not be changed."""
-        shape, buffer = (len(values), values.shape[1]), None
+        shape = (len(values), values.shape[1])
+        buffer = None
         if not is_zero(values) and (buffer := next(self._own(values), None)) is None:
-            np.copyto(copy := self.temporary(*shape), values)
+            copy = self.temporary(*shape)
+            np.copyto(copy, values)
             buffer = next(self._own(copy))
         self.resident.put(tile, buffer, shape, lazily=self.resident.write_back or tile in self._transient)

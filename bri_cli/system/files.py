@@ -33,9 +33,11 @@ _NO_ROOM_ON_WINDOWS = 39, 112, 223, 665, 1295  # a full disk, twice; a file too 
 def read_at(descriptor: int, into: memoryview, offset: int) -> bool:
     """Fill `into`; False if the file ends first."""
     while into:
-        if not (done := read_into(descriptor, into[:_LONGEST_CALL], offset)):
+        done = read_into(descriptor, into[:_LONGEST_CALL], offset)
+        if not done:
             return False
-        into, offset = into[done:], offset + done
+        into = into[done:]
+        offset = offset + done
     return True
 
 
@@ -99,13 +101,15 @@ def others_may_write(folder: str) -> bool:
     if sys.platform == "win32":
         return False
     else:
-        status, parent = os.lstat(folder), os.stat(os.path.dirname(folder))
+        status = os.lstat(folder)
+        parent = os.stat(os.path.dirname(folder))
         return status.st_uid not in (os.geteuid(), parent.st_uid) and bool(status.st_mode & 0o022)
 
 
 def nested(first: str, second: str) -> bool:
     """Whether one of two real paths is the other, or lies inside it."""
-    first, second = os.path.normcase(first), os.path.normcase(second)
+    first = os.path.normcase(first)
+    second = os.path.normcase(second)
     same_drive = os.path.splitdrive(first)[0] == os.path.splitdrive(second)[0]
     return same_drive and os.path.commonpath([first, second]) in (first, second)
 
@@ -183,7 +187,8 @@ class Temporary:
     def __init__(self, folder: str) -> None:
         if system.LINUX:
             self.descriptor = nameless(folder)
-            self.path, named = f"/dev/fd/{self.descriptor}", ""
+            self.path = f"/dev/fd/{self.descriptor}"
+            named = ""
         else:
             self.descriptor, self.path = tempfile.mkstemp(prefix=".bri-copy-", dir=_nearest(folder))
             named = self.path

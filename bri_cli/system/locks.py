@@ -17,7 +17,8 @@ class Busy(Exception):
 class Lock:
     def __init__(self, path: str, mode: int = 0o600) -> None:
         """Open `path`, creating it if need be, and hold it until `release`."""
-        self.path, self._claim = path, ""
+        self.path = path
+        self._claim = ""
         while True:
             self.descriptor = files.open_file(path, files.CREATE, mode)
             try:
@@ -36,14 +37,16 @@ class Lock:
             return False
 
     def _acquire(self) -> None:
-        if (locked := files.try_lock(self.descriptor)) is None:
+        locked = files.try_lock(self.descriptor)
+        if locked is None:
             self._claim_by_name()
         elif not locked:
             raise Busy
 
     def _claim_by_name(self) -> None:
         """Without locks: a file that names its owner, which only the owner's host can show to be dead."""
-        claim, host = self.path + ".owner", socket.gethostname()
+        claim = self.path + ".owner"
+        host = socket.gethostname()
         with suppress(FileNotFoundError):
             owner, _, pid = (os.readlink(claim) if os.path.islink(claim) else Path(claim).read_text()).rpartition(":")
             if owner == host and pid.isdecimal() and not psutil.pid_exists(int(pid)):

@@ -24,7 +24,8 @@ def _cgroups(controller: str) -> Iterator[Path]:
     with suppress(OSError):
         for line in Path(_MEMBERSHIP).read_text().splitlines():
             _, controllers, path = line.split(":", 2)
-            if controller in (names := set(controllers.split(","))):
+            names = set(controllers.split(","))
+            if controller in names:
                 # Controllers that share a mount may be listed in any order in its name.
                 mounts = [x for x in Path(_CGROUPS).iterdir() if set(x.name.split(",")) in (names, {controller})]
                 for mount in mounts[:1] if controller else [Path(_CGROUPS)]:
@@ -75,7 +76,8 @@ def _address_room() -> int | None:
 
 def threads_in_address_space(wanted: int) -> int:
     """OpenBLAS retries for ever if it cannot reserve a thread's buffer, so none is started without room for one."""
-    if (room := _address_room()) is None:
+    room = _address_room()
+    if room is None:
         return wanted
     heap.use_one_arena()
     if room < _RESERVED_A_THREAD + _LEAST_WORK:
@@ -88,7 +90,8 @@ def threads_in_address_space(wanted: int) -> int:
 
 def available_memory(threads: int = 1) -> int:
     limits = [*_cgroup_rooms(), *_slurm_grants()]
-    if (room := _address_room()) is not None:
+    room = _address_room()
+    if room is not None:
         limits.append(rss() + room - threads * _RESERVED_A_THREAD + _RESERVED // 2)
     return min([int(psutil.virtual_memory().available) + rss(), *limits])
 
@@ -101,7 +104,8 @@ def cores() -> int:
         if quota.isdigit():
             count = min(count, math.ceil(int(quota) / int(period)))
     for name in ("OMP_NUM_THREADS", "SLURM_CPUS_PER_TASK"):
-        if (given := os.environ.get(name, "").partition(",")[0].strip()).isdecimal() and int(given):
+        given = os.environ.get(name, "").partition(",")[0].strip()
+        if given.isdecimal() and int(given):
             count = min(count, int(given))
     return max(1, count)
 

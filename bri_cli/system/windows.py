@@ -45,7 +45,8 @@ def _failure(path: str | None = None) -> OSError:
 
 
 def open_file(path: str, how: int, mode: int = 0o600) -> int:
-    access, creation = _READ | _WRITE * bool(how & os.O_RDWR), _OPEN_ALWAYS if how & os.O_CREAT else _OPEN_EXISTING
+    access = _READ | _WRITE * bool(how & os.O_RDWR)
+    creation = _OPEN_ALWAYS if how & os.O_CREAT else _OPEN_EXISTING
     handle = _KERNEL.CreateFileW(path, access, _SHARE_ALL, None, creation, 0, None)
     if handle == _HANDLE(-1).value:
         raise _failure(path)
@@ -57,13 +58,15 @@ def changed_at(path: str) -> int:
     handle = _KERNEL.CreateFileW(path, _ATTRIBUTES, _SHARE_ALL, None, _OPEN_EXISTING, _FOLDERS_TOO, None)
     if handle == _HANDLE(-1).value:
         raise _failure(path)
-    _KERNEL.GetFileInformationByHandleEx(handle, _BASIC_INFO, info := (ctypes.c_int64 * 5)(), ctypes.sizeof(info))
+    info = (ctypes.c_int64 * 5)()
+    _KERNEL.GetFileInformationByHandleEx(handle, _BASIC_INFO, info, ctypes.sizeof(info))
     _KERNEL.CloseHandle(handle)
     return int(info[3])
 
 
 def read_into(descriptor: int, into: memoryview, offset: int) -> int:
-    done, start = _WORD(), ctypes.addressof(ctypes.c_char.from_buffer(into))
+    done = _WORD()
+    start = ctypes.addressof(ctypes.c_char.from_buffer(into))
     read = _KERNEL.ReadFile(msvcrt.get_osfhandle(descriptor), start, len(into), ctypes.byref(done), _position(offset))
     if not read and ctypes.get_last_error() != _END_OF_FILE:
         raise _failure()
@@ -72,7 +75,9 @@ def read_into(descriptor: int, into: memoryview, offset: int) -> int:
 
 def write_from(descriptor: int, parts: list[bytes | memoryview], offset: int) -> int:
     """Only the first part."""
-    done, start = _WORD(), np.frombuffer(data := parts[0], np.uint8).ctypes.data
+    done = _WORD()
+    data = parts[0]
+    start = np.frombuffer(data, np.uint8).ctypes.data
     if not _KERNEL.WriteFile(msvcrt.get_osfhandle(descriptor), start, len(data), ctypes.byref(done), _position(offset)):
         raise _failure()
     return done.value

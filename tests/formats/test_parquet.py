@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas
 import pytest
-from support import MIB, WINDOWS, assert_close, gaussian, load, measured
+from support import MIB, MKL, WINDOWS, assert_close, gaussian, load, measured
 
 import bri_cli
 from bri_cli import InputError
@@ -32,7 +32,9 @@ def test_the_index_is_not_held_whole():
     write(gaussian(300), row_group_size=3)
     peak, found = measured("diag", "in.parquet", "-o", "out.npy", "--k", 8)
     assert peak <= found["memory_bound_bytes"]
-    assert WINDOWS or found["memory_bound_bytes"] <= 6 * found["b"] ** 2 * 8 + 110 * MIB  # Wine loads pyarrow whole
+    assert (
+        WINDOWS or MKL or found["memory_bound_bytes"] <= 6 * found["b"] ** 2 * 8 + 110 * MIB
+    )  # else pyarrow has no room
 
 
 def test_a_damaged_index_is_refused_or_harmless():

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from strikes import KILL, KILLED, PAUSE, STOPPING, interrupted, run, steps_of, strike, wait_for
-from support import BRI, WINDOWS, WINE, assert_close, bri, gaussian, listing, load, ratio, report, save, spd
+from support import BRI, MKL, WINDOWS, WINE, assert_close, bri, gaussian, listing, load, ratio, report, save, spd
 
 import bri_cli
 from bri_cli import InputError, ResourceError
@@ -69,7 +69,7 @@ def test_a_rerun_whose_tiles_no_longer_fit_starts_afresh(tile, monkeypatch):
     save("in.npy", a := gaussian(1300))
     interrupt(0.5)
     monkeypatch.delenv("BRI_TILE")
-    assert "starts afresh" in bri(*INVERT, "--memory", f"{90 + WINE}M").stderr
+    assert "starts afresh" in bri(*INVERT, "--memory", f"{90 + WINE + MKL}M").stderr
     assert_close(load("out.h5"), np.linalg.inv(a))
 
 

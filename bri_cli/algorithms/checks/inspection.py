@@ -21,19 +21,25 @@ class Inspection:
     """Symmetry is judged by probes, ‖(M − Mᴴ)·X‖, so that no entry is read twice."""
 
     def __init__(self, matrix: Source) -> None:
-        self.matrix, (height, width) = matrix, matrix.shape
-        self.square, self.dtype = height == width, widened(matrix.dtype)
-        self.missing, self.filled = np.zeros(height, np.int64), np.zeros(height, bool)
-        self.digests, self.diagonal = np.zeros(height, np.uint64), np.full(min(height, width), np.nan)
+        self.matrix = matrix
+        height, width = matrix.shape
+        self.square = height == width
+        self.dtype = widened(matrix.dtype)
+        self.missing = np.zeros(height, np.int64)
+        self.filled = np.zeros(height, bool)
+        self.digests = np.zeros(height, np.uint64)
+        self.diagonal = np.full(min(height, width), np.nan)
         self.probes = np.random.default_rng(0).standard_normal((width * self.square, 4))
-        self.gap, self.sizes = np.zeros(self.probes.shape, self.dtype), np.zeros(height)
+        self.gap = np.zeros(self.probes.shape, self.dtype)
+        self.sizes = np.zeros(height)
         self.triangles = {"lower": False, "upper": False}  # has it a nonzero entry off the diagonal?
         self.cell = -(-height // SIDE), -(-width // SIDE)
         self.sums = np.zeros((-(-height // self.cell[0]), -(-width // self.cell[1])))
         self.counts = np.zeros(self.sums.shape)
 
     def run(self, advance: Callable[[float], None]) -> None:
-        (height, width), turned = self.matrix.shape, self.matrix.transposed
+        height, width = self.matrix.shape
+        turned = self.matrix.transposed
         across = _NARROWEST if turned else min(width, _PIECE // (_NARROWEST if self.matrix.mirror else 1))
         for rows in spans(0, height, max(1, _PIECE // across)):
             for columns in spans(0, width, across):
@@ -86,7 +92,8 @@ class Inspection:
             return [" ".join(labels[i]) if labels else int(i) for i in rows[:_LISTED]]
 
         worst = np.argsort(-self.missing, kind="stable")[: np.count_nonzero(self.missing)]
-        empty, duplicates = np.flatnonzero(~self.filled), self._duplicates()
+        empty = np.flatnonzero(~self.filled)
+        duplicates = self._duplicates()
         found = {
             "missing_entries": int(self.missing.sum()),
             "missing_row_count": len(worst),
@@ -98,7 +105,8 @@ class Inspection:
         }
         if not self.square:
             return found
-        scale, diagonal = float(self.sizes.max()) or 1.0, self.diagonal[np.isfinite(self.diagonal)]
+        scale = float(self.sizes.max()) or 1.0
+        diagonal = self.diagonal[np.isfinite(self.diagonal)]
         gaps = np.sqrt(np.mean(np.abs(self.gap / scale) ** 2, axis=1))
         rounding = 16 * np.finfo(float).eps * math.sqrt(len(gaps)) * np.sqrt(self.sizes / scale)
         only = [side for side, used in self.triangles.items() if used]

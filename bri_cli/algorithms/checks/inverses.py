@@ -47,7 +47,9 @@ def apply_inverse(
     less: NullPart | None = None,
 ) -> Applied:
     """`inverse` holds N − `less`."""
-    m, lock, sums = grid.m, Lock(), np.zeros(grid.m)
+    m = grid.m
+    lock = Lock()
+    sums = np.zeros(grid.m)
     found = Applied(np.zeros_like(v), None if w is None else np.zeros_like(w), 0.0, np.zeros(m), np.zeros(m))
 
     def strip(i: int, workspace: Workspace) -> None:
@@ -76,7 +78,8 @@ def apply_inverse(
             yield Task(partial(strip, i), flops=ENTRY_FLOPS / 2 * m * grid.size(i), here=True)
 
     run(Phase("check", tasks()))
-    found.norm, found.columns = float(sums.max()), np.sqrt(found.columns)
+    found.norm = float(sums.max())
+    found.columns = np.sqrt(found.columns)
     return found
 
 
@@ -101,10 +104,12 @@ def check_inverse(
     """Hold Ñ·(M̃·X) against X."""
     dtype = probed.probes.dtype
     applied = apply_inverse(run, inverse, scaling, grid, probed.right, less=less)
-    error = residuals.probe_error(gap := applied.product - probed.probes)
+    gap = applied.product - probed.probes
+    error = residuals.probe_error(gap)
     residual = error / applied.norm / probed.norm if applied.norm else math.inf
     residuals.require_small(residual, grid.m, dtype, "the inverse")
-    residuals.require_regular(rcond := residuals.rcond(probed.norm, applied.norm), dtype)
+    rcond = residuals.rcond(probed.norm, applied.norm)
+    residuals.require_regular(rcond, dtype)
     residuals.require_digits(error / residuals.probe_error(probed.probes), "the inverse")
     if (
         residuals.epsilon(dtype) == SINGLE

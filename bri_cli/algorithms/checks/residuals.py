@@ -84,7 +84,8 @@ def require_regular(value: float, dtype: DType) -> None:
 def require_small(residual: float, m: int, dtype: DType, what: str) -> None:
     if not math.isfinite(residual):
         raise CheckError(f"{what} overflows {dtype} or is not a number; try --scale, or a wider --dtype.")
-    if residual >= (bound := limit(m, epsilon(dtype))):
+    bound = limit(m, epsilon(dtype))
+    if residual >= bound:
         raise CheckError(
             f"{what} failed its check against the input (residual {residual:.1e}, limit {bound:.1e}), as when "
             "pivots grow; try reordering the rows and columns, or --shift."

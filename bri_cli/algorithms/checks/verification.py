@@ -36,7 +36,8 @@ class Verification:
 
     def scalings(self, matrix: Matrix) -> Iterator[tuple[Scaling, Probed]]:
         """A residual is small only in suitable units: LAPACK's first, then ones that the inverse suggests (Bauer)."""
-        m, probes = self.grid.m, random_probes(self.grid.m, self.dtype, stream=3)
+        m = self.grid.m
+        probes = random_probes(self.grid.m, self.dtype, stream=3)
         start = Scaling.none(m)
         for attempt in range(_RESCALINGS + 2):
             if attempt <= _RESCALINGS:
@@ -53,7 +54,8 @@ class Verification:
         self, gap: Array, sizes: Array, probed: Array, outer: Array, inner: Array, *, single: bool
     ) -> bool:
         """For one side. An entry of Ñ is that of N over 2^(outer + inner)."""
-        inverse, eps = self.inverse, residuals.epsilon(self.dtype)
+        inverse = self.inverse
+        eps = residuals.epsilon(self.dtype)
         computed = max(eps, SINGLE if single or inverse.precision.relative > _NINE_DIGITS else 0)
         allowed = _MARGIN * explained(sizes, probed, max(inverse.precision.relative, eps), computed)
         if inverse.precision.absolute:  # errors of either sign, and those of entries that are all alike
@@ -65,7 +67,8 @@ class Verification:
 
     def judge(self, candidates: Iterator[tuple[Scaling, Probed]]) -> Verdict:
         """A stable method makes either I − N·M or I − M·N small, and other tools differ in which."""
-        name, eps = self.inverse.name, residuals.epsilon(self.dtype)
+        name = self.inverse.name
+        eps = residuals.epsilon(self.dtype)
         faults: list[tuple[float, float, float]] = []
         for scaling, probed in candidates:
             self._last = found = apply_inverse(
@@ -81,7 +84,8 @@ class Verification:
             for side in sorted(sides, key=lambda side: residuals.probe_error(side[0])):
                 error = residuals.probe_error(side[0])
                 residual = error / found.norm / probed.norm if found.norm else math.inf
-                relative, rcond = error / residuals.probe_error(probed.probes), residuals.rcond(probed.norm, found.norm)
+                relative = error / residuals.probe_error(probed.probes)
+                rcond = residuals.rcond(probed.norm, found.norm)
                 lapack = eps < SINGLE and residual < residuals.limit(self.grid.m, eps)
                 if relative < residuals.NO_DIGITS and (lapack or self._is_rounding(*side, single=found.single)):
                     if rcond >= eps:

@@ -46,12 +46,14 @@ def _bands(upper: Triangle, blocking: Blocking) -> Iterator[Step]:
 
 
 def _patch(upper: Triangle, band: range, block: range, terms: range, blocking: Blocking) -> Iterator[Step]:
-    grid, shelf = upper.grid, upper.shelf
+    grid = upper.grid
+    shelf = upper.shelf
     for chunk in blocking.chunks(terms):
         for j in block:
             column = System(upper.H, "L", grid.size(j), partial(_tile, upper, j), partial(_tile, upper, j))
             for i in range(max(band.start, chunk.start), min(band.stop, j + 1)):
-                start, known = shelf("S", chunk.start, i, j), range(chunk.start, min(i, chunk.stop))
+                start = shelf("S", chunk.start, i, j)
+                known = range(chunk.start, min(i, chunk.stop))
                 out = upper(i, j) if i in chunk else shelf("S", chunk.stop, i, j)
                 if i < j:
                     yield substitution(column, i, start, known, out)
@@ -69,7 +71,8 @@ def _tile(upper: Triangle, j: int, i: int) -> Tile:
 def _diagonal(upper: Triangle, i: int, known: range, out: Tile, workspace: Workspace) -> None:
     s = workspace.change(upper.shelf("S", known.start, i, i))
     for p in known:
-        if (u := workspace.read_nonzero(upper(p, i))) is not None:
+        u = workspace.read_nonzero(upper(p, i))
+        if u is not None:
             for run, sign in upper.signs(workspace, p):
                 # S_ii ← S_ii − U_piᴴ·J_p·U_pi
                 blas.herk(s, u[run], -sign, "C")
@@ -91,13 +94,15 @@ def _root(s: Array, first: int) -> dict[str, Array]:
 
 def _split(s: Array, workspace: Workspace) -> dict[str, Array]:
     """Factor S in place, and return its `Pivots` with the square roots of the pivots' sizes."""
-    sign, other = -1 if s[0, 0].real < 0 else 1, workspace.temporary(*s.shape)
+    sign = -1 if s[0, 0].real < 0 else 1
+    other = workspace.temporary(*s.shape)
     np.multiply(s, sign, out=other)
     if not blas.potrf(other) and np.isfinite(other.diagonal()).all():
         np.copyto(s, other)
         return {"diagonal": s.diagonal(), "negative": np.asarray(len(s) * (sign < 0))}
     np.copyto(other, s)
-    sizes = np.abs(values := blas.eigh(other, partial(workspace.temporary, 1)))
+    values = blas.eigh(other, partial(workspace.temporary, 1))
+    sizes = np.abs(values)
     if not sizes.min() > _SINGULAR_TILE * np.finfo(s.dtype).eps * sizes.max():
         raise UnstableError("a diagonal tile is singular")
     # U_ii⁻¹ = Q·|Λ|^−½

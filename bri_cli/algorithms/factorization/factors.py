@@ -125,7 +125,8 @@ class Factors:
         probes = self.probed.probes
         x, again = np.hsplit(self.solve(run, np.hstack([probes, self.probed.right])), 2)
         error = float(np.nan_to_num(np.abs(again - probes).max() / np.abs(probes).max(), nan=np.inf))
-        size, measured = np.abs(x), partial(replace, self, residual=self.probed.residual(x, probes), error=error)
+        size = np.abs(x)
+        measured = partial(replace, self, residual=self.probed.residual(x, probes), error=error)
         start = np.max(size.sum(axis=0) / np.abs(self.probed.probes).sum(axis=0))
         if rough and residuals.rcond(self.probed.norm, 100 * residuals.probe_error(x)) > residuals.epsilon(self.dtype):
             return measured(inverse_norm=float(start))
@@ -173,8 +174,11 @@ class Factors:
 
 
 def _parity(order: Array) -> int:
-    remaining, sign = order.copy(), 1
+    remaining = order.copy()
+    sign = 1
     for i in range(len(remaining)):
         while (j := remaining[i]) != i:
-            remaining[i], remaining[j], sign = remaining[j], j, -sign
+            remaining[i] = remaining[j]
+            remaining[j] = j
+            sign = -sign
     return sign

@@ -70,7 +70,8 @@ class Elimination:
         return self._right_looking(cut(panel, 1), self._factor)
 
     def _update(self, steps: range, panel: range) -> Iterator[Step]:
-        shelf, grid = self.shelf, self.grid
+        shelf = self.shelf
+        grid = self.grid
         for j in steps:
             below = range(j + 1, len(grid))
             for column in panel:

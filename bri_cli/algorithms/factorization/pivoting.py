@@ -26,12 +26,14 @@ class Exchange:
     """Step j moves its winners into tile row j; the rows that they displace fill the holes left below."""
 
     def __init__(self, grid: Grid, j: int, winners: Array) -> None:
-        self.top, self.winners = grid.span(j), winners
+        self.top = grid.span(j)
+        self.winners = winners
         self.holes = np.sort(winners[winners >= self.top.stop])
         stays = np.zeros(grid.size(j), bool)
         stays[grid.locate(winners, j)[1]] = True
         self.displaced = np.flatnonzero(~stays)
-        self.sources, self._holes = grid.sort(winners), grid.sort(self.holes)
+        self.sources = grid.sort(winners)
+        self._holes = grid.sort(self.holes)
 
     @classmethod
     def load(cls, grid: Grid, j: int, record: Tile) -> "Exchange":
@@ -47,7 +49,8 @@ class Exchange:
             copy_rows(tile, where, workspace.read(top), self.displaced[which])
 
     def apply(self, order: Array) -> None:
-        top, winners = order[self.top].copy(), order[self.winners]
+        top = order[self.top].copy()
+        winners = order[self.winners]
         order[self.holes] = top[self.displaced]
         order[self.top] = winners
 
@@ -64,7 +67,8 @@ def pivoted_column(shelf: Shelf, grid: Grid, j: int, *, tournament: bool) -> Ite
         return
     yield from _tournament(shelf, grid, j)
     for i in below:
-        reads, work = [shelf("S", j, i, j), shelf("S", j, j, j), shelf("F", j, j)], grid.size(i) * grid.tile**2
+        reads = [shelf("S", j, i, j), shelf("S", j, j, j), shelf("F", j, j)]
+        work = grid.size(i) * grid.tile**2
         yield Task(partial(_multipliers, shelf, grid, i, j), reads, [shelf("L", i, j)], work, critical=True)
         yield Free([shelf("S", j, i, j)])
     yield Free([shelf("S", j, j, j)])
@@ -80,7 +84,8 @@ def _eliminate(stack: Array) -> Array:
 
 
 def _save_diagonal(workspace: Workspace, shelf: Shelf, j: int, stack: Array, winners: Array) -> None:
-    copy_transposed(factors := workspace.temporary(len(stack), len(stack)), stack[:, : len(stack)])
+    factors = workspace.temporary(len(stack), len(stack))
+    copy_transposed(factors, stack[:, : len(stack)])
     save_record(shelf("P", j), {"winners": winners, "diagonal": factors.diagonal()})
     # The record keeps a zero pivot, and the tile gets a tiny one, so that a solve shows which rows are dependent.
     zeros = np.flatnonzero(factors.diagonal() == 0)
@@ -89,7 +94,9 @@ def _save_diagonal(workspace: Workspace, shelf: Shelf, j: int, stack: Array, win
 
 
 def _whole_column(shelf: Shelf, grid: Grid, j: int, results: Sequence[Tile], workspace: Workspace) -> None:
-    rows, first, width = range(j, len(grid)), grid.start(j), grid.size(j)
+    rows = range(j, len(grid))
+    first = grid.start(j)
+    width = grid.size(j)
     if len(rows) + 2 > workspace.room_alone:  # the job is being continued with less memory
         return run_in_turn(partial(pivoted_column, shelf, grid, j, tournament=True), results, workspace)
     stack = workspace.temporary(width, grid.m - first)
@@ -103,11 +110,13 @@ def _whole_column(shelf: Shelf, grid: Grid, j: int, results: Sequence[Tile], wor
     _save_diagonal(workspace, shelf, j, stack, first + seats[:width])
     # LAPACK has filled the holes with the displaced rows in an order of its own.
     exchange = Exchange(grid, j, first + seats[:width])
-    holes, displaced = exchange.holes - first, np.argsort(seats)[exchange.displaced]
+    holes = exchange.holes - first
+    displaced = np.argsort(seats)[exchange.displaced]
     for part in bands(width, 2 * len(holes) * stack.itemsize):
         stack[part, holes] = stack[part, displaced]
     for i in rows[1:]:
-        copy_transposed(tile := workspace.temporary(grid.size(i), width), stack[:, shifted(grid.span(i), first)])
+        tile = workspace.temporary(grid.size(i), width)
+        copy_transposed(tile, stack[:, shifted(grid.span(i), first)])
         workspace.save(shelf("L", i, j), tile)
         del tile
 
@@ -133,29 +142,34 @@ def _tournament(shelf: Shelf, grid: Grid, j: int) -> Iterator[Step]:
     players = [_Player(shelf("S", j, i, j), range(grid.start(i), grid.span(i).stop)) for i in range(j, len(grid))]
     level = 0
     while True:
-        final, promoted = len(players) <= 2, []
+        final = len(players) <= 2
+        promoted = []
         for seat in range(0, len(players), 2):
             pair = players[seat : seat + 2]
             if len(pair) == 1 and not final:
                 promoted += pair
                 continue
             winner = _Player(shelf("F", j, j) if final else shelf("W", j, level, seat), shelf("P", j, level, seat))
-            match, work = partial(_match, shelf, grid, j, pair, winner), (len(pair) - 1 / 3) * grid.size(j) ** 3
+            match = partial(_match, shelf, grid, j, pair, winner)
+            work = (len(pair) - 1 / 3) * grid.size(j) ** 3
             reads = [tile for player in pair for tile in player.tiles]
             yield Task(match, reads, winner.tiles[: 1 if final else 2], work, critical=True)
             yield Free([x for player in pair if isinstance(player.positions, str) for x in player.tiles])
             promoted.append(winner)
         if final:
             return
-        players, level = promoted, level + 1
+        players = promoted
+        level = level + 1
 
 
 def _match(shelf: Shelf, grid: Grid, j: int, pair: list[_Player], winner: _Player, workspace: Workspace) -> None:
     assert isinstance(winner.positions, str)
-    width, final = grid.size(j), winner.values == shelf("F", j, j)
+    width = grid.size(j)
+    final = winner.values == shelf("F", j, j)
     if len(pair) == 2 and workspace.read_nonzero(pair[1].values) is None:
         pair = pair[:1]  # zeros win nothing
-    positions, best = np.concatenate([player.rows() for player in pair]), np.arange(width)
+    positions = np.concatenate([player.rows() for player in pair])
+    best = np.arange(width)
     if final or len(pair) == 2:
         stack = workspace.temporary(width, len(positions))
         for seat, player in enumerate(pair):

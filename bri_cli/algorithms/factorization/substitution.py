@@ -51,7 +51,8 @@ def substitute(systems: Sequence[System], blocking: Blocking) -> Iterator[Step]:
     unknown = range(min(system.first for system in systems), len(systems[0].triangle.grid))
     for block in cut(unknown, blocking.reach(len(systems))):
         for band in blocking.bands(len(systems)):
-            if active := [systems[i] for i in band if systems[i].first < block.stop]:
+            active = [systems[i] for i in band if systems[i].first < block.stop]
+            if active:
                 yield from blocking.patch(partial(_patch, active, block, blocking))
 
 
@@ -62,8 +63,10 @@ def _patch(systems: Sequence[System], block: range, blocking: Blocking) -> Itera
             for system in systems:
                 if system.first > min(at, chunk[-1]):
                     continue
-                order, terms = system.triangle.order(system.side), range(max(chunk.start, system.first), chunk.stop)
-                j, known = order[at], order[terms.start : min(at, terms.stop)]
+                order = system.triangle.order(system.side)
+                terms = range(max(chunk.start, system.first), chunk.stop)
+                j = order[at]
+                known = order[terms.start : min(at, terms.stop)]
                 start: Tile | Ones | None = partial_sum(out := system.unknown(j), terms.start)
                 if terms.start == system.first:
                     given = system.given
@@ -75,10 +78,13 @@ def _patch(systems: Sequence[System], block: range, blocking: Blocking) -> Itera
 
 def substitution(system: System, j: int, start: Tile | Ones | None, known: range, out: Tile) -> Task:
     """Take the terms of the tiles `known` from `start`; and if `out` is X_j itself, divide."""
-    triangle, right, last = system.triangle, system.side == "R", out == system.unknown(j)
+    triangle = system.triangle
+    right = system.side == "R"
+    last = out == system.unknown(j)
     terms = [(p, system.unknown(p), triangle(p, j) if right else triangle(j, p)) for p in known]
     reads = [*([start] if isinstance(start, str) else []), *(tile for term in terms for tile in term[1:])]
-    order, depth = triangle.grid.size(j), sum(map(triangle.grid.size, known))
+    order = triangle.grid.size(j)
+    depth = sum(map(triangle.grid.size, known))
     depth -= system.breadth // 2 if system.triangular and system.first in known else 0
     flops = system.breadth * order * (2 * depth + order * last)
     return Task(partial(_substitute, system, j, start, terms, out), reads + [triangle(j, j)] * last, [out], flops)
@@ -92,7 +98,9 @@ def _substitute(
     out: Tile,
     workspace: Workspace,
 ) -> None:
-    triangle, side, order = system.triangle, system.side, system.triangle.grid.size(j)
+    triangle = system.triangle
+    side = system.side
+    order = system.triangle.grid.size(j)
     shape = (system.breadth, order) if side == "R" else (order, system.breadth)
     c = workspace.change(start) if isinstance(start, str) else workspace.zeros(*shape)
     if isinstance(start, Ones):
@@ -121,7 +129,9 @@ def _substitute(
 def _divide_staircase(triangle: Triangle, c: Array, diagonal: Array, ones: Ones) -> None:
     """A row of E·T⁻¹ is zero left of its one, so each band of rows needs only a trailing triangle."""
     for band in np.array_split(np.arange(len(ones.rows)), 1 + len(ones.rows) // 256):
-        first, rows, lower = int(ones.columns[band].min()), ones.rows[band], triangle.stored_lower
+        first = int(ones.columns[band].min())
+        rows = ones.rows[band]
+        lower = triangle.stored_lower
         blas.trsm(c[rows[0] : rows[-1] + 1, first:], diagonal[first:, first:], "R", lower, triangle.op, unit=lower)
 
 
@@ -130,11 +140,15 @@ def sweep(run: Run, triangle: Triangle, x: Array) -> None:
 
     It works on Xᴴ, because BLAS multiplies a few rows by a tile twice as fast as a tile by a few columns.
     """
-    span, rows, turned, order = triangle.grid.span, np.conjugate(x.T, order="C"), triangle.H, triangle.order("L")
+    span = triangle.grid.span
+    rows = np.conjugate(x.T, order="C")
+    turned = triangle.H
+    order = triangle.order("L")
 
     def reduce(j: int, known: range, last: bool, workspace: Workspace) -> None:
         for p in known:
-            if (t := workspace.read_nonzero(turned(p, j))) is not None:
+            t = workspace.read_nonzero(turned(p, j))
+            if t is not None:
                 turned.subtract(workspace, rows[:, span(j)], rows[:, span(p)], t, p, "R")
         if last:
             turned.divide(workspace, rows[:, span(j)], j, "R")
@@ -142,7 +156,9 @@ def sweep(run: Run, triangle: Triangle, x: Array) -> None:
     def tasks() -> Iterator[Task]:
         for chunk in _SWEEP.chunks(range(len(order))):
             for at in range(chunk.start, len(order)):
-                j, known, last = order[at], order[chunk.start : min(at, chunk.stop)], at in chunk
+                j = order[at]
+                known = order[chunk.start : min(at, chunk.stop)]
+                last = at in chunk
                 # Names that only order the tasks: these parts of X are in no tile.
                 states = [Tile(f"{j}+{chunk.start}"), *(Tile(str(p)) for p in known)]
                 reads = [turned(p, j) for p in known] + [turned(j, j)] * last

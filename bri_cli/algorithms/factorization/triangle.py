@@ -64,7 +64,8 @@ class Triangle:
 
     def signs(self, workspace: Workspace, p: int) -> list[tuple[slice, int]]:
         """The runs of J in tile p, each with its sign."""
-        edge, size = self.pivots(workspace, p).negative if self.signed else 0, self.grid.size(p)
+        edge = self.pivots(workspace, p).negative if self.signed else 0
+        size = self.grid.size(p)
         return [(run, sign) for run, sign in ((slice(0, edge), -1), (slice(edge, size), 1)) if run.stop > run.start]
 
     def subtract(self, workspace: Workspace, c: Array, x: Array, t: Array, p: int, side: str) -> None:
@@ -78,9 +79,11 @@ class Triangle:
 
     def divide(self, workspace: Workspace, b: Array, j: int, side: str) -> None:
         """B ← T_jj⁻¹·B on side "L", or B·T_jj⁻¹ on side "R"."""
-        diagonal, pivots = workspace.read(self(j, j)), self.pivots(workspace, j)
+        diagonal = workspace.read(self(j, j))
+        pivots = self.pivots(workspace, j)
         if pivots.rotated:
-            np.copyto(old := workspace.temporary(*b.shape), b)
+            old = workspace.temporary(*b.shape)
+            np.copyto(old, b)
             operands, ops = ((diagonal, old), self.op + "N") if side == "L" else ((old, diagonal), "N" + self.op)
             blas.gemm(b, *operands, beta=0, ops=ops)
         else:

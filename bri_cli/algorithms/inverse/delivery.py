@@ -10,7 +10,7 @@ import numpy as np
 
 from bri_cli import blas
 from bri_cli.algorithms.checks import residuals
-from bri_cli.algorithms.inverse.parts import Block, Diagonal
+from bri_cli.algorithms.inverse.parts import BlockOfInverse, DiagonalOfInverse
 from bri_cli.algorithms.null_part import NullPart
 from bri_cli.blas import Array
 from bri_cli.errors import CheckError
@@ -24,15 +24,16 @@ from bri_cli.runtime.workspace import Workspace
 Deliver = Callable[[int, int, Array], None]  # entries of N from (row, column) on; a diagonal comes as a column
 
 
-def _probes(selection: Block | Diagonal) -> Array:
+def _probes(selection: BlockOfInverse | DiagonalOfInverse) -> Array:
     random = random_probes(selection.factors.grid.m, selection.factors.dtype, stream=1)
-    v, random = np.zeros_like(random), random[selection.columns]
+    v = np.zeros_like(random)
+    random = random[selection.columns]
     for probe, (_, columns) in enumerate(selection.samples):
         v[selection.columns[columns], probe] = random[columns, probe]
     return v
 
 
-def reference(selection: Block | Diagonal, run: Run) -> Record:
+def reference(selection: BlockOfInverse | DiagonalOfInverse, run: Run) -> Record:
     """What the check needs of the factors, taken before the work uses them up."""
     selection.prepare(run)
     expected, residual = selection.factors.solve_checked(run, _probes(selection))
@@ -40,12 +41,21 @@ def reference(selection: Block | Diagonal, run: Run) -> Record:
 
 
 def compute(
-    selection: Block | Diagonal, run: Run, workspace: Workspace, known: Record, deliver: Deliver, less: NullPart | None
+    selection: BlockOfInverse | DiagonalOfInverse,
+    run: Run,
+    workspace: Workspace,
+    known: Record,
+    deliver: Deliver,
+    less: NullPart | None,
 ) -> residuals.Verdict:
-    factors, grid, dtype = selection.factors, selection.factors.grid, selection.factors.dtype
+    factors = selection.factors
+    grid = selection.factors.grid
+    dtype = selection.factors.dtype
     run(Phase("select", selection.steps(), selection.shelf))
-    v, expected = _probes(selection)[selection.columns], known["expected"][selection.rows]
-    found, less = np.zeros_like(expected), less and less.part(selection.rows, selection.columns)
+    v = _probes(selection)[selection.columns]
+    expected = known["expected"][selection.rows]
+    found = np.zeros_like(expected)
+    less = less and less.part(selection.rows, selection.columns)
     scaling = Scaling(factors.scaling.rows[selection.columns], factors.scaling.columns[selection.rows])
 
     def hand_over(row: int, column: int, values: Array) -> None:
@@ -63,7 +73,8 @@ def compute(
     for piece in selection.pieces():
         values = workspace.copy(piece.tile)
         if piece.diagonal:
-            rows, values = slice(piece.row, piece.row + values.size), values.reshape(-1, 1)
+            rows = slice(piece.row, piece.row + values.size)
+            values = values.reshape(-1, 1)
             found[rows] += values * v[rows]
             scale(values, scaling.columns[rows] + scaling.rows[rows], None)
             if less:

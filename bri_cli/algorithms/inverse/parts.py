@@ -46,15 +46,19 @@ def _diagonal(signs: Triangle, v: Strip, g: Strip, out: Tile, workspace: Workspa
     workspace.save(out, total.real.astype(total.dtype) if v == g else total)
 
 
-class Block:
+class BlockOfInverse:
     """Ñ[rows, columns], from those rows of V and of G. Its pieces are placed from its own corner."""
 
     def __init__(
         self, factors: Factors, shelf: Shelf, rows: Array, columns: Array, blocking: Blocking, origin: tuple[int, int]
     ) -> None:
         """`origin` only goes into the names of tiles."""
-        self.factors, self.shelf, self.blocking, self.origin = factors, shelf, blocking, origin
-        self.rows, self.columns = rows, columns
+        self.factors = factors
+        self.shelf = shelf
+        self.blocking = blocking
+        self.origin = origin
+        self.rows = rows
+        self.columns = columns
         self.samples = [(slice(0, len(rows)), slice(0, len(columns)))] * PROBES
         self.same = factors.hermitian and np.array_equal(rows, columns) and not factors.permutes
         self.v = self._strips("V", rows, origin[0])
@@ -63,7 +67,8 @@ class Block:
 
     def _strips(self, letter: str, places: Array, first: int) -> list[tuple[Strip, int, Array]]:
         """Cut into enough strips to occupy every thread, but not so thin that BLAS slows."""
-        tile, count = self.factors.grid.tile, len(places)
+        tile = self.factors.grid.tile
+        count = len(places)
         parts = max(-(-count // tile), min(self.blocking.threads, count // 256))
         return [
             (Strip(self.shelf, f"{letter}{first + part.start}", len(rows), int(rows.min()) // tile), part.start, rows)
@@ -94,13 +99,17 @@ class Block:
         yield from multiply(products, factors.lower if self.same else factors.upper, self.blocking)
 
 
-class Diagonal:
+class DiagonalOfInverse:
     """The diagonal blocks of Ñ between `edges`; without edges, its diagonal. Needs all of V and G."""
 
     def __init__(
         self, factors: Factors, shelf: Shelf, edges: Array | None, blocking: Blocking, *, consume: bool
     ) -> None:
-        self.factors, self.shelf, self.edges, self.blocking, self.consume = factors, shelf, edges, blocking, consume
+        self.factors = factors
+        self.shelf = shelf
+        self.edges = edges
+        self.blocking = blocking
+        self.consume = consume
         self.rows = self.columns = np.arange(factors.grid.m)
         self.same = factors.hermitian and not factors.permutes  # G = V·J
         cuts = np.arange(factors.grid.m + 1) if edges is None else edges
@@ -121,7 +130,8 @@ class Diagonal:
             return
         reach = self._reach(j)
         for i in range(reach.start // grid.tile, j + 1 if self.same else -(-reach.stop // grid.tile)):
-            rows, columns = overlap(reach, grid.span(i)), overlap(self._reach(i), grid.span(j))
+            rows = overlap(reach, grid.span(i))
+            columns = overlap(self._reach(i), grid.span(j))
             piece = Piece(self.shelf("N", i, j), rows.start, columns.start, mirrored=self.same and i < j)
             yield i, shifted(rows, grid.start(i)), shifted(columns, grid.start(j)), piece
 
@@ -129,7 +139,8 @@ class Diagonal:
         """The blocks that meet tile i."""
         assert self.edges is not None
         span = self.factors.grid.span(i)
-        first, last = (np.searchsorted(self.edges, span.start, "right") - 1, np.searchsorted(self.edges, span.stop))
+        first = np.searchsorted(self.edges, span.start, "right") - 1
+        last = np.searchsorted(self.edges, span.stop)
         return slice(int(self.edges[first]), int(self.edges[last]))
 
     def pieces(self) -> Iterator[Piece]:
@@ -137,14 +148,16 @@ class Diagonal:
 
     def prepare(self, run: Run) -> None:
         """Samples cannot cover a diagonal, so every row is checked: V·(L⁻¹·P·M̃·X) = X = G·(U⁻ᴴ·M̃ᴴ·X)."""
-        factors, probed = self.factors, self.factors.probed
+        factors = self.factors
+        probed = self.factors.probed
         for side in self._sides:
             q = probed.right[factors.order] if side == "V" else probed.left.copy()
             sweep(run, factors.lower if side == "V" else factors.upper.H, q)
             save_record(self.shelf("probes", side), {"q": q, "x": probed.probes if side == "V" else probed.left_probes})
 
     def _checking(self, side: str, strip: Strip, i: int) -> Task:
-        grid, out = self.factors.grid, self.shelf("gap", side, i)
+        grid = self.factors.grid
+        out = self.shelf("gap", side, i)
         return Task(partial(_gap, grid, strip, i, self.shelf("probes", side), out), strip.tiles(grid), [out])
 
     def _permuted(self, j: int) -> Strip:
@@ -153,8 +166,12 @@ class Diagonal:
         return Strip(self.shelf, f"G{j}", len(rows), int(rows.min()) // self.factors.grid.tile)
 
     def steps(self) -> Iterator[Step]:
-        factors, grid, n, blocking = self.factors, self.factors.grid, len(self.factors.grid), self.blocking
-        v, w = whole_strips(self.shelf, "V", factors.upper), whole_strips(self.shelf, "W", factors.upper)
+        factors = self.factors
+        grid = self.factors.grid
+        n = len(self.factors.grid)
+        blocking = self.blocking
+        v = whole_strips(self.shelf, "V", factors.upper)
+        w = whole_strips(self.shelf, "W", factors.upper)
         yield from whole_inverse(factors.upper, v, blocking, consume=self.consume)
         if not self.same:
             yield from whole_inverse(factors.lower.H, w, blocking, consume=self.consume)
@@ -183,6 +200,7 @@ def _gap(grid: Grid, strip: Strip, i: int, probes: Tile, out: Tile, workspace: W
     record = load_record(probes)
     gap = record["x"][grid.span(i)].copy()
     for p in range(strip.first, len(grid)):
-        if (a := workspace.read_nonzero(strip(p))) is not None:
+        a = workspace.read_nonzero(strip(p))
+        if a is not None:
             blas.gemm(gap, a, record["q"][grid.span(p)], -1)
     save_record(out, {"error": residuals.probe_error(gap)})

@@ -13,11 +13,15 @@ class RightSide:
     """R·B·2^−powers, rounded last. `powers` bring near 1 the columns that single precision could not hold."""
 
     def __init__(self, rhs: Matrix, scaling: Scaling, dtype: DType) -> None:
-        self.rhs, self.scaling, self.limits = rhs, scaling, np.finfo(dtype)
-        self.powers, self.sizes = np.zeros(rhs.shape[1], np.int32), np.zeros(rhs.shape[1])
+        self.rhs = rhs
+        self.scaling = scaling
+        self.limits = np.finfo(dtype)
+        self.powers = np.zeros(rhs.shape[1], np.int32)
+        self.sizes = np.zeros(rhs.shape[1])
         if self.limits.bits < 64:
             for rows in bands(rhs.shape[0], 16 * rhs.shape[1]):
-                self.read(rows.start, 0, band := np.empty((rows.stop - rows.start, rhs.shape[1]), widened(rhs.dtype)))
+                band = np.empty((rows.stop - rows.start, rhs.shape[1]), widened(rhs.dtype))
+                self.read(rows.start, 0, band)
                 np.maximum(self.sizes, np.abs(band).max(axis=0), out=self.sizes)
             powers = exponents(self.sizes)
             self.powers = np.where(np.abs(powers) > self.limits.maxexp // 2, powers, 0)
@@ -25,7 +29,8 @@ class RightSide:
     def read(self, row: int, column: int, out: Array) -> None:
         wide = widened(np.result_type(self.rhs.dtype, out.dtype))
         for part in bands(len(out), out.shape[1] * wide.itemsize):
-            self.rhs.read(row + part.start, column, values := np.empty(out[part].shape, wide))
+            values = np.empty(out[part].shape, wide)
+            self.rhs.read(row + part.start, column, values)
             self.rhs.require_finite(row + part.start, column, values)
             scale(values, self.scaling.rows[row:][part], -self.powers[column:][: out.shape[1]])
             out[part] = values

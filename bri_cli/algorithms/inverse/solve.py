@@ -34,11 +34,14 @@ def _tile(shelf: Shelf, letter: str, c: int, i: int) -> Tile:
     return shelf(letter, i, c)
 
 
-class Solve:
+class TiledSolve:
     """With real factors, a complex B is solved as real columns: its two parts side by side."""
 
     def __init__(self, factors: Factors, shelf: Shelf, rhs: Matrix, blocking: Blocking) -> None:
-        self.factors, self.shelf, self.rhs, self.blocking = factors, shelf, rhs, blocking
+        self.factors = factors
+        self.shelf = shelf
+        self.rhs = rhs
+        self.blocking = blocking
         self.split = 2 if rhs.dtype.kind == "c" and factors.dtype.kind != "c" else 1
         self.dtype = np.result_type(factors.dtype, np.complex64) if self.split == 2 else factors.dtype
         count = rhs.shape[1]
@@ -72,7 +75,8 @@ class Solve:
             workspace.save(self.shelf("B", i, c), self._right_side(workspace, i, c))
 
     def _copy_out(self, out: Staged, c: int, workspace: Workspace) -> None:
-        grid, receipt = self.factors.grid, Receipt(out)
+        grid = self.factors.grid
+        receipt = Receipt(out)
         for i in range(len(grid)):
             values = self._turned(workspace.change(self.shelf("X", i, c)))
             scale(values, self.scaling.columns[grid.span(i)], self._powers(c))
@@ -84,7 +88,8 @@ class Solve:
         return [(self.factors.lower, "PB", "Y"), (self.factors.upper, "Y", "X")]
 
     def _permuting(self, c: int, given: str, found: str, order: Array) -> Iterator[Step]:
-        grid, breadth = self.factors.grid, self.columns.size(c) * self.split
+        grid = self.factors.grid
+        breadth = self.columns.size(c) * self.split
         sources = {i: self.shelf(given, i, c) for i in range(len(grid))}
         for i in sources:
             yield gathering(grid, self.shelf(found, i, c), breadth, order[grid.span(i)], sources)
@@ -97,7 +102,8 @@ class Solve:
         return ()
 
     def _steps(self, out: Staged) -> Iterator[Step]:
-        shelf, grid = self.shelf, self.factors.grid
+        shelf = self.shelf
+        grid = self.factors.grid
         rows = range(len(grid))
         for group in self.blocking.groups(len(self.columns)):
             breadth = {c: self.columns.size(c) * self.split for c in group}
@@ -117,7 +123,8 @@ class Solve:
             yield Boundary()
 
     def run(self, run: Run, out: Staged) -> residuals.Verdict:
-        factors, grid = self.factors, self.factors.grid
+        factors = self.factors
+        grid = self.factors.grid
         run(Phase("solve", self._steps(out), self.shelf))
         found: list[float] = []
         probes = self.probed.left_probes
@@ -126,7 +133,8 @@ class Solve:
             """Xᴴ·(M̃·X̃ − R·B), with the solution read back from the output."""
             require_as_written([self.shelf("receipt", c)], out)
             breadth = self.columns.size(c) * self.split
-            gap, sizes = np.zeros((PROBES, breadth), factors.dtype), np.zeros(breadth)
+            gap = np.zeros((PROBES, breadth), factors.dtype)
+            sizes = np.zeros(breadth)
             largest = np.zeros(self.columns.size(c))
             for i in range(len(grid)):
                 blas.gemm(gap, probes[grid.span(i)], self._right_side(workspace, i, c), -1, ops="CN")
@@ -142,11 +150,12 @@ class Solve:
 
         tasks = (Task(partial(check, c), here=True) for c in range(len(self.columns)))
         run(Phase("check", tasks))
-        residuals.require_small(residual := float(np.max(found)), grid.m, factors.dtype, "the solution")
+        residual = float(np.max(found))
+        residuals.require_small(residual, grid.m, factors.dtype, "the solution")
         return residuals.Verdict(residual, factors.rcond)
 
 
-class TransposedSolve(Solve):
+class TransposedSolve(TiledSolve):
     """Mᵀ·X = B, as Mᴴ·conj(X) = conj(B): Uᴴ·Y = C·conj(B), Lᴴ·Z = Y, conj(X) = R·Pᵀ·Z."""
 
     def _side(self) -> tuple[Scaling, residuals.Probed]:
@@ -165,7 +174,7 @@ class TransposedSolve(Solve):
         return self._permuting(c, "Z", "X", self.factors.position)
 
 
-class Forms(Solve):
+class TiledForms(TiledSolve):
     """bᴴ·M⁻¹·b = ‖L⁻¹·R·b‖² for each column b, from Cholesky factors: half the work of a solve.
 
     With W = L⁻¹·M̃·X, every Y = L⁻¹·R·B has Wᴴ·Y = Xᴴ·R·B, which checks it against the input.
@@ -177,7 +186,8 @@ class Forms(Solve):
         return [(self.factors.lower, "PB", "X")]
 
     def _copy_in(self, c: int, workspace: Workspace) -> None:
-        grid, probed = self.factors.grid, np.zeros((PROBES, self.columns.size(c)), self.dtype)
+        grid = self.factors.grid
+        probed = np.zeros((PROBES, self.columns.size(c)), self.dtype)
         for i in range(len(grid)):
             b = self._right_side(workspace, i, c)
             blas.gemm(probed, self.factors.probed.probes[grid.span(i)], b, ops="CN")
@@ -185,10 +195,13 @@ class Forms(Solve):
         save_record(self.shelf("probed", c), {"probed": probed})
 
     def _copy_out(self, out: Staged, c: int, workspace: Workspace) -> None:
-        grid, gap = self.factors.grid, load_record(self.shelf("probed", c))["probed"]
-        squares, receipt = np.zeros(self.columns.size(c)), Receipt(out)
+        grid = self.factors.grid
+        gap = load_record(self.shelf("probed", c))["probed"]
+        squares = np.zeros(self.columns.size(c))
+        receipt = Receipt(out)
         for i in range(len(grid)):
-            if (y := workspace.read_nonzero(self.shelf("X", i, c))) is not None:
+            y = workspace.read_nonzero(self.shelf("X", i, c))
+            if y is not None:
                 blas.gemm(gap, self._witness[grid.span(i)], y, -1, ops="CN")
                 squares += np.einsum("ij,ij->j", y, y, dtype=float)
         # W is as sensitive as the square root of the condition, and so is a column that underflows when squared.
@@ -204,7 +217,8 @@ class Forms(Solve):
     def run(self, run: Run, out: Staged) -> residuals.Verdict:
         factors = self.factors
         self._residual = 0.0
-        sweep(run, factors.lower, witness := factors.probed.right.copy())
+        witness = factors.probed.right.copy()
+        sweep(run, factors.lower, witness)
         self._witness: Array = witness
         run(Phase("solve", self._steps(out), self.shelf))
         require_as_written((self.shelf("receipt", c) for c in range(len(self.columns))), out)

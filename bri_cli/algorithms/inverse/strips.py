@@ -96,7 +96,8 @@ def _patch(products: Sequence[Product], signs: Triangle, blocking: Blocking) -> 
     grid = signs.grid
     for chunk in blocking.chunks(range(min(product.first for product in products), len(grid))):
         for product in products:
-            if not (terms := range(max(product.first, chunk.start), chunk.stop)):
+            terms = range(max(product.first, chunk.start), chunk.stop)
+            if not terms:
                 continue
             start = [partial_sum(product.out, terms.start)] * (terms.start > product.first)
             reads = start + [tile for p in terms for tile in dict.fromkeys((product.v(p), product.g(p)))]
@@ -114,7 +115,10 @@ def _patch(products: Sequence[Product], signs: Triangle, blocking: Blocking) -> 
 
 
 def _multiply(product: Product, signs: Triangle, terms: range, writes: list[Tile], workspace: Workspace) -> None:
-    v, g, rows, columns = product.v, product.g, product.rows, product.columns
+    v = product.v
+    g = product.g
+    rows = product.rows
+    columns = product.columns
     begun = terms.start > product.first
     c = workspace.change(partial_sum(product.out, terms.start)) if begun else workspace.zeros(*product.shape)
     for p in terms:

@@ -48,7 +48,9 @@ def _stored(strip: Strip, j: int) -> Tile | None:
 
 def _by_rows(factors: Factors, shelf: Shelf, blocking: Blocking, writing: Callable[[int], Steps]) -> Iterator[Step]:
     """V·U = E_i, then X·L = V, and Ñ's rows are X·P. Solving from the right keeps I − N·M small."""
-    grid, upper, lower = factors.grid, factors.upper, factors.lower
+    grid = factors.grid
+    upper = factors.upper
+    lower = factors.lower
     v = whole_strips(shelf, "V", upper)
     for group in blocking.groups(len(grid)):
         yield from substitute([v[i].as_rows_of_inverse(upper, grid.indices(i)) for i in group], blocking)
@@ -63,7 +65,8 @@ def _by_product(
     factors: Factors, shelf: Shelf, blocking: Blocking, writing: Callable[[int], Steps], consume: bool
 ) -> Iterator[Step]:
     """Ñ = V·J·Vᴴ with V = U⁻¹. A tile above the diagonal is computed once and serves below it too."""
-    grid, n = factors.grid, len(factors.grid)
+    grid = factors.grid
+    n = len(factors.grid)
     v = whole_strips(shelf, "V", factors.upper)
     yield from whole_inverse(factors.upper, v, blocking, consume=consume)
     for band in blocking.bands(n):
@@ -88,7 +91,8 @@ def _writing(
     row = [shelf("X", i, j) for j in range(len(grid))]
 
     def write(workspace: Workspace) -> None:
-        receipt, sources = Receipt(out), [workspace.in_bands(tile) for tile in row]
+        receipt = Receipt(out)
+        sources = [workspace.in_bands(tile) for tile in row]
         step = min(grid.size(i), max(1, min(workspace.slot_size, max(_SLAB, 16 * grid.m)) // grid.m))
         assembled, permuted = (workspace.temporary(step, grid.m) for _ in range(2))
         for rows in spans(0, grid.size(i), step):

@@ -32,7 +32,8 @@ def _spectrum(rows: Array) -> tuple[Array, Array, Array, float]:
     """Scale the rows to length 1. Returns their lengths, their Gram matrix's eigenpairs, and its rounding."""
     sizes = lengths(rows).astype(blas.real_type(rows.dtype))
     rows /= np.where(sizes > 0, sizes, 1)[:, None]
-    blas.herk(gram := np.zeros((len(rows),) * 2, rows.dtype), rows, 1, "N")
+    gram = np.zeros((len(rows),) * 2, rows.dtype)
+    blas.herk(gram, rows, 1, "N")
     values, vectors = eigenpairs(gram)
     return sizes, values, vectors, 16 * float(np.finfo(rows.dtype).eps) * max(1.0, float(values[-1]))
 

@@ -61,7 +61,8 @@ class Gradients:
 
     def _direct(self, r: Array, p: Array, q: Array, rank: int, inverse: Array) -> int:
         """P ← a basis of Z − Z·Qᴴ·G⁻¹·P, where Z is the preconditioned residual. Z takes the place of Q."""
-        applied, coupling = self.preconditioner and self.preconditioner.applied(r), np.zeros((len(r), rank), r.dtype)
+        applied = self.preconditioner and self.preconditioner.applied(r)
+        coupling = np.zeros((len(r), rank), r.dtype)
         for part in column_bands(r):
             z = applied(part) if applied else r[:, part]
             if rank:

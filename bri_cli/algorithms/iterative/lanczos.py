@@ -42,15 +42,19 @@ class Spectrum:
 def spectrum(times: Callable[[Array], Array], start: Array, steps: int) -> Spectrum:
     """By Lanczos's recurrence, for each column of `start` by itself. `times` multiplies by A."""
     lengths = np.linalg.norm(start, axis=0)
-    v, before, beta = start / np.where(lengths > 0, lengths, 1), np.zeros_like(start), np.zeros(len(lengths))
+    v = start / np.where(lengths > 0, lengths, 1)
+    before = np.zeros_like(start)
+    beta = np.zeros(len(lengths))
     tridiagonal = np.zeros((len(lengths), steps + 1, steps + 1))
     for j in range(steps):
         w = times(v)
-        size, alpha = np.linalg.norm(w, axis=0), (v.conj() * w).real.sum(axis=0)
+        size = np.linalg.norm(w, axis=0)
+        alpha = (v.conj() * w).real.sum(axis=0)
         w = w - alpha * v - beta * before
         beta = np.linalg.norm(w, axis=0)
         beta[beta <= 1e-12 * size] = 0  # the space is exhausted
-        tridiagonal[:, j, j], tridiagonal[:, j + 1, j] = alpha, beta
+        tridiagonal[:, j, j] = alpha
+        tridiagonal[:, j + 1, j] = beta
         v, before = w / np.where(beta > 0, beta, np.inf), v
     nodes, vectors = np.linalg.eigh(tridiagonal[:, :steps, :steps])
     return Spectrum(nodes, (lengths[:, None] * vectors[:, 0]) ** 2, np.abs(beta[:, None] * vectors[:, -1]))

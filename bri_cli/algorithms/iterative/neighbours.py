@@ -55,7 +55,8 @@ class _Cloud:
     def kernel(self, rows: Array, columns: Array) -> Array:
         """Between two sets of points, or between each pair of many sets."""
         squares = np.zeros((*rows.shape, columns.shape[-1]))
-        gap = (spares := np.empty((radial.SPARES, *squares.shape)))[0]
+        spares = np.empty((radial.SPARES, *squares.shape))
+        gap = spares[0]
         for axis in self.x.T:
             squares += np.square(np.subtract(axis[rows][..., None], axis[columns][..., None, :], out=gap), out=gap)
         radial.evaluate(self.kind, squares, 1.0, spares, np.inf)
@@ -64,8 +65,10 @@ class _Cloud:
     def left_by_nystrom(self, count: int) -> float:
         """The variance that so many random points leave unexplained, over the ridge."""
         chosen = np.random.default_rng(0).permutation(len(self.x))
-        some, tried = chosen[:count], chosen[count:][:_TRIED]
-        core, cross = np.empty((count, count)), np.empty((count, len(tried)))
+        some = chosen[:count]
+        tried = chosen[count:][:_TRIED]
+        core = np.empty((count, count))
+        cross = np.empty((count, len(tried)))
         for rows in spans(0, count, 32):
             core[rows], cross[rows] = self.kernel(some[rows], some), self.kernel(some[rows], tried)
         core[np.diag_indices(count)] += (ridge := float(self.ridges.mean())) / 1000 + count * _JITTER
@@ -76,8 +79,10 @@ class _Cloud:
 
     def rows_of_factor(self, own: Array, near: Array) -> Array:
         """For points `own`: their weights, then those of their neighbours. A point stands in for those it lacks."""
-        sets, on = np.column_stack([own, near]), np.arange(1 + near.shape[1])
-        h, real = self.kernel(sets, sets), np.column_stack([np.ones(len(own), bool), near != own[:, None]])
+        sets = np.column_stack([own, near])
+        on = np.arange(1 + near.shape[1])
+        h = self.kernel(sets, sets)
+        real = np.column_stack([np.ones(len(own), bool), near != own[:, None]])
         if not real.all():
             h *= real[:, None, :] & real[:, :, None]
         h[:, on, on] = 1 + np.maximum(self.ridges[sets], len(on) * _JITTER)
@@ -101,8 +106,10 @@ def _factor(h: Operator, cloud: _Cloud, count: int) -> Neighbours:
 
     m = len(cloud.x)
     order = np.random.default_rng(0).permutation(m)
-    x, units = cloud.x[order], np.ldexp(1 / cloud.scale**0.5, -h.scaling.rows)
-    values, columns = np.empty((m, count + 1)), np.empty((m, count + 1), np.int32 if m * _MOST < 2e9 else np.int64)
+    x = cloud.x[order]
+    units = np.ldexp(1 / cloud.scale**0.5, -h.scaling.rows)
+    values = np.empty((m, count + 1))
+    columns = np.empty((m, count + 1), np.int32 if m * _MOST < 2e9 else np.int64)
 
     def regress(tree: Any, part: slice, workspace: Workspace) -> None:
         columns[part, 0] = order[part]
@@ -113,7 +120,8 @@ def _factor(h: Operator, cloud: _Cloud, count: int) -> Neighbours:
 
     start = 0
     while start < m:  # each tree holds few points beyond those that are earlier
-        tree = KDTree(x[: (stop := min(m, max(4 * count, start * 5 // 4)))])
+        stop = min(m, max(4 * count, start * 5 // 4))
+        tree = KDTree(x[:stop])
         h.run(Phase("prepare", (Task(partial(regress, tree, part), here=True) for part in spans(start, stop, _ROWS))))
         start = stop
     edges = np.arange(0, values.size + 1, count + 1, dtype=columns.dtype)

@@ -38,7 +38,8 @@ class Zero:
 
     def count(self, values: Array) -> int | None:
         """Of ascending eigenvalues, how many lie below the widest gap that rounding allows. None without one."""
-        if not (doubtful := int((values <= self.worst).sum())):
+        doubtful = int((values <= self.worst).sum())
+        if not doubtful:
             return 0
         if doubtful == len(values):
             return None
@@ -59,15 +60,22 @@ def negative_eigenvalue() -> NotPositiveDefiniteError:
 
 def null_space(solve: Callable[[Array], Array], m: int, dtype: DType, zero: Zero, widest: int) -> Array:
     """An orthonormal basis, as rows. `solve` takes rows Q to Q·δ·(M + δ·I)⁻¹."""
-    random, eps = np.random.default_rng(0), float(np.finfo(dtype).eps)
-    basis, width, steps, before = np.empty((0, m), dtype), min(m, widest, _FIRST_WIDTH), 0, math.inf
+    random = np.random.default_rng(0)
+    eps = float(np.finfo(dtype).eps)
+    basis = np.empty((0, m), dtype)
+    width = min(m, widest, _FIRST_WIDTH)
+    steps = 0
+    before = math.inf
     while True:
         if len(basis) < width:
-            basis, steps = np.vstack([basis, random.standard_normal((width - len(basis), m)).astype(dtype)]), 0
+            basis = np.vstack([basis, random.standard_normal((width - len(basis), m)).astype(dtype)])
+            steps = 0
         gram_schmidt(basis)
-        images, steps = solve(basis), steps + 1
+        images = solve(basis)
+        steps = steps + 1
         ritz, vectors = eigenpairs(blas.product(images, basis, "NC"))
-        ritz, vectors = np.maximum(ritz[::-1].astype(float), eps), vectors[::-1].copy()
+        ritz = np.maximum(ritz[::-1].astype(float), eps)
+        vectors = vectors[::-1].copy()
         values = zero.delta * (1 / ritz - 1)
         if not values[0] >= -zero.worst:
             raise negative_eigenvalue()
@@ -77,9 +85,11 @@ def null_space(solve: Callable[[Array], Array], m: int, dtype: DType, zero: Zero
             width = min(m, widest, 2 * width)
             continue
         if doubtful == width < m:
-            limit, remedy = "--pseudo", "add a ridge with --ridge"
+            limit = "--pseudo"
+            remedy = "add a ridge with --ridge"
             if widest < WIDEST:
-                limit, remedy = "the memory that --pseudo may use", f"give a larger --memory, or {remedy}"
+                limit = "the memory that --pseudo may use"
+                remedy = f"give a larger --memory, or {remedy}"
             raise ResourceError(f"the null space has {width} dimensions or more, too many for {limit}; {remedy}.")
         count = zero.count(values)
         wanted = slice(0, doubtful if count is None else count)
@@ -94,5 +104,6 @@ def null_space(solve: Callable[[Array], Array], m: int, dtype: DType, zero: Zero
             f"the eigenvalues of the matrix run down to zero with no gap, at the precision of its entries "
             f"({zero.worst:.0e}), so its rank is not defined."
         )  # fmt: skip
-    gram_schmidt(found := basis[:count].copy())
+    found = basis[:count].copy()
+    gram_schmidt(found)
     return found

@@ -32,11 +32,13 @@ class Nystrom:
     name = "nystrom"
 
     def applied(self, r: Array) -> Callable[[slice], Array]:
-        blas.trsm(t := blas.product(r, self.rows, "NC"), self.core, "R")
+        t = blas.product(r, self.rows, "NC")
+        blas.trsm(t, self.core, "R")
         blas.trsm(t, self.core, "R", op="C")
 
         def part(columns: slice) -> Array:
-            blas.gemm(z := r[:, columns].copy(), t, self.rows[:, columns], -1)
+            z = r[:, columns].copy()
+            blas.gemm(z, t, self.rows[:, columns], -1)
             return z
 
         return part
@@ -44,7 +46,9 @@ class Nystrom:
 
 def _least_eigenvalue(corner: Array) -> float:
     """From below, by bisection."""
-    low, high, trial = 0.0, float(corner.diagonal().real.min()), np.empty_like(corner)
+    low = 0.0
+    high = float(corner.diagonal().real.min())
+    trial = np.empty_like(corner)
     for _ in range(24):
         if high - low < low / 1000:
             break
@@ -90,15 +94,19 @@ class Sampler:
 
     def nystrom(self, rows: Array) -> Nystrom | None:
         """`rows` is the room for L. None if it fails."""
-        random, rank, floor = np.random.default_rng(0), 0, 100 * float(np.finfo(rows.dtype).eps) * self.norm
+        random = np.random.default_rng(0)
+        rank = 0
+        floor = 100 * float(np.finfo(rows.dtype).eps) * self.norm
         ridge = self._ridge(rows, random)
         left = self.diagonal - ridge
         for part in spans(0, len(rows), -(-len(rows) // _ROUNDS)):
             weights = np.where(left > 1e-3 * ridge + floor / len(left), left, 0)
-            if not (count := min(part.stop - rank, part.stop - part.start, int(np.count_nonzero(weights)))):
+            count = min(part.stop - rank, part.stop - part.start, int(np.count_nonzero(weights)))
+            if not count:
                 break
             chosen = np.sort(random.choice(len(left), count, replace=False, p=weights / weights.sum()))
-            self._fetch(chosen, new := rows[rank : rank + count])
+            new = rows[rank : rank + count]
+            self._fetch(chosen, new)
             new[np.arange(count), chosen] -= ridge[chosen]
             with self.all_cores():
                 if rank:
@@ -109,7 +117,8 @@ class Sampler:
                 for columns in column_bands(new) if len(whitening) else ():
                     new[: len(whitening), columns] = band = blas.product(whitening, new[:, columns])
                     left[columns] -= (np.abs(band) ** 2).sum(axis=0)
-            left[chosen], rank = 0, rank + len(whitening)
+            left[chosen] = 0
+            rank = rank + len(whitening)
         if not rank:
             return None
         core = np.eye(rank, dtype=rows.dtype)

@@ -50,7 +50,8 @@ class Rounds:
         r = np.empty((self.count + extra, self.m), self.probed.probes.dtype)
         x = np.zeros_like(r)
         own = x[: self.count]
-        self.read(b := r[: self.count])
+        b = r[: self.count]
+        self.read(b)
         probed_b = blas.product(b, self.probed.probes)
         given = np.append(lengths(b, self.b_units), np.full(extra, math.sqrt(self.m)))
 
@@ -112,7 +113,8 @@ class Rounds:
 
     def _true_residual(self, x: Array, out: Array, wanted: Array) -> None:
         """out ← B − X·M̃ in the `wanted` rows, and 0 in the others."""
-        self.gradients.h.multiply(x, product := np.empty_like(x))
+        product = np.empty_like(x)
+        self.gradients.h.multiply(x, product)
         self.read(out)
         out -= product
         out[~wanted] = 0

@@ -21,7 +21,8 @@ def reduce(blocks: Blocks, i: int, j: int, eliminated: tuple[int, ...]) -> Array
     """
     if not eliminated:
         return blocks.read(i, j)
-    last, rest = eliminated[0], eliminated[1:]
+    last = eliminated[0]
+    rest = eliminated[1:]
     factors = blocks.pivot(reduce(blocks, last, last, rest), _name(i, j, eliminated))
     held = blocks.divide(reduce(blocks, i, last, rest), factors)
     del factors

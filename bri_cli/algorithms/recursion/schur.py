@@ -47,7 +47,8 @@ class Blocks:
         return block
 
     def read(self, i: int, j: int) -> Array:
-        rows, columns = max(0, self.grid.size(i)), max(0, self.grid.size(j))
+        rows = max(0, self.grid.size(i))
+        columns = max(0, self.grid.size(j))
         if self.padded:
             block = self.identity(self.grid.tile)
             if i != j:

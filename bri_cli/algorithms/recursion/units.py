@@ -108,7 +108,8 @@ def row_size(probed: Array) -> float:
 
 
 def require_within(error: float, recursion: Recursion, what: str) -> float:
-    if not error <= (limit := tolerance(recursion.blocks.dtype)) / 2:  # an estimate needs a margin
+    limit = tolerance(recursion.blocks.dtype)
+    if not error <= limit / 2:  # an estimate needs a margin
         rcond, frame = recursion.blocks.worst
         raise CheckError(
             f"{what} has an estimated error of {error:.1e}, too much for the tolerance of {limit:.0e}; its worst pivot "

@@ -63,7 +63,8 @@ class Inverse:
     @property
     def T(self) -> Self:
         other = copy.copy(self)
-        other._turned, other._axes = not self._turned, self._axes.T
+        other._turned = not self._turned
+        other._axes = self._axes.T
         return other
 
     @property

@@ -19,7 +19,8 @@ def _from_series(series: Any) -> Source:
     if series.dtype.kind not in "biufc":
         raise InputError(f"the Series holds {series.dtype} values, not numbers; convert it with astype(float).")
     values = series.to_numpy() if isinstance(series.dtype, np.dtype) else series.to_numpy(float, na_value=np.nan)
-    labels, named = index_labels(series.index), any(series.index.names)
+    labels = index_labels(series.index)
+    named = any(series.index.names)
     numbered = not named and list(series.index) == list(range(len(series)))
     return replace(from_array(values), labels=lambda: (labels, None), unshown=numbered, named_ids=named)
 
@@ -34,7 +35,8 @@ def ids_along(array: Any, axis: str) -> Labels | None:
 
 
 def _from_xarray(array: Any) -> Source:
-    matrix, sides = from_array(array.variable), [*(ids_along(array, axis) for axis in array.dims), None]
+    matrix = from_array(array.variable)
+    sides = [*(ids_along(array, axis) for axis in array.dims), None]
     return replace(matrix, labels=lambda: (sides[0], sides[1]), named_ids=True)
 
 

@@ -26,7 +26,8 @@ def _cards(descriptor: int, start: int) -> tuple[dict[str, str], int]:
     """A header's values, and where its data start."""
     cards: dict[str, str] = {}
     for at in range(start, start + MAX_HEADER, _BLOCK):
-        if len(block := files.bytes_at(descriptor, _BLOCK, at).decode("latin-1")) < _BLOCK:
+        block = files.bytes_at(descriptor, _BLOCK, at).decode("latin-1")
+        if len(block) < _BLOCK:
             raise ValueError("a header is cut short")
         for card in (block[i : i + _CARD] for i in range(0, _BLOCK, _CARD)):
             if card.rstrip() == "END":
@@ -37,7 +38,8 @@ def _cards(descriptor: int, start: int) -> tuple[dict[str, str], int]:
 
 
 def _open(path: str, name: str, cards: dict[str, str], shape: tuple[int, ...], offset: int, hints: Hints) -> Source:
-    dtype, flat = np.dtype(_TYPES[int(cards["BITPIX"])]), len(shape) == 1
+    dtype = np.dtype(_TYPES[int(cards["BITPIX"])])
+    flat = len(shape) == 1
     scale, zero = (
         float(cards.get(key, default).upper().replace("D", "E")) for key, default in (("BSCALE", "1"), ("BZERO", "0"))
     )
@@ -58,13 +60,15 @@ def _open(path: str, name: str, cards: dict[str, str], shape: tuple[int, ...], o
 def entries(path: str, hints: Hints) -> list[Entry]:
     """An image's first axis runs fastest, so it numbers the columns, as in astropy."""
     found: list[Entry] = []
-    start, end = 0, os.path.getsize(path)
+    start = 0
+    end = os.path.getsize(path)
     try:
         with open(path, "rb") as stream:
             while start == 0 or (start < end and files.bytes_at(stream.fileno(), 8, start) == b"XTENSION"):
                 cards, offset = _cards(stream.fileno(), start)
                 shape = tuple(int(cards[f"NAXIS{axis}"]) for axis in range(min(999, int(cards["NAXIS"])), 0, -1))
-                dtype, extra = np.dtype(_TYPES[int(cards["BITPIX"])]), int(cards.get("PCOUNT", 0))
+                dtype = np.dtype(_TYPES[int(cards["BITPIX"])])
+                extra = int(cards.get("PCOUNT", 0))
                 if min((*shape, extra)) < 0:
                     raise ValueError("a size is negative")
                 start = offset + -(-(math.prod(shape) * bool(shape) + extra) * dtype.itemsize // _BLOCK) * _BLOCK

@@ -55,9 +55,11 @@ def _relationships(path: str, size: int, hints: Hints) -> Entry:
     def open_matrix() -> Source:
         if not packed:
             square = RawFile(path, (order, order), dtype)
-            square.read(0, 0, first := np.empty((1, order), dtype))
+            first = np.empty((1, order), dtype)
+            square.read(0, 0, first)
             if first[0, 1:].any():  # else it may be PLINK's square0, with zeros above the diagonal
-                square.read(0, 0, down := np.empty((order, 1), dtype))
+                down = np.empty((order, 1), dtype)
+                square.read(0, 0, down)
                 if not np.array_equal(first, down.T, equal_nan=True):
                     raise InputError(f"{path} is not symmetric when read as {dtype}; it may be truncated.")
                 return id_files.with_ids(Source(square, path), ids)
@@ -72,13 +74,16 @@ def entries(path: str, hints: Hints) -> list[Entry]:
     size = os.path.getsize(path)
     if path.lower().endswith((".grm.bin", ".rel.bin")):
         return [_relationships(path, size, hints)]
-    dtype, name = _given_dtype(hints.raw_dtype or ""), os.path.basename(path)
+    dtype = _given_dtype(hints.raw_dtype or "")
+    name = os.path.basename(path)
     with open(path, "rb") as stream:
-        if what := foreign.by_structure(path, stream.read(128)):
+        what = foreign.by_structure(path, stream.read(128))
+        if what:
             raise InputError(f"{path} is {what}.")
     if hints.square is False and not hints.rows:
         raise InputError(f"{path} has no header to give the shape of its table; save it as .npy.")
-    rows, packed = hints.rows or _order(size, dtype, packed=False), _order(size, dtype, packed=True)
+    rows = hints.rows or _order(size, dtype, packed=False)
+    packed = _order(size, dtype, packed=True)
     if hints.fewer_rows and rows and (size == hints.fewer_rows * dtype.itemsize or size % (rows * dtype.itemsize)):
         rows = hints.fewer_rows
     if packed and not hints.rows and not rows:

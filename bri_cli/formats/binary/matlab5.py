@@ -57,7 +57,8 @@ class _Cursor:
     """A position among a variable's elements. Several can walk one variable side by side."""
 
     def __init__(self, variable: _Variable, skip: int = 0) -> None:
-        self.variable, self.position = variable, variable.start
+        self.variable = variable
+        self.position = variable.start
         self.inflater = zlib.decompressobj() if variable.compressed else None
         self.left = self.padding = 0  # bytes of the current element, and after it
         self.dtype: DType = np.dtype("u1")
@@ -93,7 +94,8 @@ class _Cursor:
     def _read(self, count: int) -> bytearray:
         data = bytearray()
         while len(data) < count:
-            if not (more := self._some(count - len(data))):
+            more = self._some(count - len(data))
+            if not more:
                 raise _damaged(self.variable.path)
             data += more
         self.done += count
@@ -104,7 +106,8 @@ class _Cursor:
             self._read(part.stop - part.start)
         (word,) = struct.unpack(self.variable.order + "I", self._read(4))
         if word >> 16:  # the small form: size and type share a word, and the data fill the next
-            self.left, self.padding = word >> 16, -(word >> 16) % 4
+            self.left = word >> 16
+            self.padding = -(word >> 16) % 4
         else:
             (self.left,) = struct.unpack(self.variable.order + "I", self._read(4))
             self.padding = -self.left % 8
@@ -142,8 +145,11 @@ class _Columns(Storage):
     memory = 16 * SLAB_BYTES
 
     def __init__(self, variable: _Variable, shape: tuple[int, ...], dtype: DType, flags: int) -> None:
-        self.variable, self.shape, self.dtype = variable, (shape[1], shape[0]), dtype
-        self.sparse, self.logical = flags & 0xFF == _SPARSE, bool(flags & _IS_LOGICAL)
+        self.variable = variable
+        self.shape = (shape[1], shape[0])
+        self.dtype = dtype
+        self.sparse = flags & 0xFF == _SPARSE
+        self.logical = bool(flags & _IS_LOGICAL)
         room = variable.size * (MAX_DEFLATE if variable.compressed else 1)
         if not self.sparse and shape[0] * shape[1] > room:
             raise _damaged(variable.path)
@@ -158,7 +164,8 @@ class _Columns(Storage):
             return real + 1j * parts[1].take(count) if len(parts) == 2 else real
 
         if self.sparse:
-            indices, starts = _Cursor(self.variable, 4), _Cursor(self.variable, 5).take(self.shape[0] + 1)
+            indices = _Cursor(self.variable, 4)
+            starts = _Cursor(self.variable, 5).take(self.shape[0] + 1)
             if self.logical and parts[0].left == starts[-1]:  # a logical one holds bytes, whatever its tag says
                 parts[0].dtype = np.dtype("u1")
             for run in spans(0, int(starts[-1]), SLAB_BYTES // 16):
@@ -208,7 +215,8 @@ def _strings(cursor: _Cursor, *, nested: bool = False) -> Labels | None:
 
 def _fields(cursor: _Cursor, name: str) -> Iterator[Entry]:
     """Those of a single struct, whose heading has been read."""
-    length, names = max(1, int(cursor.small_element().sum())), cursor.small_element().tobytes()
+    length = max(1, int(cursor.small_element().sum()))
+    names = cursor.small_element().tobytes()
     for start in range(0, len(names), length):
         if cursor.next_element().left:
             field = names[start : start + length].partition(b"\0")[0].decode("latin-1")
@@ -216,8 +224,10 @@ def _fields(cursor: _Cursor, name: str) -> Iterator[Entry]:
 
 
 def _entries(variable: _Variable, field: str = "") -> Iterator[Entry]:
-    flags, shape, name = _heading(cursor := _Cursor(variable))
-    kind, name = flags & 0xFF, field or name
+    cursor = _Cursor(variable)
+    flags, shape, name = _heading(cursor)
+    kind = flags & 0xFF
+    name = field or name
     if kind == _STRUCT and shape == (1, 1) and name.count("/") < MAX_NESTING:
         yield from _fields(cursor, name)
         return
@@ -235,7 +245,8 @@ def _entries(variable: _Variable, field: str = "") -> Iterator[Entry]:
 
 
 def entries(path: str, hints: Hints) -> list[Entry]:
-    found, end = list[Entry](), os.path.getsize(path)
+    found = list[Entry]()
+    end = os.path.getsize(path)
     if end < 128:
         raise _damaged(path)
     with open(path, "rb") as stream:

@@ -36,16 +36,21 @@ class _Variable:
 
 class _Header:
     def __init__(self, stream: IO[bytes]) -> None:
-        self.stream, version = stream, stream.read(4)[3]
+        self.stream = stream
+        version = stream.read(4)[3]
         self.width = 8 if version == 5 else 4
         records = self._number()
         axes = [(self._name(), self._number()) for _ in self._list()]
         self._attributes()
         self.variables: dict[str, _Variable] = {}
         for _ in self._list():
-            name, own = self._name(), [axes[self._number()] for _ in range(self._number())]
-            attributes, dtype, _ = self._attributes(), np.dtype(_TYPES[self._number(4)]), self._number()
-            shape, begin = tuple(size or records for _, size in own), self._number(4 if version == 1 else 8)
+            name = self._name()
+            own = [axes[self._number()] for _ in range(self._number())]
+            attributes = self._attributes()
+            dtype = np.dtype(_TYPES[self._number(4)])
+            _ = self._number()
+            shape = tuple(size or records for _, size in own)
+            begin = self._number(4 if version == 1 else 8)
             by_records = bool(own) and not own[0][1]
             self.variables[name] = _Variable([axis for axis, _ in own], shape, attributes, dtype, begin, by_records)
         sizes = [variable.row_bytes for variable in self.variables.values() if variable.by_records]
@@ -69,7 +74,8 @@ class _Header:
     def _attributes(self) -> dict[str, Any]:
         found = {}
         for _ in self._list():
-            name, dtype = self._name(), np.dtype(_TYPES[self._number(4)])
+            name = self._name()
+            dtype = np.dtype(_TYPES[self._number(4)])
             data = self._bytes(self._number() * dtype.itemsize)
             found[name] = data if dtype.kind == "S" else np.frombuffer(data, dtype)
         return found
@@ -79,7 +85,9 @@ class _Records(Storage):
     by_rows = True
 
     def __init__(self, path: str, variable: _Variable, shape: tuple[int, int], stride: int) -> None:
-        self.shape, self.dtype, self.stride = shape, variable.dtype, stride
+        self.shape = shape
+        self.dtype = variable.dtype
+        self.stride = stride
         self.bytes = RawFile(path, (1, (shape[0] - 1) * stride + variable.row_bytes), np.dtype("u1"), variable.begin)
 
     def read(self, row: int, column: int, out: Array) -> None:
@@ -98,7 +106,8 @@ def _stored(path: str, header: _Header, variable: _Variable) -> Storage:
 
 def _labels(path: str, header: _Header, variable: _Variable) -> Labels:
     storage = _stored(path, header, variable)
-    storage.read(0, 0, values := np.empty(storage.shape, variable.dtype))
+    values = np.empty(storage.shape, variable.dtype)
+    storage.read(0, 0, values)
     return as_labels(values)
 
 
@@ -114,7 +123,8 @@ def _coordinates(path: str, header: _Header, axis: str) -> Labels | None:
 
 
 def _open(path: str, header: _Header, key: str, hints: Hints) -> Source:
-    variable, name = header.variables[key], f"{path}:{key}"
+    variable = header.variables[key]
+    name = f"{path}:{key}"
     markers = conventions.netcdf_fill(variable.dtype, variable.attributes)
     decode = conventions.decoder(
         name, variable.dtype, variable.attributes, markers, lenient=hints.lenient, turned=False

@@ -68,5 +68,6 @@ def array_entry(path: str, name: str, stream: IO[bytes], size: int, layout: str,
 
 def entries(path: str, hints: Hints) -> list[Entry]:
     with open(path, "rb") as stream:
-        name, size = os.path.basename(path), os.path.getsize(path)
+        name = os.path.basename(path)
+        size = os.path.getsize(path)
         return [array_entry(path, name, stream, size, ".npy", partial(RawFile, path))]

@@ -21,7 +21,10 @@ class _Member(Storage):
     seconds_per_entry = 5e-8
 
     def __init__(self, path: str, member: str, shape: tuple[int, int], dtype: DType) -> None:
-        self.path, self.member, self.shape, self.dtype = path, member, shape, dtype
+        self.path = path
+        self.member = member
+        self.shape = shape
+        self.dtype = dtype
 
     def stream(self, sink: Sink) -> None:
         rows, columns = self.shape
@@ -30,7 +33,8 @@ class _Member(Storage):
                 read_header(stream, self.path)
                 for part in bands(rows, columns * self.dtype.itemsize):
                     values = np.empty((part.stop - part.start, columns), self.dtype)
-                    if len(data := stream.read(values.nbytes)) < values.nbytes:
+                    data = stream.read(values.nbytes)
+                    if len(data) < values.nbytes:
                         raise EOFError("it holds less than its header promises")
                     sink.write(part.start, 0, np.frombuffer(data, self.dtype).reshape(values.shape))
                 while stream.read(SLAB_BYTES):

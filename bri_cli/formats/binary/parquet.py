@@ -53,7 +53,8 @@ def _visit(index: Index, use: Callable[[Any], None], done: Callable[[], bool] = 
             use(file)
 
     # Arrow's code takes 30 MiB once loaded, of which reading needs a part and the job none.
-    heap.drop_code(code := os.path.realpath(os.path.dirname(arrow.__file__)))
+    code = os.path.realpath(os.path.dirname(arrow.__file__))
+    heap.drop_code(code)
     try:
         for part in takewhile(lambda _: not done(), index.parts()):
             visit(part)
@@ -68,7 +69,8 @@ def _visit(index: Index, use: Callable[[Any], None], done: Callable[[], bool] = 
 
 def _numbers(array: Any, dtype: np.dtype[np.generic]) -> Array:
     """Straight from its buffers, since Arrow's own conversion imports pandas. A null is NaN."""
-    if "decimal" in (kind := str(array.type)):
+    kind = str(array.type)
+    if "decimal" in kind:
         return np.array([np.nan if x is None else float(x) for x in array.to_pylist()])
     valid, data = array.buffers()
 
@@ -107,7 +109,10 @@ class _Columns(Storage):
     sequential, seconds_per_entry = True, 3e-8
 
     def __init__(self, index: Index, names: list[str], rows: int, dtype: np.dtype[np.generic]) -> None:
-        self.index, self.names, self.shape, self.dtype = index, names, (len(names), rows), dtype
+        self.index = index
+        self.names = names
+        self.shape = (len(names), rows)
+        self.dtype = dtype
         self.memory = 12 * MIB + _PARSED * index.largest + 4 * max(8 * rows, SLAB_BYTES)
 
     def stream(self, sink: Sink) -> None:
@@ -154,9 +159,13 @@ class Parquet(Typed):
     def __init__(self, parts: Index, hints: Hints, rows: int, kinds: dict[str, str], notes: dict[str, Any]) -> None:
         super().__init__(parts.path, hints)
         index = notes.get("index_columns", [])
-        self.parts, self.rows, self.kinds, self.indexes = parts, rows, kinds, index
+        self.parts = parts
+        self.rows = rows
+        self.kinds = kinds
+        self.indexes = index
         self.fields = [name for name in kinds if name not in index]
-        self.width, self.names = len(self.fields), [_levels(name) for name in self.fields]
+        self.width = len(self.fields)
+        self.names = [_levels(name) for name in self.fields]
         self.words = frozenset(
             j for j, x in enumerate(self.fields) if kinds[x] not in _KINDS and "decimal" not in kinds[x]
         )
@@ -175,7 +184,8 @@ class Parquet(Typed):
         def take(file: Any) -> None:
             for group in takewhile(lambda _: len(found[fields[0]]) < count, range(file.num_row_groups)):
                 for part in _groups(len(found), file.metadata.row_group(group).num_rows):
-                    table = file.read_row_group(group, names := list(found)[part], use_threads=False)
+                    names = list(found)[part]
+                    table = file.read_row_group(group, names, use_threads=False)
                     for name in names:
                         for chunk in table.column(name).slice(0, count - len(found[name])).chunks:
                             found[name] += _texts(chunk)
@@ -205,7 +215,8 @@ class Parquet(Typed):
     @cached_property
     def _index(self) -> tuple[Labels | None, bool]:
         """That of pandas: columns of its own, or a range."""
-        if stored := [name for name in self.indexes if isinstance(name, str) and name in self.kinds]:
+        stored = [name for name in self.indexes if isinstance(name, str) and name in self.kinds]
+        if stored:
             labels = list(zip(*self._read(stored, self.rows)))
             return labels, not (stored[0].startswith("__index_level_") and labels and are_row_numbers(labels))
         for span in (x for x in self.indexes if isinstance(x, dict)):
@@ -219,7 +230,8 @@ class Parquet(Typed):
 
     def numbers(self, layout: Layout) -> Source:
         fields = [self.fields[j] for j in layout.numbers]
-        if wordy := [self.fields[j] for j in layout.numbers if j in self.words]:
+        wordy = [self.fields[j] for j in layout.numbers if j in self.words]
+        if wordy:
             raise InputError(
                 f"column {wordy[0]!r} of {self.name} holds {self.kinds[wordy[0]]}, not numbers; leave it out."
             )
@@ -230,7 +242,8 @@ class Parquet(Typed):
 
 def entries(path: str, hints: Hints) -> list[Entry]:
     schemas: list[Any] = []
-    _visit(parts := Index(path), lambda file: schemas.append(_schema(file)), lambda: bool(schemas))
+    parts = Index(path)
+    _visit(parts, lambda file: schemas.append(_schema(file)), lambda: bool(schemas))
     rows, fields, notes = schemas[0]
     nested = [name for name, kind in fields if "<" in kind and not kind.startswith("dictionary")]
     if nested or len(dict(fields)) < len(fields):

@@ -22,7 +22,8 @@ def _number(data: bytes, at: int) -> tuple[int, int]:
     """A number of seven bits a byte, and its end."""
     value = 0
     for shift in range(0, 70, 7):
-        value, at = value | (data[at] & 127) << shift, at + 1
+        value = value | (data[at] & 127) << shift
+        at = at + 1
         if data[at - 1] < 128:
             return value, at
     raise ValueError("a number has no end")
@@ -39,7 +40,8 @@ def _skip(kind: int, data: bytes, at: int = 0, depth: int = 0) -> int:
         raise ValueError("it is nested too deeply")
     if kind == _STRUCT:
         while header := data[at]:
-            at, kind = at + 1 if header > 15 else _number(data, at + 1)[1], header & 15
+            at = at + 1 if header > 15 else _number(data, at + 1)[1]
+            kind = header & 15
             if _BYTE < kind < _DOUBLE:  # most values, so they get no call of their own
                 while data[at] > 127:
                     at += 1
@@ -50,7 +52,8 @@ def _skip(kind: int, data: bytes, at: int = 0, depth: int = 0) -> int:
     if kind == _BINARY:
         return sum(_number(data, at))
     if kind in (_LIST, _SET):
-        kind, (count, at) = data[at] & 15, _list_header(data, at)
+        kind = data[at] & 15
+        count, at = _list_header(data, at)
         if count > len(data):
             raise IndexError
         for _ in range(count):
@@ -63,7 +66,8 @@ def _skip(kind: int, data: bytes, at: int = 0, depth: int = 0) -> int:
 
 class Index:
     def __init__(self, path: str) -> None:
-        self.path, self._window = path, 1 << 12
+        self.path = path
+        self._window = 1 << 12
         self._before = self._after = b""  # all but the list of row groups
         self._parts: list[tuple[int, int, int]] = []  # the start, the bytes and the number of some row groups
         with open(path, "rb") as stream:
@@ -98,8 +102,10 @@ class Index:
             while True:
                 data = files.bytes_at(stream.fileno(), min(self._window, end - at), at)
                 try:
-                    if (size := length(data)) <= len(data):
-                        at, self._window = at + size, max(1 << 12, size * 5 // 4)
+                    size = length(data)
+                    if size <= len(data):
+                        at = at + size
+                        self._window = max(1 << 12, size * 5 // 4)
                         return data[:size]
                 except IndexError:
                     pass
@@ -111,7 +117,8 @@ class Index:
         while (header := take(lambda data: 1 if data[0] > 15 or not data[0] else _number(data, 1)[1])) != b"\0":
             field = field + (header[0] >> 4) if header[0] > 15 else _number(header, 1)[0] >> 1
             if field == _ROW_GROUPS and header[0] & 15 == _LIST:
-                self._before, self._after = self._after + header, b""
+                self._before = self._after + header
+                self._after = b""
                 for _ in range(_list_header(take(lambda data: _list_header(data, 0)[1]), 0)[0]):
                     self._add(at, len(take(partial(_skip, _STRUCT))))
             else:

@@ -38,7 +38,9 @@ class Object:
 
 class Parser:
     def __init__(self, stream: IO[bytes]) -> None:
-        self.stream, self.position, self.held = stream, 0, 0
+        self.stream = stream
+        self.position = 0
+        self.held = 0
         self.referred: list[str] = []  # symbols and environments
         if int.from_bytes(self.read(14)[2:6]) == 3:
             self.read(self._integer())  # the name of the writer's encoding
@@ -72,7 +74,8 @@ class Parser:
             if flags & _HAS_ATTRIBUTES:
                 self.object(depth)
             tag = self.object(depth).items[:1] if flags & _HAS_TAG else []
-            found.items.append(value := self.object(depth))
+            value = self.object(depth)
+            found.items.append(value)
             found.attributes[str(*tag)], flags = value, self._integer()
         if flags & 0xFF != _NULL:
             found.items.append(self._rest(flags, depth))
@@ -80,7 +83,9 @@ class Parser:
 
     def _alternative(self, depth: int) -> Object:
         """R's compact forms of a vector."""
-        kind, state, attributes = self.object(depth).items[0].items[0], self.object(depth), self.object(depth)
+        kind = self.object(depth).items[0].items[0]
+        state = self.object(depth)
+        attributes = self.object(depth)
         if kind.startswith("wrap_") or kind == "deferred_string":
             found: Object = state.items[0]
             found.is_text = found.is_text or kind == "deferred_string"
@@ -112,7 +117,8 @@ class Parser:
         return self._rest(self._integer(), depth + 1)
 
     def _rest(self, flags: int, depth: int) -> Object:
-        kind, found = flags & 0xFF, Object()
+        kind = flags & 0xFF
+        found = Object()
         self._hold(0)
         if depth > 16 * MAX_NESTING:
             raise EOFError("it is nested too deeply")
@@ -124,12 +130,14 @@ class Parser:
         if kind in (_PAIRS, _ALTERNATIVE):
             return self._pairs(flags, depth) if kind == _PAIRS else self._alternative(depth)
         if kind == _CHARACTERS:
-            self._hold(length := self._integer())
+            length = self._integer()
+            self._hold(length)
             encoding = "latin-1" if flags & _LATIN_1 else "utf-8"
             return Object(["NA" if length == -1 else self.read(length).decode(encoding, "replace")])
         if kind in _NUMBERS:
             found = Object([], _NUMBERS[kind], self._length(), self.position)
-            if (size := found.length * np.dtype(found.kind).itemsize) and found.length <= _SHORT:
+            size = found.length * np.dtype(found.kind).itemsize
+            if size and found.length <= _SHORT:
                 found.items = np.frombuffer(self.read(size), found.kind).tolist()
             else:
                 self._skip(size)

@@ -35,7 +35,10 @@ class RawFile(Storage):
         self, path: str, shape: tuple[int, int], dtype: DType, offset: int = 0, descriptor: int | None = None
     ) -> None:
         """Read `path`; or read and write a duplicate of `descriptor`."""
-        self.path, self.shape, self.dtype, self.offset = path, shape, dtype, offset
+        self.path = path
+        self.shape = shape
+        self.dtype = dtype
+        self.offset = offset
         self.descriptor = files.open_file(path, files.READ) if descriptor is None else os.dup(descriptor)
         self.close = weakref.finalize(self, os.close, self.descriptor)
         self.end = offset + shape[0] * shape[1] * dtype.itemsize
@@ -65,7 +68,8 @@ class RawFile(Storage):
 
     def announce(self, rows: slice, columns: slice) -> None:
         size, stride = ((count * self.dtype.itemsize) for count in (columns.stop - columns.start, self.shape[1]))
-        first, end = self._position(rows.start, columns.start), self._position(rows.stop - 1, columns.stop)
+        first = self._position(rows.start, columns.start)
+        end = self._position(rows.stop - 1, columns.stop)
         apart = stride - size > _GAP
         files.read_ahead(
             self.descriptor, [(at, at + size) for at in range(first, end, stride)] if apart else [(first, end)]
@@ -78,11 +82,14 @@ class RawFile(Storage):
                 self.read(row + part.start, column, slab)
                 out[part] = slab
             return
-        data, position = as_bytes(out), self._position(row, column)
+        data = as_bytes(out)
+        position = self._position(row, column)
         if out.shape[1] == self.shape[1]:
             whole = files.read_at(self.descriptor, data, position)
         else:
-            width, stride, whole = out[0].nbytes, self.shape[1] * out.itemsize, True
+            width = out[0].nbytes
+            stride = self.shape[1] * out.itemsize
+            whole = True
             with _ROW_BY_ROW if width < _GAP else nullcontext():
                 for start in range(0, len(data), width):
                     into = data[start : start + width]
@@ -110,7 +117,8 @@ class RawFile(Storage):
         flat = rows * self.shape[1] + columns
         if (np.diff(flat) < 0).any():
             order = np.argsort(flat, kind="stable")
-            flat, values = flat[order], values[order]
+            flat = flat[order]
+            values = values[order]
         repeated = bool((np.diff(flat) == 0).any())
         breaks = (np.diff(flat) * size > _GAP) | (np.diff(flat * size // SLAB_BYTES) > 0)
         edges = [0, *(np.flatnonzero(breaks) + 1).tolist(), len(flat)]

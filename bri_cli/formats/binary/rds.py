@@ -47,8 +47,11 @@ class _Columns(Storage):
     sequential, seconds_per_entry = True, 5e-8
 
     def __init__(self, path: str, vector: Object, shape: tuple[int, int]) -> None:
-        self.path, self.vector, self.shape = path, vector, (shape[1], shape[0])
-        self.dtype, self.memory = np.result_type(vector.kind, float), 8 * SLAB_BYTES + decoder_memory(path)
+        self.path = path
+        self.vector = vector
+        self.shape = (shape[1], shape[0])
+        self.dtype = np.result_type(vector.kind, float)
+        self.memory = 8 * SLAB_BYTES + decoder_memory(path)
 
     def stream(self, sink: Sink) -> None:
         writer = RowWriter(sink, self.shape[1])
@@ -61,7 +64,8 @@ def _strings(path: str, vector: Object) -> list[str]:
     if not vector.kind:
         return [str(item) for item in vector.items]
     numbers = [x for run in _runs(path, vector) for x in run.real.tolist()] if vector.length <= MAX_ORDER else []
-    if levels := _strings(path, vector.attributes["levels"]) if "levels" in vector.attributes else None:
+    levels = _strings(path, vector.attributes["levels"]) if "levels" in vector.attributes else None
+    if levels:
         return [levels[int(x) - 1] if 1 <= x <= len(levels) else "NA" for x in numbers]
     return [f"{x:.0f}" if x % 1 == 0 else f"{x:.15g}" for x in numbers]
 
@@ -81,9 +85,11 @@ def _open(path: str, value: Object, shape: tuple[int, ...]) -> Source:
 
 def _entries(path: str, name: str, value: Object, depth: int = 0) -> Iterator[Entry]:
     """Of a list, its items are named by their path in it."""
-    classes, opener = set(value.attribute("class")), partial(_open, path, value)
+    classes = set(value.attribute("class"))
+    opener = partial(_open, path, value)
     if value.is_text or "factor" in classes:
-        count, words = value.length or len(value.items), partial(_labels, path, value)
+        count = value.length or len(value.items)
+        words = partial(_labels, path, value)
         yield Entry(name, (count,), "character", "RDS", partial(opener, ()), False, words=words, hidden=depth > 1)
     elif "Dim" in value.attributes and classes:
         what = f"a {min(classes)} of R's package Source; {_CONVERT}, or Matrix::writeMM if it is large"
@@ -98,7 +104,8 @@ def _entries(path: str, name: str, value: Object, depth: int = 0) -> Iterator[En
             name, shape, np.dtype(value.kind).name, "RDS, column-major", partial(opener, shape), hidden=depth > 1
         )
     else:
-        names, frame = value.attribute("names"), "data.frame" in classes
+        names = value.attribute("names")
+        frame = "data.frame" in classes
         if frame:
             numeric = sum(bool(isinstance(x, Object) and x.kind) for x in value.items)
             yield replace(Entry.refused(name, f"an R data.frame; {_CONVERT}"), auxiliary=numeric < 2 and depth > 0)
@@ -116,7 +123,8 @@ def entries(path: str, hints: Hints) -> list[Entry]:
             except (IndexError, AttributeError, TypeError) as error:
                 raise EOFError("an object is malformed") from error
             stream.read(1)  # reaches the checksum
-            if found := list(_entries(path, os.path.basename(path), value)):
+            found = list(_entries(path, os.path.basename(path), value))
+            if found:
                 return found
     except Unreadable:
         pass

@@ -29,13 +29,16 @@ class Sliced(Storage):
     def __init__(
         self, array: Any, name: str, dtype: DType | None = None, decode: Decoder | None = None, copies: float = 2.5
     ) -> None:
-        self.array, self.name, self.decode = array, name, decode
+        self.array = array
+        self.name = name
+        self.decode = decode
         self.dtype = np.dtype(array.dtype if dtype is None else dtype)
         self.flat = len(array.shape) == 1
         shape = (1, int(array.shape[0])) if self.flat else (int(array.shape[0]), int(array.shape[1]))
         chunks = getattr(array, "chunks", None)
         self.sequential = isinstance(chunks, tuple) and all(isinstance(side, int) for side in chunks)
-        self.chunks, self.turned = (1, 1), False
+        self.chunks = (1, 1)
+        self.turned = False
         if self.sequential and chunks:
             stored = (1, *chunks) if self.flat else chunks
             self.chunks = min(stored[0], shape[0]), min(stored[1], shape[1])
@@ -85,7 +88,8 @@ class Sliced(Storage):
         if not self.sequential:
             return super().stream(sink)
         heap.return_large_buffers()
-        (height, width), shape = self.chunks, self.stored_shape
+        height, width = self.chunks
+        shape = self.stored_shape
         count = max(1, min(_CHUNKS_PER_READ, _PIECE_BYTES // (height * width * self.dtype.itemsize)))
         across = min(count, -(-shape[1] // width))
         write = (lambda row, column, values: sink.write(column, row, values.T)) if self.turned else sink.write
@@ -103,14 +107,16 @@ class Decoded(View):
 
     def __init__(self, stored: Source, decode: Decoder, dtype: DType) -> None:
         super().__init__(stored)
-        self.decode, self.dtype = decode, dtype
+        self.decode = decode
+        self.dtype = dtype
 
     def announce(self, rows: slice, columns: slice) -> None:
         self.inner.storage.announce(rows, columns)
 
     def read(self, row: int, column: int, out: Array) -> None:
         for part in spans(0, len(out), max(1, SLAB_BYTES // 8 // out.shape[1])):
-            self.inner.read(row + part.start, column, values := np.empty(out[part].shape, self.inner.dtype))
+            values = np.empty(out[part].shape, self.inner.dtype)
+            self.inner.read(row + part.start, column, values)
             out[part] = self.decode(values, row + part.start, column)
 
 

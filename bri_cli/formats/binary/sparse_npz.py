@@ -31,7 +31,8 @@ class _Array:
             raise EOFError(f"{name} is not a plain array")
 
     def take(self, count: int) -> Array:
-        if len(data := self.stream.read(count * self.dtype.itemsize)) < count * self.dtype.itemsize:
+        data = self.stream.read(count * self.dtype.itemsize)
+        if len(data) < count * self.dtype.itemsize:
             raise EOFError("it holds less than its header promises")
         return np.frombuffer(data, self.dtype)
 
@@ -47,13 +48,17 @@ class _Sparse(Storage):
     sequential, memory, seconds_per_entry = True, 24 * SLAB_BYTES, 1e-8
 
     def __init__(self, path: str, form: str, shape: tuple[int, int], dtype: np.dtype[np.generic]) -> None:
-        self.path, self.form, self.shape, self.dtype = path, form, shape, dtype
+        self.path = path
+        self.form = form
+        self.shape = shape
+        self.dtype = dtype
 
     def _entries(self, stack: ExitStack) -> Iterator[tuple[Array, Array, Array]]:
         archive = stack.enter_context(zipfile.ZipFile(self.path))
         data = _Array(stack, archive, "data")
         if self.form == "coo":
-            rows, columns = _Array(stack, archive, "row"), _Array(stack, archive, "col")
+            rows = _Array(stack, archive, "row")
+            columns = _Array(stack, archive, "col")
             for count in (run.stop - run.start for run in spans(0, data.size, _RUN)):
                 yield rows.take(count), columns.take(count), data.take(count)
         elif self.form == "dia":
@@ -62,16 +67,19 @@ class _Sparse(Storage):
                 diagonal, at = np.unravel_index(
                     np.arange(run.start, run.stop), data.shape, "F" if data.fortran else "C"
                 )
-                down, values = at - offsets[diagonal], data.take(len(at))
+                down = at - offsets[diagonal]
+                values = data.take(len(at))
                 inside = (at < self.shape[1]) & (down >= 0) & (down < self.shape[0])
                 yield down[inside], at[inside], values[inside]
         else:
-            starts, indices = _Array(stack, archive, "indptr").whole(), _Array(stack, archive, "indices")
+            starts = _Array(stack, archive, "indptr").whole()
+            indices = _Array(stack, archive, "indices")
             height, width = data.shape[1:] if self.form == "bsr" else (1, 1)
             down, across = np.divmod(np.arange(height * width), width)
             for run in spans(0, int(starts[-1]), max(1, _RUN // (height * width))):
                 major = np.searchsorted(starts, np.arange(run.start, run.stop), "right") - 1
-                minor, values = indices.take(len(major)).astype(np.int64), data.take(len(major) * height * width)
+                minor = indices.take(len(major)).astype(np.int64)
+                values = data.take(len(major) * height * width)
                 yield (major[:, None] * height + down).ravel(), (minor[:, None] * width + across).ravel(), values
 
     def stream(self, sink: Sink) -> None:
@@ -88,7 +96,8 @@ class _Sparse(Storage):
 def entry(path: str, archive: zipfile.ZipFile) -> Entry:
     with ExitStack() as stack:
         form = "".join(_Array(stack, archive, "format").whole().astype(str))
-        shape, dtype = tuple(_Array(stack, archive, "shape").whole().tolist()), _Array(stack, archive, "data").dtype
+        shape = tuple(_Array(stack, archive, "shape").whole().tolist())
+        dtype = _Array(stack, archive, "data").dtype
     if form not in ("csr", "csc", "coo", "bsr", "dia") or len(shape) != 2:
         return Entry.refused("the array", f"a sparse {form} array of {len(shape)} dimension(s); save a 2-D one as CSR")
 

@@ -36,12 +36,14 @@ def _attributes(array: Any) -> dict[str, Any]:
 
 
 def _open(nodes: dict[str, Any], key: str, path: str, hints: Hints) -> Source:
-    array, name = nodes[key], f"{path}:{key}"
+    array = nodes[key]
+    name = f"{path}:{key}"
     stored = (names for _, _, names in os.walk(os.path.join(path, array.path)))
     written = sum(name.replace(".", "").removeprefix("c").isdigit() for names in stored for name in names)
     expected = math.prod(-(-size // side) for size, side in zip(array.shape, array.shards or array.chunks))
     warn_of_unwritten(name, written, expected, array.fill_value)
-    markers, flat = conventions.marker_like(array.fill_value), array.ndim == 1
+    markers = conventions.marker_like(array.fill_value)
+    flat = array.ndim == 1
     decode = conventions.decoder(
         name, np.dtype(array.dtype), _attributes(array), markers, lenient=hints.lenient, turned=flat
     )

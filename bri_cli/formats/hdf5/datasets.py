@@ -73,8 +73,10 @@ def _entry(path: str, name: str, dataset: Any, banner: bytes, hints: Hints) -> E
         dtype = dialects.number_type(dataset)
         described = str(dataset.dtype) if dtype is None else dtype.name
     except (TypeError, ValueError):  # a type that NumPy cannot express
-        dtype, described = None, "opaque"
-    stated, by_octave = dialects.stores_transpose(dataset, banner), bool(dialects.octave_type(dataset))
+        dtype = None
+        described = "opaque"
+    stated = dialects.stores_transpose(dataset, banner)
+    by_octave = bool(dialects.octave_type(dataset))
     turned = stated or (by_octave and not hints.transposed)  # for Octave, --transposed says what bri sees anyway
     layout = "HDF5, " + ("chunks " + "×".join(map(str, dataset.chunks)) if dataset.chunks else "contiguous")
     layout += "".join(f", {name}" for _, name in sources.filters(dataset))

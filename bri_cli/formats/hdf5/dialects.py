@@ -65,7 +65,8 @@ def stores_transpose(dataset: Any, banner: bytes) -> bool:
 def is_auxiliary(dataset: Any) -> bool:
     if in_frame(dataset):
         return not dataset.name.endswith("values")
-    if kind := octave_type(dataset) or octave_type(dataset.parent):
+    kind = octave_type(dataset) or octave_type(dataset.parent)
+    if kind:
         return not (kind.endswith(_OCTAVE_NUMBERS) and dataset.name.endswith("/value"))
     internal = "MATLAB_sparse" in dataset.parent.attrs or (
         dataset.name.startswith(("/#refs#", "/#subsystem#", "/_types", "/lookup/")) or "/_i_table/" in dataset.name

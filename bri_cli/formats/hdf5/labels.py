@@ -17,7 +17,8 @@ def find_labels(dataset: Any, shape: tuple[int, int], turned: bool) -> Sides:
     try:
         if in_frame(dataset):
             group = dataset.parent
-            rows, columns = _axis(group, "axis1") or _axis(group, "index"), _axis(group, "block0_items")
+            rows = _axis(group, "axis1") or _axis(group, "index")
+            columns = _axis(group, "block0_items")
         else:
             scales = [_scale(axis) for axis in dataset.dims] + [None]
             rows, columns = (scales[1], scales[0]) if turned and dataset.ndim == 2 else scales[:2]

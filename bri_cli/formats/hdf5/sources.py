@@ -79,13 +79,16 @@ def follow(file: Any, key: str, name: str) -> Any:
             except KeyError:  # an earlier job's handle, not yet collected, may have it open with another folder
                 gc.collect()
                 return file[key]
-        file, key = open_file(locate(link.filename, file.filename, name)), link.path
+        file = open_file(locate(link.filename, file.filename, name))
+        key = link.path
     raise InputError(f"{name} is behind more than {MAX_NESTING} links; name the dataset itself.")
 
 
 def _reopened(dataset: Any, folder: str) -> Any:
     """With relative paths taken from `folder`. The library keeps those of the first opening, so that one ends."""
-    file, key, access = dataset.file, dataset.name, h5py.h5p.create(h5py.h5p.DATASET_ACCESS)
+    file = dataset.file
+    key = dataset.name
+    access = h5py.h5p.create(h5py.h5p.DATASET_ACCESS)
     access.set_efile_prefix(os.fsencode(os.path.abspath(folder)))
     access.set_virtual_prefix(os.fsencode(os.path.abspath(folder)))
     dataset.id.close()
@@ -123,8 +126,12 @@ class _Virtual:
     """Slices like the dataset, with one source open at a time. The library would keep them all, with their caches."""
 
     def __init__(self, dataset: Any, mappings: list[_Mapping], chunks: tuple[int, ...], name: str) -> None:
-        self.shape, self.dtype, self.fill, self.chunks = dataset.shape, dataset.dtype, dataset.fillvalue, chunks
-        self.mappings, self.name = mappings, name
+        self.shape = dataset.shape
+        self.dtype = dataset.dtype
+        self.fill = dataset.fillvalue
+        self.chunks = chunks
+        self.mappings = mappings
+        self.name = name
         self.open: tuple[tuple[str, str], Any] = (("", ""), None)
         self.bounds = np.array([[(part.start, part.stop) for part in x.target] for x in mappings]).reshape(
             -1, len(chunks), 2
@@ -139,7 +146,8 @@ class _Virtual:
 
     def __getitem__(self, index: Any) -> Array:
         wanted = [range(size)[part] for part, size in zip(np.index_exp[index], self.shape)]
-        out, near = np.full([len(axis) for axis in wanted], self.fill, self.dtype), np.ones(len(self.mappings), bool)
+        out = np.full([len(axis) for axis in wanted], self.fill, self.dtype)
+        near = np.ones(len(self.mappings), bool)
         for axis, part in enumerate(wanted):
             near &= (self.bounds[:, axis, 0] < part.stop) & (self.bounds[:, axis, 1] > part.start)
         for mapping in (self.mappings[i] for i in np.flatnonzero(near)):
@@ -174,16 +182,22 @@ def _narrowed(part: slice, taken: Array) -> slice:
 def _virtual(dataset: Any, name: str, files: list[str] | None, depth: int) -> Any:
     if depth > MAX_NESTING:
         raise InputError(f"{name} nests virtual datasets more than {MAX_NESTING} deep, or refers to itself; repack it.")
-    home, mappings, regular, covered = dataset.file.filename, [], True, 0
+    home = dataset.file.filename
+    mappings = []
+    regular = True
+    covered = 0
     chunks = [1] * dataset.ndim
     for part in dataset.virtual_sources():
         path = home if part.file_name == "." else locate(part.file_name, home, name)
-        source, target = follow(open_file(path), part.dset_name, name), _slices(part.vspace, dataset.shape)
+        source = follow(open_file(path), part.dset_name, name)
+        target = _slices(part.vspace, dataset.shape)
         if not isinstance(source, h5py.Dataset):
             raise InputError(
                 f"{name} keeps its numbers in {part.dset_name} of {path}, which is no dataset; restore it."
             )
-        chosen, shape, count = _slices(part.src_space, source.shape), source.shape, part.vspace.get_select_npoints()
+        chosen = _slices(part.src_space, source.shape)
+        shape = source.shape
+        count = part.vspace.get_select_npoints()
         if chosen and (
             len(chosen) != len(shape)
             or math.prod(_lengths(chosen)) != count
@@ -213,15 +227,18 @@ def _virtual(dataset: Any, name: str, files: list[str] | None, depth: int) -> An
 
 def readable(dataset: Any, name: str, files: list[str] | None, depth: int = 0) -> Any:
     """Something that slices as the dataset should. With `files` to add its sources to, it also warns of gaps."""
-    home, found = dataset.file.filename, files if files is not None else []
+    home = dataset.file.filename
+    found = files if files is not None else []
     found.append(home)
     _load_filters(dataset, name)
     if dataset.is_virtual:
         return _virtual(dataset, name, files, depth)
     if dataset.external:
-        left, folders = dataset.nbytes, set()
+        left = dataset.nbytes
+        folders = set()
         for other, offset, size in dataset.external:
-            found.append(path := locate(other, home, name))
+            path = locate(other, home, name)
+            found.append(path)
             if os.path.getsize(path) < offset + min(size, left):
                 raise InputError(f"{name} keeps its numbers in {path}, which is truncated; copy it again.")
             if not path.endswith(other):

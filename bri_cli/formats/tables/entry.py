@@ -12,11 +12,12 @@ from bri_cli.formats.grounds import Ground, Reading
 from bri_cli.formats.source import Source
 from bri_cli.formats.storage import Storage
 from bri_cli.formats.tables.choosing import plain_names
-from bri_cli.formats.tables.columns import Columns
 from bri_cli.formats.tables.kinds import is_complex, is_whole, suggests_id, whole_value
 from bri_cli.formats.tables.lists import Listed, has_usual_names, keys_recur
 from bri_cli.formats.tables.model import HEAD_ROWS, Layout, Table
+from bri_cli.formats.tables.oblong import OblongColumns
 from bri_cli.formats.tables.sheet import Sheet
+from bri_cli.formats.tables.square import SquareColumns
 from bri_cli.formats.tables.triangles import find_triangle, lacks_diagonal
 from bri_cli.formats.tables.values import doubt_codes, doubt_totals, without_codes
 
@@ -45,58 +46,94 @@ def _scrutinize(sheet: Sheet, matrix: Source, base: Storage) -> None:
         doubt_codes(matrix.rebased(base), place, hints.missing, remedy)
 
 
-def _halved(table: Table, layout: Layout, matrix: Source, reading: Reading) -> Source:
+def _is_padded_with_zeros(table: Table, layout: Layout) -> bool:
+    """Whether its first row has only zeros beyond the diagonal, as PLINK's `square0` writes a triangle."""
+    beyond = table.whole_row(layout.skip)[layout.numbers[0] + 1 :]
+    return bool(beyond) and all(is_whole(cell) and not whole_value(cell) for cell in beyond if cell)
+
+
+def _halved(table: Table, layout: Layout, source: Source, reading: Reading) -> Source:
     """A square matrix with its ids from beside the file, and mirrored if it is one triangle."""
-    name, how, side = table.name, table.hints.symmetric, layout.triangle
-    ids, plink = None if layout.labels or table.typed else id_files.beside(name), _PLINK.fullmatch(name)
-    if side and (len(id_files.read(ids)) == matrix.shape[0] + 1 if ids else _NO_DIAGONAL.fullmatch(name)):
-        raise lacks_diagonal(name)
-    if not side and (plink or (ids and not how)) and not table.typed:
-        beyond = table.whole_row(layout.skip)[layout.numbers[0] + 1 :]
-        side = "lower" if beyond and all(is_whole(x) and not whole_value(x) for x in beyond if x) else None  # square0
-    if side and how != "none":
-        ground = Ground.STATED if plink or how else Ground.ASSUMED
+    name = table.name
+    stated = table.hints.symmetric
+    ids = None if layout.labels or table.typed else id_files.beside(name)
+    is_plinks = bool(_PLINK.fullmatch(name))
+
+    side = layout.triangle
+    if side:
+        is_one_short = len(id_files.read(ids)) == source.shape[0] + 1 if ids else _NO_DIAGONAL.fullmatch(name)
+        if is_one_short:
+            raise lacks_diagonal(name)
+    elif not table.typed and (is_plinks or (ids and not stated)) and _is_padded_with_zeros(table, layout):
+        side = "lower"
+
+    if side and stated != "none":
         done = f"{name} holds a {side} triangle, which is read as half of a symmetric matrix"
+        ground = Ground.STATED if is_plinks or stated else Ground.ASSUMED
         reading.decide(ground, done, f"say which is meant with --symmetric {side} or none")
-        matrix = views.from_triangle(matrix, side, "symmetric", alone=bool(layout.triangle) and not table.typed)
-    elif side and table.typed:
-        matrix = replace(views.from_triangle(matrix, side, "symmetric"), mirror=None, side=None, hermitian=False)
+        source = views.from_triangle(source, side, "symmetric", alone=bool(layout.triangle) and not table.typed)
+    elif side and table.typed:  # its missing cells become zeros
+        source = replace(views.from_triangle(source, side, "symmetric"), mirror=None, side=None, hermitian=False)
+
     if table.hints.flag == "--":
-        reading.options["symmetric"] = how or side or "none"
-    return id_files.with_ids(matrix, ids)
+        reading.options["symmetric"] = stated or side or "none"
+    return id_files.with_ids(source, ids)
+
+
+def _first_cells(table: Table, layout: Layout) -> list[str]:
+    return [row[j] for row in table.head[layout.skip :] for j in layout.numbers[:64]]
+
+
+def _doubt_long_numbers(table: Table, layout: Layout, reading: Reading) -> None:
+    for cell in _first_cells(table, layout):
+        if 15 < len(cell) < 300 and cell.isdecimal() and int(cell) != float(cell):
+            remedy = "if those matter, subtract an offset, or save the table as 64-bit integers in .npy"
+            rival = f"{cell} has more digits than a double"
+            return reading.decide(Ground.DEFAULT, f"{table.name} is read as doubles", remedy, rival)
 
 
 def _open(table: Table, layout: Layout, reading: Reading, *, square: bool) -> Source:
-    matrix, reading = table.numbers(layout), reading.copy()
-    numbers = [row[j] for row in table.head[layout.skip :] for j in layout.numbers[:64]] if not square else []
-    if matrix.dtype.kind not in "iu":
-        for cell in [x for x in numbers if len(x) > 15 and x.isdecimal() and len(x) < 300 and int(x) != float(x)][:1]:
-            done, rival = f"{table.name} is read as doubles", f"{cell} has more digits than a double"
-            remedy = "if those matter, subtract an offset, or save the table as 64-bit integers in .npy"
-            reading.decide(Ground.DEFAULT, done, remedy, rival)
+    source = table.numbers(layout)
+    reading = reading.copy()
     sheet = Sheet(table, layout)
+    if not square and source.dtype.kind not in "iu":
+        _doubt_long_numbers(table, layout, reading)
+
+    # A bare array is looked through only for codes among the coordinates of a prediction.
     is_looked_at = bool(table.head) or (table.hints.missing.is_offered and table.hints.flag != "--rhs-")
-    scrutiny = partial(_scrutinize, sheet, matrix) if is_looked_at and layout.numbers else None
-    matrix = replace(matrix, labels=cache(sheet.labels), reading=reading, sheet=sheet)
-    matrix = replace(matrix, scrutiny=None if layout.triangle else scrutiny or matrix.scrutiny)
-    matrix = replace(
-        matrix,
+    scrutiny = source.scrutiny
+    if layout.triangle:
+        scrutiny = None
+    elif is_looked_at and layout.numbers:
+        scrutiny = partial(_scrutinize, sheet, source)
+
+    source = replace(
+        source,
+        labels=cache(sheet.labels),
         named_ids=layout.named_ids or (layout.with_index and table.index()[1]),
-        unshown=matrix.unshown and not layout.labels,
+        unshown=source.unshown and not layout.labels,
+        reading=reading,
+        sheet=sheet,
+        scrutiny=scrutiny,
     )
-    return _halved(table, layout, matrix, reading) if square else matrix
+    return _halved(table, layout, source, reading) if square else source
 
 
 def _entry(table: Table, layout: Layout, reading: Reading, *, square: bool) -> Entry:
-    described = [table.described, *[f"{layout.triangle} triangle"] * bool(layout.triangle)]
-    described += [f"{layout.skip} header row(s)"] * (not table.typed) + [f"{len(layout.labels)} label column(s)"]
-    some = (row[j] for row in table.head[layout.skip :] for j in layout.numbers[:64])
-    dtype, shape = (
-        "complex128" if any(map(is_complex, some)) else "float64",
-        (table.count - layout.skip, len(layout.numbers)),
+    described = [table.described]
+    if layout.triangle:
+        described.append(f"{layout.triangle} triangle")
+    if not table.typed:
+        described.append(f"{layout.skip} header row(s)")
+    described.append(f"{len(layout.labels)} label column(s)")
+
+    return Entry(
+        name=os.path.basename(table.name),
+        shape=(table.count - layout.skip, len(layout.numbers)),
+        dtype="complex128" if any(map(is_complex, _first_cells(table, layout))) else "float64",
+        layout=", ".join(described),
+        open=partial(_open, table, layout, reading, square=square),
     )
-    opener = partial(_open, table, layout, reading, square=square)
-    return Entry(os.path.basename(table.name), shape, dtype, ", ".join(described), opener)
 
 
 def _as_list(table: Table, *, square: bool) -> Listed | None:
@@ -104,7 +141,8 @@ def _as_list(table: Table, *, square: bool) -> Listed | None:
     is_likely = 3 <= table.width <= 5 and table.hints.label_columns is None
     if given != "none" and (given or is_likely):
         try:
-            if (listed := Listed(table, square=square)).fits:
+            listed = Listed(table, square=square)
+            if listed.fits:
                 return listed
         except InputError:
             if given:
@@ -117,16 +155,34 @@ def _as_list(table: Table, *, square: bool) -> Listed | None:
     return None
 
 
+def _square_layout(table: Table, reading: Reading) -> Layout:
+    if len(table.head) >= HEAD_ROWS and table.width <= 5:
+        raise NotSquareError(f"{table.name} has many more rows than columns, so it is not a square matrix.")
+    return find_triangle(table, reading) or SquareColumns(table, reading, square=True).layout()
+
+
+def _is_rather_a_list(listed: Listed, reading: Reading) -> bool:
+    """Three lines of a list are also a matrix, and so are four, under a header of numbers."""
+    name = listed.table.name
+    settle = "say which with ~entries from0, from1, ids or none"
+    if listed.has_usual_names or any(decision.ground is Ground.ASSUMED for decision in reading.decisions):
+        listed.reading.decide(Ground.ASSUMED, f"{name} is read as a list of entries, not a matrix", settle)
+        return True
+    if len({key for row in listed.rows for key in row[:2]}) < len(listed.rows):
+        reading.decide(Ground.DEFAULT, f"{name} is read as a matrix", settle, "may be a list of entries")
+    return False
+
+
 def _square(table: Table) -> Entry:
+    """A square matrix, or a list of its entries."""
     flag = table.hints.flag
     listed = _as_list(table, square=True)
-    if listed and (table.hints.entries or (listed.named and (listed.is_connected or len(listed.rows) == 1))):
+    if listed and listed.is_stated:
         return listed.entry()
+
     reading = table.reading.copy()
     try:
-        if len(table.head) >= HEAD_ROWS and table.width <= 5:
-            raise NotSquareError(f"{table.name} has many more rows than columns, so it is not a square matrix.")
-        layout = find_triangle(table, reading) or Columns(table, reading, square=True).matrix()
+        layout = _square_layout(table, reading)
     except InputError as error:
         if listed and (listed.is_connected or listed.has_usual_names):
             return listed.entry()
@@ -135,14 +191,10 @@ def _square(table: Table) -> Entry:
         elif isinstance(error, NotSquareError) and 2 <= table.width <= _WIDEST_LIST and table.count > table.width:
             error.add_note(f"If it is a list of entries, give {flag}entries and {flag}columns ROW,COLUMN,VALUE.")
         raise
-    if listed and not layout.triangle and len(layout.numbers) > 1 and listed.is_connected:
-        settle = "say which with ~entries from0, from1, ids or none"
-        # Three lines of a list are also a matrix, and so are four, under a header of numbers.
-        if listed.has_usual_names or any(decision.ground is Ground.ASSUMED for decision in reading.decisions):
-            listed.reading.decide(Ground.ASSUMED, f"{table.name} is read as a list of entries, not a matrix", settle)
-            return listed.entry()
-        if len({key for row in listed.rows for key in row[:2]}) < len(listed.rows):
-            reading.decide(Ground.DEFAULT, f"{table.name} is read as a matrix", settle, "may be a list of entries")
+
+    is_whole_matrix = not layout.triangle and len(layout.numbers) > 1
+    if listed and is_whole_matrix and listed.is_connected and _is_rather_a_list(listed, reading):
+        return listed.entry()
     return _entry(table, layout, reading, square=True)
 
 
@@ -178,6 +230,6 @@ def table_entry(table: Table) -> Entry:
     if table.hints.entries and (listed := _as_list(table, square=False)):
         return listed.entry()
     reading = table.reading.copy()
-    layout = Columns(table, reading, square=False).table_of_numbers()
+    layout = OblongColumns(table, reading, square=False).layout()
     _doubt_list(table, layout, reading)
     return _entry(table, layout, reading, square=False)

@@ -43,12 +43,14 @@ def spelled(values: Sequence[Any]) -> list[str]:
     return ["" if value is None or value != value else str(value) for value in values]
 
 
-class Frame(Typed):
+class FrameTable(Typed):
     described = "DataFrame"
 
     def __init__(self, frame: Any, hints: Hints) -> None:
         super().__init__("the DataFrame", hints)
-        self.frame, self.width, self.names = frame, frame.shape[1], index_labels(frame.columns)
+        self.frame = frame
+        self.width = frame.shape[1]
+        self.names = index_labels(frame.columns)
         self.words = frozenset(j for j, kind in enumerate(frame.dtypes) if not self._is_numeric(j, kind))
         self.categorical = frozenset(j for j, kind in enumerate(frame.dtypes) if kind.name == "category")
         self.index_names = tuple(str(name) for name in frame.index.names if name is not None)
@@ -90,7 +92,9 @@ class Arrayed(Typed):
 
     def __init__(self, matrix: Source, hints: Hints) -> None:
         super().__init__(matrix.name, hints)
-        self.matrix, self.width, self.names = matrix, matrix.shape[1], None if matrix.unshown else matrix.labels()[1]
+        self.matrix = matrix
+        self.width = matrix.shape[1]
+        self.names = None if matrix.unshown else matrix.labels()[1]
         self.head = []
         if self.names and (matrix.storage.base.seekable or any(suggests_id(name[-1]) for name in self.names)):
             self.read_head()

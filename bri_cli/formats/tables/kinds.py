@@ -73,7 +73,8 @@ def tally(cells: Iterable[str]) -> Counter[Kind]:
 def holds_words(cells: Sequence[str]) -> bool:
     """Whether a column holds words and not numbers."""
     others = [cell for cell in cells if not is_number(cell)]
-    words, numbers = sum(not is_missing(cell) for cell in others), len(cells) - len(others)
+    words = sum(not is_missing(cell) for cell in others)
+    numbers = len(cells) - len(others)
     return (words > 0 and not numbers) or words >= max(2, numbers // 4)  # one word among numbers is a bad cell
 
 

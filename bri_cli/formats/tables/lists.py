@@ -126,11 +126,17 @@ class Listed(Storage):
         return keyed and listed and all(is_whole(row[2]) for row in rows)
 
     @property
+    def is_stated(self) -> bool:
+        """Whether an option or the file's name says that it is a list."""
+        return bool(self.hints.entries) or (self.named and (self.is_connected or len(self.rows) == 1))
+
+    @property
     def is_connected(self) -> bool:
         """Whether its keys recur as those of a matrix do, with no pair twice."""
         pairs = [(row[0], row[1]) for row in self.rows]
         first, second = ({pair[side] for pair in pairs} for side in (0, 1))
-        diagonal, fewest = sum(a == b for a, b in pairs), min(len(first), len(second))
+        diagonal = sum(a == b for a, b in pairs)
+        fewest = min(len(first), len(second))
         recurring = fewest * 4 <= 3 * len(pairs) or diagonal * 2 >= len(pairs) or first == second
         shared = diagonal > 0 or len(first & second) * 2 >= fewest or len(pairs) > 100
         return len(pairs) > 1 and are_distinct(pairs) and recurring and shared
@@ -151,7 +157,9 @@ class Listed(Storage):
 
     def _survey(self) -> bool:
         """Find which keys occur, and how many entries lie on each side. False if some key is no small number."""
-        self.seen, self.sides, self.balance = np.zeros((2, MAX_ORDER + 1), bool), np.zeros(3, np.int64), 0
+        self.seen = np.zeros((2, MAX_ORDER + 1), bool)
+        self.sides = np.zeros(3, np.int64)
+        self.balance = 0
         for at, _ in self._entries():
             if len(at) and (at.min() < 0 or at.max() > MAX_ORDER):
                 return False
@@ -163,58 +171,92 @@ class Listed(Storage):
             self.seen[:] = self.seen.any(axis=0)
         return True
 
+    def _take_as_numbers(self) -> bool:
+        """After a survey of keys that are whole numbers. False if too few of those occur for them to number rows."""
+        given = self.hints.entries
+        name = self.table.name
+        has_zero = bool(self.seen[:, 0].any())
+        if given:
+            self.first = int(given == "from1")
+        else:
+            self.first = 0 if has_zero or ".grm.sp" in name.lower() else 1
+        if self.first and has_zero:
+            raise InputError(f"{name} has a row or column 0, so it does not count from 1; check --entries.")
+
+        height, width = (len(side) - int(side[::-1].argmax()) - self.first for side in self.seen)
+        if self.sidecar:
+            height = width = max(height, len(id_files.read(self.sidecar)))
+        self.shape = height if self.square else max(height, self.hints.rows or 0), width
+
+        is_stated = bool(given or self.sidecar)
+        absent = height - int(self.seen[0].sum())
+        if not is_stated and 2 * absent >= height:
+            return False
+        gaps = f"{absent:,} of them never occur" if absent > 0 and not is_stated else ""
+        self.reading.decide(
+            Ground.DEFAULT, f"the keys of {name} are read as row numbers from {self.first}", _SETTLE, gaps
+        )
+        self.reading.options["entries"] = f"from{self.first}"
+        return True
+
     def _find_keys(self) -> None:
-        given, name = self.hints.entries, self.table.name
-        self.sidecar = None if self.table.typed or not self.square else id_files.beside(name)
-        whole = all(is_whole(key) for row in self.rows for key in row[:2])
-        if given != "ids" and whole and self._survey():
-            self.first = int(given == "from1" if given else not (self.seen[:, 0].any() or ".grm.sp" in name.lower()))
-            if self.first and self.seen[:, 0].any():
-                raise InputError(f"{name} has a row or column 0, so it does not count from 1; check --entries.")
-            sizes = [MAX_ORDER + 1 - int(side[::-1].argmax()) - self.first for side in self.seen]
-            if self.sidecar:
-                sizes = [max(sizes[0], len(id_files.read(self.sidecar)))] * 2
-            self.shape, used = (max(sizes[0], 0 if self.square else self.hints.rows or 0), sizes[1]), self.seen[0].sum()
-            if given or self.sidecar or 2 * used > sizes[0]:
-                gaps = f"{sizes[0] - used:,} of them never occur" * bool(
-                    used < sizes[0] and not (given or self.sidecar)
-                )
-                done = f"the keys of {name} are read as row numbers from {self.first}"
-                self.reading.decide(Ground.DEFAULT, done, _SETTLE, gaps)
-                self.reading.options["entries"] = f"from{self.first}"
+        """They are row numbers, or else ids."""
+        given = self.hints.entries
+        name = self.table.name
+        self.sidecar = id_files.beside(name) if self.square and not self.table.typed else None
+        are_whole = all(is_whole(key) for row in self.rows for key in row[:2])
+        if given != "ids" and are_whole and self._survey():
+            if self._take_as_numbers():
                 return
         elif given in ("from0", "from1"):
             raise InputError(f"the first two columns of {name} are not row numbers; give --entries ids.")
-        if whole and not given:
+
+        if are_whole and not given:
             self.reading.decide(Ground.ASSUMED, f"the keys of {name} are taken as ids, not as row numbers", _SETTLE)
-        self.ids, self.first, self.reading.options["entries"] = [{}] * 2 if self.square else [{}, {}], 0, "ids"
+        self.reading.options["entries"] = "ids"
+        self.first = 0
+        rows: dict[str, int] = {}
+        self.ids = [rows, rows if self.square else {}]
         self._survey()
         self.shape = len(self.ids[0]), len(self.ids[1])
 
     def _find_mirror(self) -> None:
-        (above, diagonal, below), order, name = self.sides.tolist(), self.shape[0], self.table.name
-        how, half = self.hints.symmetric, order * (order - 1) // 2
-        # Ids have no order of their own, so there a triangle is each pair in one order only.
-        folds = self.ids is not None and bool(self.balance) and (above + below == half or how in ("lower", "upper"))
-        self.mirrored = self.square and how != "none" and (folds or not (above and below))
-        whole = above + below == half and diagonal == order
-        if self.counted and not whole:
+        """A square matrix is mirrored if it is listed on one side of its diagonal only."""
+        above, diagonal, below = self.sides.tolist()
+        order = self.shape[0]
+        name = self.table.name
+        stated = self.hints.symmetric
+        pairs = order * (order - 1) // 2
+        is_whole_triangle = above + below == pairs and diagonal == order
+        if self.counted and not is_whole_triangle:
             raise InputError(
                 f"{name} lists {self.listed:,} entries, not the whole triangle of order {order:,}; it may be "
                 "truncated. If its third column is no count, choose the list's columns with --columns ROW,COLUMN,VALUE."
             )
+
+        # Ids have no order of their own, so there a triangle is each pair in one order only.
+        has_lone_pairs = self.ids is not None and bool(self.balance)
+        is_folded = has_lone_pairs and (above + below == pairs or stated in ("lower", "upper"))
+        self.mirrored = self.square and stated != "none" and (is_folded or not (above and below))
         if not self.square:
             return
+
         settle = "say which with --symmetric lower or none"
-        if self.mirrored and above + below and not (how or whole or self.named):
+        if self.mirrored and above + below and not (stated or is_whole_triangle or self.named):
             self.reading.decide(Ground.ASSUMED, f"{name} lists entries on one side only, which are mirrored", settle)
-        elif self.ids is not None and self.balance and not (self.mirrored or how):
+        elif has_lone_pairs and not (self.mirrored or stated):
             self.reading.decide(Ground.DEFAULT, f"{name} is not mirrored", settle, "lists some pairs in one order only")
-        if diagonal < order and not self.hints.entries and (self.mirrored or above + below == 2 * half):
-            rival = f"it lists only {diagonal} of its {order} diagonal entries"
-            self.reading.decide(Ground.DEFAULT, f"what {name} does not list is zero", "say so with ~entries", rival)
+        self._doubt_diagonal(diagonal, is_otherwise_whole=self.mirrored or above + below == 2 * pairs)
         if self.hints.flag == "--":
-            self.reading.options["symmetric"] = how or ("lower" if self.mirrored else "none")
+            self.reading.options["symmetric"] = stated or ("lower" if self.mirrored else "none")
+
+    def _doubt_diagonal(self, count: int, *, is_otherwise_whole: bool) -> None:
+        """A list of all pairs may leave out a diagonal that is not zero."""
+        order = self.shape[0]
+        if count < order and is_otherwise_whole and not self.hints.entries:
+            rival = f"it lists only {count} of its {order} diagonal entries"
+            done = f"what {self.table.name} does not list is zero"
+            self.reading.decide(Ground.DEFAULT, done, "say so with ~entries", rival)
 
     def stream(self, sink: Sink) -> None:
         for at, values in self._entries():

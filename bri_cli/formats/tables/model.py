@@ -69,7 +69,9 @@ class Table:
     described = ""  # for bri info
 
     def __init__(self, name: str, hints: Hints) -> None:
-        self.name, self.hints, self.reading = name, hints, Reading(name, hints.flag)
+        self.name = name
+        self.hints = hints
+        self.reading = Reading(name, hints.flag)
 
     @property
     def count(self) -> int:

@@ -36,11 +36,16 @@ def doubt_codes(table: Source, place: Callable[[int], str], missing: Missing, re
 
 def _ends_in_totals(table: Source) -> bool:
     """Whether the last row is the sum of the others, to the rounding of a printed table, in the first columns."""
-    height, width = table.shape[0], min(table.shape[1], _SAMPLE)
-    sums, whole, dtype = np.zeros(width), True, widened(table.dtype)
+    height = table.shape[0]
+    width = min(table.shape[1], _SAMPLE)
+    sums = np.zeros(width)
+    whole = True
+    dtype = widened(table.dtype)
     for rows in bands(height, width * dtype.itemsize):
-        table.read(rows.start, 0, values := np.empty((rows.stop - rows.start, width), dtype))
-        sums, whole = sums + values.real.sum(axis=0), whole and not (values.real % 1).any()
+        values = np.empty((rows.stop - rows.start, width), dtype)
+        table.read(rows.start, 0, values)
+        sums = sums + values.real.sum(axis=0)
+        whole = whole and not (values.real % 1).any()
     last: Array = values[-1].real
     by_chance = whole and (height * width < 12 or np.abs(last).sum() < 20)
     close = np.abs(sums - 2 * last) <= (1e-3 if width > 2 else 1e-9) * np.abs(last)

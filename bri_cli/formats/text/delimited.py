@@ -49,7 +49,9 @@ class Text(Table):
 
     def __init__(self, path: str, hints: Hints, *, marked_rows: bool = False) -> None:
         super().__init__(path, hints)
-        self.marked_rows, self.decimal, self.longest = marked_rows, hints.decimal, 0
+        self.marked_rows = marked_rows
+        self.decimal = hints.decimal
+        self.longest = 0
         self.doubtful: list[int] = []  # such lines, where they are taken as comments
         self._comments: list[Line] = []
         first = islice(content_lines(path, hints, self._note), HEAD_ROWS)
@@ -74,7 +76,8 @@ class Text(Table):
         return False
 
     def _find_dialect(self) -> None:
-        texts, hints = [text for _, text in self.lines], self.hints
+        texts = [text for _, text in self.lines]
+        hints = self.hints
         if len(texts) < 3 and not any(re.search(r"\d[^A-Za-z]*$", text) for text in texts):
             texts += [text[:_SNIFFED] for _, text in self._comments if re.search(r"[,;\t| ]-?[\d.]+", text)]
         if not texts:
@@ -87,7 +90,8 @@ class Text(Table):
         )
 
     def _row(self, number: int, text: str) -> Row:
-        most, (width, length) = first_columns(self.hints), dialect.extent(text, self.delimiter)
+        most = first_columns(self.hints)
+        width, length = dialect.extent(text, self.delimiter)
         cells = dialect.split(text[: 128 * most], self.delimiter)
         if len(text) > 128 * most:
             last = dialect.split(text[-_SNIFFED:], self.delimiter)[1:] if '"' not in text[-_SNIFFED:] else []
@@ -98,7 +102,8 @@ class Text(Table):
         return Row(number, dict(enumerate(cells)) | tail, width, length, text.startswith('"'))
 
     def _read_head(self) -> list[Row]:
-        head, cells = [], 0
+        head = []
+        cells = 0
         for line in islice(self.content(), HEAD_ROWS):
             head.append(self._row(*line))
             cells += len(head[-1].cells)
@@ -153,7 +158,8 @@ class Text(Table):
 
     @cached_property
     def count(self) -> int:
-        count, limit = 0, _TALL if self.hints.square is False and self.hints.transposed else 1
+        count = 0
+        limit = _TALL if self.hints.square is False and self.hints.transposed else 1
         for count, (_, text) in enumerate(self.content(), 1):
             self.longest = max(self.longest, len(text))
             if count > limit * MAX_ORDER + MAX_PREAMBLE and not (self.hints.tall or self.hints.records):

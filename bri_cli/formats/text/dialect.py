@@ -3,6 +3,7 @@
 import csv
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 from bri_cli.errors import InputError
 from bri_cli.formats.grounds import Ground, Reading
@@ -57,39 +58,61 @@ def named_delimiter(given: str) -> str:
     return delimiter
 
 
+@dataclass(frozen=True)
+class _Merit:
+    """Of a delimiter, on some lines."""
+
+    is_clean: bool  # it cuts most of them into labels and numbers
+    numbers: int
+
+
+def _merit(lines: Sequence[str], delimiter: str) -> _Merit:
+    rows = [split(line, delimiter)[:_SAMPLE_CELLS] for line in lines]
+    rows = [row for row in rows if len(row) > 1]
+    numbers = sum(is_number(cell) for row in rows for cell in row)
+
+    # A label may hold any of the delimiters; the cells beside it tell.
+    clean = 0
+    for row in rows:
+        ends_without_words = not any(map(is_word, row[len(row) // 2 :]))
+        starts_with_numbers = all(map(is_number, row[: (len(row) + 1) // 2]))
+        if ends_without_words or starts_with_numbers:
+            clean += 1
+    return _Merit(numbers > 0 and 2 * clean > len(lines), numbers)
+
+
+def _spaces_beat_commas(head: Sequence[str], lines: Sequence[str], reading: Reading) -> bool:
+    """For lines that are standard CSV, and also numbers with decimal commas between spaces."""
+    if len({extent(line, SPACE)[1] for line in lines}) > 1:
+        return False
+    headers = [line for line in head[: len(head) // 2 or 1] if not any(map(is_number, split(line, ",")[-1:]))]
+    if headers:
+        return extent(headers[-1], ",")[1] == 1
+    done = f"{reading.name} is cut at its commas"
+    reading.decide(Ground.DEFAULT, done, "say which with ~delimiter comma or space", "they may be decimal marks")
+    return False
+
+
 def find_delimiter(head: Sequence[str], reading: Reading, *, square: bool) -> str:
     """The one that cuts the later lines into mostly numbers. Standard CSV comes before spaces and decimal commas."""
     lines = head[len(head) // 2 :][-10:]
-
-    def merit(delimiter: str) -> tuple[bool, int]:
-        rows = [row for line in lines if len(row := split(line, delimiter)[:_SAMPLE_CELLS]) > 1]
-        numbers = sum(is_number(cell) for row in rows for cell in row)
-        # A label may hold any of the delimiters; the cells beside it tell.
-        halves = ((row[len(row) // 2 :], row[: (len(row) + 1) // 2]) for row in rows)
-        clean = sum(not any(map(is_word, end)) or all(map(is_number, start)) for end, start in halves)
-        return numbers > 0 and 2 * clean > len(lines), numbers
-
-    merits = {delimiter: merit(delimiter) for delimiter in ("\t", ";", "|", SPACE, ",")}
+    merits = {delimiter: _merit(lines, delimiter) for delimiter in ("\t", ";", "|", SPACE, ",")}
     for delimiter in "\t;|":
-        cuts_all = merits[delimiter][1] and all(len(split(line, delimiter)) > 1 for line in lines)
-        if (merits[delimiter][0] or cuts_all) and merits[delimiter][1] * 2 >= merits[SPACE][1]:
+        merit = merits[delimiter]
+        cuts_all = merit.numbers > 0 and all(len(split(line, delimiter)) > 1 for line in lines)
+        if (merit.is_clean or cuts_all) and 2 * merit.numbers >= merits[SPACE].numbers:
             return delimiter
-    counts = {extent(line, ",")[1] for line in lines}
-    standard = merits[","][1] and len(counts) == 1 and not any(map(_NOT_CSV.search, lines))
-    if merits[SPACE][0] and not any(re.search(r",\s|\s,", line) for line in lines):
-        spaced = {extent(line, SPACE)[1] for line in lines}
-        headers = [line for line in head[: len(head) // 2 or 1] if not any(map(is_number, split(line, ",")[-1:]))]
-        if not standard or (headers and len(spaced) == 1 and extent(headers[-1], ",")[1] == 1):
-            return SPACE
-        if not headers and len(spaced) == 1:
-            done, rival = f"{reading.name} is cut at its commas", "they may be decimal marks"
-            reading.decide(Ground.DEFAULT, done, "say which with ~delimiter comma or space", rival)
-    if standard or merits[","][0]:
-        return ";" if not square and _is_one_column(head, reading) else ","
-    best = max("\t;|, ", key=lambda delimiter: merits[delimiter][1])
+
+    is_even = len({extent(line, ",")[1] for line in lines}) == 1
+    is_standard = merits[","].numbers > 0 and is_even and not any(map(_NOT_CSV.search, lines))
+    may_be_spaced = merits[SPACE].is_clean and not any(re.search(r",\s|\s,", line) for line in lines)
+    if may_be_spaced and (not is_standard or _spaces_beat_commas(head, lines, reading)):
+        return SPACE
+
+    best = "," if is_standard or merits[","].is_clean else max("\t;|, ", key=lambda mark: merits[mark].numbers)
     if best == "," and not square and _is_one_column(head, reading):
-        return ";"
-    if merits[best][1]:
+        return ";"  # which it does not have
+    if merits[best].numbers:
         return best
     return next((mark for mark in "\t;, " if mark in lines[-1].strip()), ",")
 
@@ -100,7 +123,8 @@ def _is_one_column(head: Sequence[str], reading: Reading) -> bool:
     lines = [line.strip() for line in head[titled:]]
     if not all(map(_ONE_NUMBER.fullmatch, lines)) or (titled and "," in head[0]) or "," not in "".join(lines):
         return False
-    if given := reading.options.get("decimal"):
+    given = reading.options.get("decimal")
+    if given:
         return given == ","
     if any("," not in line or re.search(r",0\d|^-0,", line) for line in lines):
         return True
@@ -110,7 +134,8 @@ def _is_one_column(head: Sequence[str], reading: Reading) -> bool:
         done = f"{reading.name} is read as one column with decimal commas"
         reading.decide(Ground.ASSUMED if counted else Ground.SHOWN, done, settle)
         return True
-    done, rival = f"{reading.name} is read as two columns of whole numbers", "may be one with decimal commas"
+    done = f"{reading.name} is read as two columns of whole numbers"
+    rival = "may be one with decimal commas"
     reading.decide(Ground.DEFAULT, done, settle, rival)
     return False
 

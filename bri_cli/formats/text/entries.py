@@ -18,7 +18,8 @@ def _laid_out(text: Text) -> Entry:
 
 def _settled(text: Text) -> Entry:
     """Lines that may be comments or rows are what the shape needs them to be."""
-    hints, wanted = text.hints, {text.hints.rows, text.hints.fewer_rows}
+    hints = text.hints
+    wanted = {text.hints.rows, text.hints.fewer_rows}
     if hints.square is False and hints.rows is None and text.count and text.doubtful:  # counting finds them all
         text.doubt_comments()
     if hints.square or len(text.doubtful) < min(text.count, 100):
@@ -33,12 +34,14 @@ def _settled(text: Text) -> Entry:
 
 
 def table(path: str, hints: Hints) -> Entry:
-    text, runnable = Text(path, hints), hints.square is not False and not hints.entries
+    text = Text(path, hints)
+    runnable = hints.square is not False and not hints.entries
     if runnable and (found := runs.counted(text)):
         return found
     if runnable and (len(text.lines) == 1 or text.width == 1):
         with suppress(*(InputError,) * (hints.square is None)):
-            if found := runs.packed(text):
+            found = runs.packed(text)
+            if found:
                 return found
     return _settled(text)
 

@@ -99,7 +99,8 @@ def is_content(text: str) -> bool:
 def content_lines(path: str, hints: Hints, is_row: Callable[[Line], bool] = lambda _: False) -> Iterator[Line]:
     """Without blank lines, and without comments unless one `is_row`. A quoted label may span a few lines."""
     with opened(path, hints) as stream:
-        lines, skipped = all_lines(stream, path), 0
+        lines = all_lines(stream, path)
+        skipped = 0
         for number, text in lines:
             if not is_content(text) and not (is_comment(text) and is_row((number, text.rstrip("\n\x1a")))):
                 skipped += 1 + len(text) // 1024
@@ -119,7 +120,8 @@ def batches(path: str, hints: Hints, after: int = 0) -> Iterator[tuple[int, str]
     with opened(path, hints) as stream:
         for _ in islice(all_lines(stream, path), after):
             pass
-        first, skipped = after + 1, 0
+        first = after + 1
+        skipped = 0
         while text := stream.read(_BATCH):
             text += (rest := stream.readline(MAX_LINE))
             if len(rest) == MAX_LINE:

@@ -41,11 +41,13 @@ def parse_rows(lines: Sequence[str], delimiter: str | None, width: int) -> Array
     """Lines of `width` real numbers with single delimiters and nothing else; None for any other text."""
     if width < _WIDE:
         return parse_plain("\n".join([*lines, ""]), delimiter, width)
-    values, mark = np.empty((len(lines), width)), delimiter or ("\t" if "\t" in lines[0] else " ")
+    values = np.empty((len(lines), width))
+    mark = delimiter or ("\t" if "\t" in lines[0] else " ")
     for row, line in zip(values, lines):
         if not _is_bare(line) or (mark != "," and "," in line):
             return None
-        if len(found := _loaded(f"[{line if mark == ',' else line.replace(mark, ',')}]")) != width:
+        found = _loaded(f"[{line if mark == ',' else line.replace(mark, ',')}]")
+        if len(found) != width:
             return None
         row[:] = np.frombuffer(_packed(found))
     return values
@@ -60,7 +62,8 @@ def parse_plain(text: str, delimiter: str | None, width: int) -> Array | None:
         return None
     if width > 1:
         marks = data.translate(None, _IN_A_NUMBER)
-        if (mark := marks[:1]) not in ((delimiter.encode(),) if delimiter else (b" ", b"\t")):
+        mark = marks[:1]
+        if mark not in ((delimiter.encode(),) if delimiter else (b" ", b"\t")):
             return None
         if marks != (mark * (width - 1) + b"\n") * (len(marks) // width):
             return None

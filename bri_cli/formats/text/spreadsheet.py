@@ -28,7 +28,8 @@ def _has_bare_formulas(archive: zipfile.ZipFile) -> bool:
         with archive.open(name) as stream:
             data = b""
             while more := stream.read(MIB):
-                if (b"<f" in (data := data[-4096:] + more) or b":f" in data) and _BARE_FORMULA.search(data):
+                data = data[-4096:] + more
+                if (b"<f" in data or b":f" in data) and _BARE_FORMULA.search(data):
                     return True
     return False
 
@@ -48,7 +49,8 @@ def _rows(sheet: Any, formulas: Any) -> Iterator[list[Any]]:
 def _lines(rows: Iterator[list[Any]], name: str) -> Iterator[bytes]:
     blank = width = 0
     for number, row in enumerate(rows, 1):
-        blank, width = 0 if any(cell is not None for cell in row) else blank + 1, max(width, len(row))
+        blank = 0 if any(cell is not None for cell in row) else blank + 1
+        width = max(width, len(row))
         if blank > MAX_SKIPPED:
             raise too_blank(number, name)
         cells = ("" if x is None else '"' + x.replace('"', '""') + '"' if _needs_quotes(x) else str(x) for x in row)
@@ -84,7 +86,8 @@ def entries(path: str, hints: Hints) -> list[Entry]:
                 book = openpyxl.load_workbook(stack.enter_context(watched(path)), True, False, values, keep_links=False)
                 return stack.enter_context(closing(book))
 
-            book, formulas = load(values=True), load(values=False) if bare else None
+            book = load(values=True)
+            formulas = load(values=False) if bare else None
             sheets = [sheet for sheet in book.worksheets if hints.dataset == sheet.title] or book.worksheets
             rows = {x.title: _rows(x, formulas and formulas[x.title]) for x in sheets}
             copies = {

@@ -20,6 +20,7 @@ _WRITERS: dict[str, type[Writer]] = {
 
 
 def writer_for(path: str, result: Result) -> Writer:
-    if (kind := _WRITERS.get(os.path.splitext(path)[1].lower())) is None:
+    kind = _WRITERS.get(os.path.splitext(path)[1].lower())
+    if kind is None:
         raise InputError(f"the output {path} has no known extension; use one of {', '.join(_WRITERS)}.")
     return kind(result)

@@ -20,7 +20,8 @@ class Giv(Writer):
         if result.name not in ("inverse", "matrix") or result.dtype.kind == "c":
             raise not_symmetric()
         self._labels = result.rows or result.columns or []
-        if odd := id_files.unfit(self._labels):
+        odd = id_files.unfit(self._labels)
+        if odd:
             raise InputError(
                 f"a .giv.id file cannot hold the label {' '.join(odd)!r}; rename it, or write .h5 or .csv."
             )
@@ -31,10 +32,14 @@ class Giv(Writer):
     def write(self, stream: TextIO, values: Storage) -> None:
         """The lower triangle by rows, numbered from 1. Raises if the upper differs."""
         m = self.result.shape[0]
-        probe, forward, backward = np.random.default_rng(0).standard_normal(m), np.zeros(m), np.zeros(m)
-        sizes, numbers = np.zeros(m), [f" {j + 1} " for j in range(m)]
+        probe = np.random.default_rng(0).standard_normal(m)
+        forward = np.zeros(m)
+        backward = np.zeros(m)
+        sizes = np.zeros(m)
+        numbers = [f" {j + 1} " for j in range(m)]
         for rows, slab in slabs(values, 0, m, m):
-            forward[rows], sizes[rows] = np.einsum("ij,j->i", slab, probe), np.abs(slab).sum(axis=1)
+            forward[rows] = np.einsum("ij,j->i", slab, probe)
+            sizes[rows] = np.abs(slab).sum(axis=1)
             backward += np.einsum("ij,i->j", slab, probe[rows])
             for i, row in enumerate(slab, rows.start):
                 entries = map(add, numbers, joined(row[: i + 1], ",").split(","))

@@ -16,7 +16,8 @@ class _Guarded(RawIOBase):
     """A file for the library, which crashes if a write fails. The first failure is kept, and raised outside it."""
 
     def __init__(self, descriptor: int) -> None:
-        self.descriptor, self.position = descriptor, 0
+        self.descriptor = descriptor
+        self.position = 0
         self.failure: OSError | None = None
         self.lost: list[tuple[int, bytes]] = []  # small writes since then, which the library may read back
 
@@ -28,7 +29,9 @@ class _Guarded(RawIOBase):
         view = memoryview(buffer).cast("B")
         view[:] = files.bytes_at(self.descriptor, len(view), self.position).ljust(len(view), b"\0")
         for start, data in self.lost:
-            if (first := max(start, self.position)) < (stop := min(start + len(data), self.position + len(view))):
+            first = max(start, self.position)
+            stop = min(start + len(data), self.position + len(view))
+            if first < stop:
                 view[first - self.position : stop - self.position] = data[first - start : stop - start]
         self.position += len(view)
         return len(view)

@@ -18,7 +18,8 @@ from bri_cli.formats.writers.result import FORMAT_VERSION, Result, Writer, slabs
 class Hdf5(Writer):
     def __init__(self, result: Result) -> None:
         super().__init__(result)
-        if odd := next((text for label in result.labels() for text in label if "\0" in text), None):
+        odd = next((text for label in result.labels() for text in label if "\0" in text), None)
+        if odd:
             raise InputError(f"HDF5 cannot hold the label {odd!r}; rename it, or write .csv.")
 
     def header(self) -> bytes | None:
@@ -56,7 +57,8 @@ def _header(result: Result) -> bytes:
         properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
         properties.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
         properties.set_obj_track_times(False)
-        kind, space = h5py.h5t.py_create(result.dtype), h5py.h5s.create_simple(result.stored_shape)
+        kind = h5py.h5t.py_create(result.dtype)
+        space = h5py.h5s.create_simple(result.stored_shape)
         offset = h5py.h5d.create(file.id, result.name.encode(), kind, space, properties).get_offset()
         del file["_"]
     return stream.getvalue().ljust(offset, b"\0")[:offset]

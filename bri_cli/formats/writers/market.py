@@ -19,10 +19,12 @@ class Market(Writer):
 
     def write(self, stream: TextIO, values: Storage) -> None:
         """The format goes down the columns."""
-        (height, width), complex_ = self.result.shape, self.result.dtype.kind == "c"
+        height, width = self.result.shape
+        complex_ = self.result.dtype.kind == "c"
         stream.write(f"%%MatrixMarket matrix array {'complex' if complex_ else 'real'} general\n{height} {width}\n")
         for columns in spans(0, width, max(1, 8 * SLAB_BYTES // (height * self.result.dtype.itemsize))):
-            values.read(0, columns.start, strip := np.empty((height, columns.stop - columns.start), self.result.dtype))
+            strip = np.empty((height, columns.stop - columns.start), self.result.dtype)
+            values.read(0, columns.start, strip)
             for column in strip.T:
                 lines = (f"{x.real!r} {x.imag!r}" for x in column.tolist()) if complex_ else [joined(column, "\n")]
                 stream.write("\n".join(lines) + "\n")

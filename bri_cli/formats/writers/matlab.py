@@ -20,7 +20,8 @@ class Matlab(Writer):
         _write(path, self.result, values)
 
     def export_bytes(self) -> int:
-        (height, width), parts = self.result.shape, len(self.result.edges or ())
+        height, width = self.result.shape
+        parts = len(self.result.edges or ())
         return (height + _SIDE) * (width + _SIDE) * self.result.dtype.itemsize + 2048 * parts
 
     def others_in(self, path: str) -> str:

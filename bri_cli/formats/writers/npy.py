@@ -10,8 +10,10 @@ from bri_cli.formats.writers.result import Writer
 
 class Npy(Writer):
     def header(self) -> bytes:
-        result, stream = self.result, BytesIO()
-        (m, b), shape = result.shape, result.stored_shape
+        result = self.result
+        stream = BytesIO()
+        m, b = result.shape
+        shape = result.stored_shape
         if result.edges and m % b:
             raise InputError("blocks of unequal size do not fit in one .npy array; write them to .h5.")
         shape = (m // b, b, b) if result.edges else shape

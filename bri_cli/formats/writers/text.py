@@ -68,7 +68,9 @@ class Rows(Writer):
         super().__init__(result)
         if not path.lower().endswith((".csv", ".tsv")):
             raise InputError(f"the predictions are a text table, so -o {path} must end in .csv or .tsv.")
-        self.delimiter, self.names, self.cells = "," if path.lower().endswith(".csv") else "\t", header, cells
+        self.delimiter = "," if path.lower().endswith(".csv") else "\t"
+        self.names = header
+        self.cells = cells
 
     def write(self, stream: TextIO, values: Storage) -> None:
         stream.write(_cells(self.names, self.delimiter) + "\n")

@@ -21,7 +21,8 @@ _TRUTHS = {"1": True, "true": True, "t": True, "0": False, "false": False, "f": 
 def _read(given: Path | Iterable[Any], option: str) -> tuple[Labels, str]:
     name = option
     if isinstance(given, str | os.PathLike):
-        if not os.path.exists(name := os.fspath(given)):
+        name = os.fspath(given)
+        if not os.path.exists(name):
             raise InputError(f"--{option} {name} does not exist; give a file of ids, one a line.")
         if not name.lower().endswith(".npy"):
             return id_files.read_list(name), name
@@ -33,32 +34,45 @@ def _read(given: Path | Iterable[Any], option: str) -> tuple[Labels, str]:
     return [tuple(map(str, x if isinstance(x, tuple | list) else (x,))) for x in given], name
 
 
+def _are_ids(lines: Labels, body: Labels, ids: Labels) -> bool:
+    """Whether lines that end in 0 or 1 name rows after all. `body` is those below any header."""
+    levels = len(ids[0])
+
+    def as_id(line: tuple[str, ...]) -> tuple[str, ...]:
+        return tuple(map(as_number, line))[-levels:]
+
+    if len(lines[0]) > levels and len(body) == len(ids):  # each row has a key and a flag
+        return False
+    if levels == 1 and len(set(map(as_id, lines))) < len(lines):  # a list has no row twice
+        return False
+    return set(map(as_id, body)) <= set(map(as_id, ids))
+
+
 def _by_mask(lines: Labels, name: str, ids: Labels, *, strict: bool) -> Array | None:
-    """None if the lines are no mask."""
-    lines = [(word,) for word in lines[0]] if len(lines) == 1 and len(lines[0]) > 2 else lines
-    own, keyed = {tuple(map(as_number, label)) for label in ids}, len(lines[0]) > len(ids[0])
-    spelled = [tuple(map(as_number, line))[-len(ids[0]) :] for line in lines]
-    header = len(lines) > 2 and is_word(lines[0][-1]) and lines[0][-1].lower() not in _TRUTHS
-    flags = [_TRUTHS.get(as_number(line[-1]).lower()) for line in lines[header:]]
+    """The rows that a mask marks; None if the lines are no mask."""
+    if len(lines) == 1 and len(lines[0]) > 2:  # all on one line
+        lines = [(word,) for word in lines[0]]
+    has_header = len(lines) > 2 and is_word(lines[0][-1]) and lines[0][-1].lower() not in _TRUTHS
+    body = lines[1:] if has_header else lines
+    flags = [_TRUTHS.get(as_number(line[-1]).lower()) for line in body]
     if None in flags:
         return None
-    if (
-        set(spelled[header:]) <= own
-        and (len(ids[0]) > 1 or len(set(spelled)) == len(lines))
-        and not (keyed and len(flags) == len(ids))
-    ):
+    if _are_ids(lines, body, ids):
         if len(flags) == len(ids) == 2 and len(ids[0]) == 1:
             doubt(f"{name} is read as a list of rows, but may be a mask; write a mask as true and false.")
         return None
-    keys, mask = [line[:-1] for line in lines[header:]], np.array(flags)
-    if keys[0] and not (len(keys) == len(ids) and are_row_numbers(keys) and set(keys) != own):
+
+    keys = [line[:-1] for line in body]
+    own = {tuple(map(as_number, label)) for label in ids}
+    only_counts_rows = bool(keys[0]) and len(keys) == len(ids) and are_row_numbers(keys) and set(keys) != own
+    if keys[0] and not only_counts_rows:
         chosen = [key for key, flag in zip(keys, flags) if flag]
         return members(ids, chosen, name, strict=strict) if chosen else np.zeros(len(ids), bool)
-    if len(mask) != len(ids):
+    if len(flags) != len(ids):
         raise InputError(
-            f"{name} is a mask of {len(mask):,} values and the matrix has {len(ids):,} rows; give one a row."
+            f"{name} is a mask of {len(flags):,} values and the matrix has {len(ids):,} rows; give one a row."
         )
-    return mask
+    return np.array(flags)
 
 
 def listed(given: Path | Iterable[Any], option: str, ids: Labels, *, may_count_from_one: bool = False) -> Array:
@@ -80,7 +94,8 @@ def listed(given: Path | Iterable[Any], option: str, ids: Labels, *, may_count_f
 
 
 def given_labels(options: Options, count: int) -> Labels | None:
-    if (given := options.get("labels")) is None:
+    given = options.get("labels")
+    if given is None:
         return None
     lines, name = _read(given, "labels")
     return id_files.as_labels_of(lines, count, name)

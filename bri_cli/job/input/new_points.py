@@ -36,7 +36,8 @@ def _by_name(source: object, hints: Hints, fitted: Source, options: Options) -> 
             return open_second(source, replace(hints, columns=",".join(names)), options)
 
     table = open_second(source, hints, options)
-    ours, theirs = names_of(fitted), names_of(table)
+    ours = names_of(fitted)
+    theirs = names_of(table)
     pair = longitude_and_latitude(table)
     if pair and options.get("distance") == "globe":
         return open_second(source, replace(hints, columns=",".join(pair)), options)

@@ -67,7 +67,8 @@ class Problem:
 def hints_for(options: Options, *, square: bool | None) -> Hints:
     subset = "keep" in options or "drop" in options or options.get("match") == "common"
     reading: Any = {name: x for name, x in options.items() if FLAGS[name].reading or name == "symmetric"}
-    cap, k = int(options.get("memory") or 0), options.get("k")
+    cap = int(options.get("memory") or 0)
+    k = options.get("k")
 
     def room(size: int) -> int:
         """The order is not known yet, so it is taken that a number compresses to two bytes."""
@@ -196,7 +197,8 @@ def _posed(source: Source, labels: Sides, roster: Roster, options: Options) -> P
 
 
 def require_k(options: Options, m: int) -> None:
-    if (k := options.get("k") or 1) > m:
+    k = options.get("k") or 1
+    if k > m:
         raise InputError(f"--k {k} is more than the order of the matrix; give 1 to {m}.")
 
 

@@ -11,8 +11,8 @@ from bri_cli.errors import InputError
 from bri_cli.formats.labels import Match, some
 from bri_cli.formats.missing import Codes, Missing
 from bri_cli.formats.source import Source
-from bri_cli.formats.tables.columns import PHENOTYPES
 from bri_cli.formats.tables.known import Known
+from bri_cli.formats.tables.oblong import PHENOTYPES
 from bri_cli.formats.tables.sheet import Column, Sheet
 from bri_cli.job.input.problem import Problem
 from bri_cli.job.input.roles import cells
@@ -155,7 +155,8 @@ def _require_independent(x: Array, names: list[str]) -> None:
             f"{len(x):,} record(s) are too few for {len(names):,} coefficient(s); give more, or fewer --covariates."
         )
     r = np.linalg.qr(x / np.maximum(np.linalg.norm(x, axis=0), np.finfo(float).tiny))[1]
-    if (left := np.abs(r.diagonal()) < _DEPENDENT).any():
+    left = np.abs(r.diagonal()) < _DEPENDENT
+    if left.any():
         j = int(left.argmax())
         others = [(names[i],) for i in np.flatnonzero(np.abs(np.linalg.solve(r[:j, :j], r[:j, j])) > 1e-6)]
         raise InputError(

@@ -127,7 +127,8 @@ def copy_in_order(
             features.require_finite(rows.start, 0, values)
             yield rows, values
 
-    centre, spread = np.zeros(d), np.ones(d)
+    centre = np.zeros(d)
+    spread = np.ones(d)
     if standardize:
         centre += sum(values.sum(axis=0) for _, values in slabs()) / n
         spread = np.sqrt(sum(((values - centre) ** 2).sum(axis=0) for _, values in slabs()) / n + np.zeros(d))

@@ -82,7 +82,8 @@ def partners_of(rows: Labels | None, columns: Labels | None, name: str) -> Array
     """For each column, the row with its label; None if they stand in the same places, or cannot be paired."""
     if not (rows and columns) or rows == columns:
         return None
-    if (partners := matcher.reordering(columns, rows)) is not None:
+    partners = matcher.reordering(columns, rows)
+    if partners is not None:
         warn(
             "%s lists its rows and its columns in different orders; the diagonal is the cells whose labels agree, "
             "and results keep both orders.", name,

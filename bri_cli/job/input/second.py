@@ -73,7 +73,8 @@ def open_second(source: object, hints: Hints, options: Options) -> Source:
             dialect.pop("raw_dtype", None)
         if not dialect:
             raise
-        found = opened(hints := replace(hints, **dialect))
+        hints = replace(hints, **dialect)
+        found = opened(hints)
     either_way = hints.raw_dtype or (found.shape[0] == found.shape[1] and not found.labels()[0] and not hints.square)
     if options.get("transposed") and not hints.transposed and either_way and min(found.shape) > 1:
         doubt(
@@ -164,7 +165,8 @@ def by_position(roster: Roster, table: Source, flag: str = "--rhs-") -> Array:
 
 def _by_labels(roster: Roster, ids: Labels, labels: Labels, name: str) -> Array:
     """Rows that the matrix has left out may be in the table or not."""
-    kept, rest = np.sort(roster.rows), np.arange(len(labels))
+    kept = np.sort(roster.rows)
+    rest = np.arange(len(labels))
     if not roster.is_whole:
         ours, theirs = Match(ids, labels, name).keys
         left_out = set(ours) - {ours[i] for i in kept.tolist()}
@@ -179,7 +181,8 @@ def _in_common(
     if ids:
         ours, theirs = Match([ids[0][i] for i in roster.rows.tolist()], ids[1], table.name).common()
     else:
-        ours, theirs = np.arange(problem.m), by_position(roster, table)
+        ours = np.arange(problem.m)
+        theirs = by_position(roster, table)
     whole = np.concatenate([np.isfinite(values).all(axis=1) for _, values in table.slabs(widened(table.dtype))])[theirs]
     if not whole.any():
         raise InputError(f"every row that {table.name} shares with the matrix has a missing value; see --rhs-columns.")
@@ -261,6 +264,7 @@ def open_inverse(source: object, reading: Options, problem: Problem, options: Op
     down = Match(problem.columns, rows, inverse.name).whole() if problem.columns and rows else None
     ours = problem.file_rows
     across = Match(ours, columns, inverse.name).whole() if ours and columns else None
-    if (order := problem.file_order) is not None:
+    order = problem.file_order
+    if order is not None:
         across = np.argsort(order) if across is None else across[np.argsort(order)]
     return views.selected(inverse, down, across)

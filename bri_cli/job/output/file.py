@@ -41,15 +41,18 @@ class File(Named):
         if os.path.exists(self.path) and not os.path.isfile(self.path):
             raise InputError(f"the output {path} is a folder or a device; give a file name.")
         self.writer = writer or writer_for(path, result)
-        self.one_triangle, header = self.writer.one_triangle, self.writer.header()
-        self.header, self.export = header or b"", header is None
+        self.one_triangle = self.writer.one_triangle
+        header = self.writer.header()
+        self.header = header or b""
+        self.export = header is None
         self.end = len(self.header) + result.nbytes
         self.disk = self.end + sum(len(text) * 4 + 64 for label in result.labels() for text in label) + (1 << 15)
         if self.export:
             self.disk += self.writer.export_bytes()
         else:
             self.ready = self.partial
-        self._closing, self._syncing = threading.Event(), False
+        self._closing = threading.Event()
+        self._syncing = False
 
     def traffic(self) -> int:
         return super().traffic() + (self.disk if self.export else 0)
@@ -102,7 +105,8 @@ class File(Named):
     def require_free(self) -> None:
         if self.force:
             return
-        if others := self.writer.others_in(self.path):
+        others = self.writer.others_in(self.path)
+        if others:
             raise InputError(
                 f"{self.given} already exists and holds {others}; choose another name. --force would replace the "
                 "whole file, and all of that would be lost."
@@ -117,7 +121,8 @@ class File(Named):
         self.require_free()
         suffix, contents = self.writer.companion() or ("", b"")
         if contents:
-            Path(staged := self.ready + suffix).write_bytes(contents)
+            staged = self.ready + suffix
+            Path(staged).write_bytes(contents)
             files.sync_path(staged)
             self.rename(staged, self.path + suffix)
         elif suffix:
@@ -126,7 +131,8 @@ class File(Named):
 
     def close(self, *, keep: bool) -> None:
         self._closing.set()
-        if isinstance(values := getattr(self, "values", None), RawFile):
+        values = getattr(self, "values", None)
+        if isinstance(values, RawFile):
             values.close()  # it shares the lock
         super().close(keep=keep)
 

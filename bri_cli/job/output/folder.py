@@ -79,7 +79,8 @@ class Folder(Named):
             return self.sync_parent()
         shelf = factor_folder.shelf_name(self.ready)
         for name in sorted(os.listdir(self.ready), key=factor_folder.MANIFEST.__eq__):
-            if os.path.isdir(target := os.path.join(self.path, name)):
+            target = os.path.join(self.path, name)
+            if os.path.isdir(target):
                 shutil.rmtree(target)
             os.replace(os.path.join(self.ready, name), target)
         for entry in self._entries():

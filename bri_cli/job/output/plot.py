@@ -22,7 +22,8 @@ _CELLS = 200  # a side of a map, at most
 def require_plottable(plot: Path, inputs: Sequence[str], *, force: bool) -> None:
     if find_spec("matplotlib") is None:
         raise missing_extra("--plot", "plot")
-    if not (path := os.fspath(plot)).lower().endswith((".png", ".svg", ".pdf")):
+    path = os.fspath(plot)
+    if not path.lower().endswith((".png", ".svg", ".pdf")):
         raise InputError(f"--plot {path} has no known extension; use .png, .svg or .pdf.")
     if not os.path.isdir(os.path.dirname(path) or "."):
         raise InputError(f"the folder of --plot {path} does not exist; create it first.")
@@ -40,7 +41,8 @@ def draw_matrix(path: Path, means: Array, matrix: Source) -> None:
     sizes = np.abs(means[np.isfinite(means) & (means != 0)])
     most, usual = (float(sizes.max()), float(np.median(sizes))) if len(sizes) else (1.0, 1.0)
     figure = Figure(figsize=(7, 6), layout="constrained")
-    axes, (height, width) = figure.subplots(), matrix.shape
+    axes = figure.subplots()
+    height, width = matrix.shape
     image = axes.imshow(
         means,
         cmap=colormaps["RdBu_r"].with_extremes(bad="black"),

@@ -30,7 +30,9 @@ class Output:
 
     def __init__(self, result: Result) -> None:
         self.result = result
-        self.memory, self.disk, self.scratch = result.nbytes, 0, 0
+        self.memory = result.nbytes
+        self.disk = 0
+        self.scratch = 0
 
     def traffic(self) -> int:
         """The bytes that it takes to write it, and to check it as it is read back."""
@@ -51,7 +53,8 @@ class Output:
 
     def publish(self, report: Report) -> None:
         assert isinstance(self.values, Held)
-        values, result = self.values.values, self.result
+        values = self.values.values
+        result = self.result
         parts = [values[first : first + height, :width] for first, height, width in result.parts()]
         report.result = parts if result.edges else values.reshape(result.stored_shape)
 
@@ -66,7 +69,8 @@ class Printed(Output):
         super().__init__(result)
         self.stream = stream
         if result.nbytes > 1 << 20:
-            self.memory, self.scratch = 0, result.nbytes
+            self.memory = 0
+            self.scratch = result.nbytes
 
     def stage(self, scratch: str, *, resume: bool) -> None:
         if self.memory:
@@ -88,7 +92,9 @@ class Named(Output):
 
     def __init__(self, result: Result, path: str, inputs: Sequence[str], force: bool) -> None:
         super().__init__(result)
-        self.given, self.path, self.force = path, os.path.realpath(path), force
+        self.given = path
+        self.path = os.path.realpath(path)
+        self.force = force
         self.parent, name = self.staging_place()
         self.partial = os.path.join(self.parent, f".{name}.bri-partial")
         self.ready = os.path.join(self.parent, f".{name}.bri-ready")

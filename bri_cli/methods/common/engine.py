@@ -28,7 +28,10 @@ class Engine:
     """Records go to the scratch folder `state`; a job without one has them in its `ledger`."""
 
     def __init__(self, m: int, dtype: DType, tiling: Tiling, progress: Progress) -> None:
-        self.m, self.progress, self.resumed, self.remote_traffic = m, progress, False, 0
+        self.m = m
+        self.progress = progress
+        self.resumed = False
+        self.remote_traffic = 0
         self.state: State | None = None
         self.ledger = Ledger()
         self.cluster: Cluster | None = None
@@ -38,9 +41,12 @@ class Engine:
         self._fit(dtype, tiling)
 
     def _fit(self, dtype: DType, tiling: Tiling) -> None:
-        self.grid, self.dtype, self.blocking = Grid(self.m, tiling.tile), dtype, tiling.blocking
+        self.grid = Grid(self.m, tiling.tile)
+        self.dtype = dtype
+        self.blocking = tiling.blocking
         self.resident = Resident(tiling.capacity, Footprint(self.m, dtype.itemsize).slot_size(tiling.tile), dtype)
-        self.checkpoints, self.local = Checkpoints(self.resident), LocalRunner(tiling.threads, self.resident)
+        self.checkpoints = Checkpoints(self.resident)
+        self.local = LocalRunner(tiling.threads, self.resident)
         self.workspace = Workspace(self.resident)  # for use between phases
 
     def start(self) -> None:
@@ -102,8 +108,10 @@ class Engine:
 
     def close(self) -> None:
         self.progress.close()
-        if remote := self.remote:
-            self.remote, self.remote_traffic = None, self.remote_traffic + remote.close()
+        remote = self.remote
+        if remote:
+            self.remote = None
+            self.remote_traffic = self.remote_traffic + remote.close()
         self.local.close()
         self.checkpoints.close()
         self.workspace.let_go()

@@ -59,13 +59,18 @@ class Needs:
             return self.source.storage.base.memory
         return 0
 
+    def holding(self, count: int) -> "Needs":
+        """For a job that holds so many bytes more throughout."""
+        return replace(self, footprint=replace(self.footprint, extra=self.footprint.extra + count))
+
     def hosted(self, base: int) -> "Needs":
         """In a process that holds so many bytes before the work starts."""
         return replace(self, footprint=replace(self.footprint, base=base), host=max(0, base - _HOSTED))
 
     def allowance(self, k: int | None, blocks: int = BLOCKS) -> tuple[int, int | None]:
         """The bytes that a plan may use, and the bound that was promised, if any."""
-        footprint, available = self.footprint, machine.available_memory(self.threads)
+        footprint = self.footprint
+        available = machine.available_memory(self.threads)
         limits = [int(cap)] if (cap := self.options.get("memory")) else []
         if k and self.bounded:
             beyond = max(0, footprint.extra - HELD) + self.host

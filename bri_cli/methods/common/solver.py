@@ -22,6 +22,7 @@ from bri_cli.methods.common.engine import Engine
 from bri_cli.methods.common.questions import Diagonal, Forms, Part, Question, Solve, Target, Whole
 from bri_cli.notices import warn
 from bri_cli.runtime.store.receipts import Receipt, is_as_written
+from bri_cli.runtime.store.records import Record
 from bri_cli.slabs import bands, widened
 
 TOLERANCE = 1e-10  # of a residual, where a method stops short of the working precision
@@ -71,7 +72,7 @@ class Solver:
         raise NotImplementedError
 
     def surveyed(self) -> tuple[Scaling, Probed]:
-        """What a whole inverse is checked against."""
+        """The scaling of the matrix and its products with the probes, against which a whole inverse is checked."""
         raise NotImplementedError
 
     def kept_factors(self) -> tuple[Factors, NullPart | None]:
@@ -79,7 +80,7 @@ class Solver:
         raise NotImplementedError
 
     def require_same_matrix(self) -> None:
-        """After work was taken over from files that only seem to be the same. Raises unless that can be shown."""
+        """Raise unless saved work, taken over from files that only seemed the same, can be shown to fit the matrix."""
         raise DamagedError("the saved work")
 
     def answer(self, question: Question, target: Target) -> Verdict:
@@ -112,7 +113,8 @@ class Solver:
         self._in_groups(everything, write, target, self._marked())
         scaling, probed = self.surveyed()
         if order is not None:
-            scaling, probed = scaling.with_rows(order), probed.with_rows(order)
+            scaling = scaling.with_rows(order)
+            probed = probed.with_rows(order)
         with self.engine.progress.paused():
             verdict = check_inverse(self.engine.run, target.values, scaling, self.engine.grid_for(self.m), probed)
         return verdict.with_units(scaling, probed.norm)
@@ -150,76 +152,95 @@ class Solver:
             for part in bands(len(rows), len(x) * x.itemsize):
                 out.write(part.start, columns.start, x[:, rows[part]].T)
 
-        if done := self._marked():
+        done = self._marked()
+        if done:
             self._require_solved(_some(everything, slice(0, done)), rows, target)
         return self._in_groups(everything, write, target, done)
 
     def _marked(self) -> int:
         """How many columns a job of format 1 or 2 had finished. It kept no checksums of them."""
-        return int(np.append(self.engine.ledger.entries.get("marks", {}).get("done", []), 0).argmin())
+        marks = self.engine.ledger.entries.get("marks", {}).get("done", np.zeros(0))
+        return int(np.append(marks, 0).argmin())  # the first that is not marked
 
     def _require_solved(self, done: Group, rows: Array, target: Target) -> None:
         """A random mixture of the written solutions must solve the same mixture of their right-hand sides."""
-        dtype, count = widened(target.values.dtype), done.rhs.shape[1]
+        dtype = widened(target.values.dtype)
+        count = done.rhs.shape[1]
         sizes = np.max([np.abs(b).max(axis=0) for _, b in done.rhs.slabs(dtype)], axis=0)
         mix = random_probes(count, np.dtype(float))[:, :1] / np.where(sizes > 0, sizes, 1)[:, None]
-        written = views.of_values(target.values, "the partial output").take(None, np.arange(count))
-        b, x = (np.concatenate([part @ mix for _, part in matrix.slabs(dtype)]) for matrix in (done.rhs, written))
-        right = self._checked(replace(done, rhs=held(b, "a mixture")), lambda share: None)[0][0]
+
+        def mixed(matrix: Matrix) -> Array:
+            return np.concatenate([part @ mix for _, part in matrix.slabs(dtype)])
+
+        written = mixed(views.of_values(target.values, "the partial output").take(None, np.arange(count)))[:, 0]
+        [right], _ = self._checked(replace(done, rhs=held(mixed(done.rhs), "a mixture")), lambda share: None)
         limit = max(1e-7, 1e3 * float(np.finfo(self.dtype).eps)) * np.abs(right).max()
-        if not np.abs(right[rows] - x[:, 0]).max() <= limit:
+        if not np.abs(right[rows] - written).max() <= limit:
             raise DamagedError("the partial output")
 
     def _is_split(self, group: Group) -> bool:
         return group.rhs.dtype.kind == "c" and self.dtype.kind != "c"
 
     def _checked(self, group: Group, advance: Advance) -> tuple[Array, Verdict]:
-        """A real solver takes the two parts of a complex column one after the other."""
+        """As `solutions`. A real solver takes the two parts of a complex column one after the other."""
         if not self._is_split(group):
             return self.solutions(group, advance)
-        (real, first), (imaginary, second) = (
-            self.solutions(replace(group, rhs=views.mapped(group.rhs, part)), lambda share: advance(share / 2))
-            for part in (lambda values, _: values.real, lambda values, _: values.imag)
-        )
+
+        def solutions_of(part: Callable[[Array], Array]) -> tuple[Array, Verdict]:
+            rhs = views.mapped(group.rhs, lambda values, _: part(values))
+            return self.solutions(replace(group, rhs=rhs), lambda share: advance(share / 2))
+
+        real, first = solutions_of(np.real)
+        imaginary, second = solutions_of(np.imag)
         return real + 1j * imaginary, max(first, second, key=lambda verdict: verdict.residual)
 
-    def _in_groups(
-        self,
-        everything: Group,
-        write: Write,
-        target: Target,
-        start: int = 0,
-    ) -> Verdict:
+    def _one_group(self, everything: Group, columns: slice, write: Write, target: Target) -> Record:
+        """Solve for these columns and write them. Returns their receipt and their verdict."""
+        count = columns.stop - columns.start
+        group = _some(everything, columns)
+        x, verdict = self._checked(group, lambda share: self.engine.progress.advance(count * share))
+
+        receipt = Receipt(target.values)
+        write(receipt, columns, group, x)
+        figures = [verdict.residual, verdict.rcond or 0, verdict.error, verdict.inverse_norm]
+        return receipt.record | {"stop": np.asarray(columns.stop), "verdict": np.array(figures)}
+
+    def _in_groups(self, everything: Group, write: Write, target: Target, start: int = 0) -> Verdict:
         """Each group leaves a receipt, by which it is read back: at the end, or by a run that continues this one."""
-        engine, count, shelf = self.engine, everything.rhs.shape[1], target.shelf
-        width, records = max(1, self.width // (1 + self._is_split(everything))), []
+        engine = self.engine
+        shelf = target.shelf and engine.make(target.shelf)
+        count = everything.rhs.shape[1]
+        width = max(1, self.width // 2) if self._is_split(everything) else self.width
         engine.progress.begin(count)
         engine.progress.advance(start, earlier=True)
+
+        records = []
         while start < count:
-            record = shelf and engine.recall(engine.make(shelf)("columns", start))
-            stop = int(record["stop"]) if record else count
+            record = engine.recall(shelf("columns", start)) if shelf else None
             if record and is_as_written(record, target.values):
-                engine.progress.advance(stop - start, earlier=True)
+                engine.progress.advance(int(record["stop"]) - start, earlier=True)
             else:
                 if record and target.kept:
                     warn("a part of the partial output is damaged; computing it again.")
-                columns, receipt = slice(start, stop := min(stop, start + width)), Receipt(target.values)
-                group = _some(everything, columns)
-                x, verdict = self._checked(group, lambda share, n=stop - start: engine.progress.advance(n * share))  # type: ignore[misc]
-                write(receipt, columns, group, x)
-                del x
-                figures = [verdict.residual, verdict.rcond or 0, verdict.error, verdict.inverse_norm]
-                record = receipt.record | {"stop": np.asarray(stop), "verdict": np.array(figures)}
+                stop = min(start + width, int(record["stop"]) if record else count)
+                record = self._one_group(everything, slice(start, stop), write, target)
                 if shelf:
                     engine.note(shelf("columns", start), record)
             records.append(record)
-            start = stop
+            start = int(record["stop"])
+
         if shelf and not all(is_as_written(record, target.values) for record in records):
             raise DamagedError("the partial output")
-        verdicts = np.array([record["verdict"] for record in records] or [np.zeros(4)])
-        residual, _, error, inverse_norm = verdicts.max(axis=0).tolist()
-        return Verdict(residual, float(verdicts[:, 1].min()) or None, error, inverse_norm)
+        return _worst(records)
 
 
 def _some(group: Group, columns: slice) -> Group:
     return replace(group, rhs=group.rhs.take(None, np.arange(columns.start, columns.stop)))
+
+
+def _worst(records: list[Record]) -> Verdict:
+    """Of the verdicts of some groups."""
+    if not records:
+        return Verdict(0.0, None)
+    residuals, rconds, errors, inverse_norms = np.array([record["verdict"] for record in records]).T
+    return Verdict(float(residuals.max()), float(rconds.min()) or None, float(errors.max()), float(inverse_norms.max()))

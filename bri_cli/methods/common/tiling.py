@@ -48,7 +48,8 @@ def _shared(n: int, capacity: int, threads: int) -> Blocking:
     room = capacity - 2 * threads - 2
     # Threads that update a panel change its tiles in place, and share the few that stream past it.
     panel = min(n, max(room, capacity - threads // 3 - 8) // n)
-    panel -= Blocking(panel=panel).keeps_multipliers and panel < n
+    if Blocking(panel=panel).keeps_multipliers and panel < n:
+        panel -= 1
     column_fits = n + 2 + TILES_A_TASK * (threads - 1) <= capacity
     blocking = Blocking(threads, depth=1, panel=max(1, panel), shared=True, left_looking=panel >= 1)
     # A whole column is one task, which the other threads must have enough work to cover.
@@ -84,37 +85,52 @@ class Choice:
 
     def with_tile(self, tile: int, budget: int, blocking: Blocking | None = None) -> Tiling:
         """`blocking` is that of a job to continue."""
-        footprint, n = self.footprint, ceil_div(self.footprint.m, tile)
+        footprint = self.footprint
+        n = ceil_div(footprint.m, tile)
         threads = fit_threads(footprint, tile, 1 if self.workers else min(self.threads, n * n), budget)
-        least, forced = TILES_A_TASK * threads, int(os.environ.get("BRI_RESIDENT", 0))
+
+        least = TILES_A_TASK * threads
         everything = 2 * n * (n + 1) + least
+        forced = int(os.environ.get("BRI_RESIDENT", 0))
         capacity = max(least, forced or min(everything, footprint.capacity(tile, threads, budget)))
-        if not forced and (not self.resident or tile < SMALLEST_TILE or capacity < _FEWEST_SHARED):
-            capacity, fresh = least, Blocking(self.workers or threads)
+        is_worth_keeping = self.resident and tile >= SMALLEST_TILE and capacity >= _FEWEST_SHARED
+        if not (forced or is_worth_keeping):
+            capacity = least
+            fresh = Blocking(self.workers or threads)
+        elif self.workers:
+            fresh = _separate(n, capacity, self.workers)
         else:
-            fresh = _separate(n, capacity, self.workers) if self.workers else _shared(n, capacity, threads)
+            fresh = _shared(n, capacity, threads)
         return Tiling(tile, threads, capacity, footprint.peak(tile, threads, capacity), blocking or fresh)
 
     def _seconds(self, tiling: Tiling) -> float:
         """For a general inverse on the nominal machine."""
-        m, tile, blocking = self.footprint.m, tiling.tile, tiling.blocking
-        n, cores = ceil_div(m, tile), self.workers or tiling.threads
-        product = 2 * tile**3 / _CORE_FLOPS
+        tile = tiling.tile
+        blocking = tiling.blocking
+        n = ceil_div(self.footprint.m, tile)
+        cores = self.workers or tiling.threads
+        product = 2 * tile**3 / _CORE_FLOPS  # of two tiles; the inverse takes n³ of those
+
         # Small tiles multiply more slowly, and large ones leave more to triangular solves and to pivoting.
-        work = n**3 * product * (1 + 70 / tile + (0.95 if blocking.tournament else 0.3) / n) / cores
-        waiting = min(1.0, (cores - 1) / 8) * n * product * (8 if blocking.shared else cores)
+        pivoting = 0.95 if blocking.tournament else 0.3
+        work = n**3 * product * (1 + 70 / tile + pivoting / n) / cores
+        waiting = min(1.0, (cores - 1) / 8) * n * product * (8 if blocking.shared else cores)  # for each panel
         tasks = n**3 / (blocking.depth or n)
-        serial = _SERIAL_TASK_SECONDS * (
-            20 * tasks / blocking.area / n ** bool(blocking.depth) if self.workers else n**3
-        )
+        parallel = work + waiting + tasks * _TASK_SECONDS / cores
+
+        if not self.workers:
+            scheduled: float = n**3
+        elif blocking.depth:
+            scheduled = 20 * tasks / blocking.area / n  # in bundles, each as dear as 20 tasks
+        else:
+            scheduled = 20 * tasks / blocking.area
         moved = _cost(n, tiling.capacity, blocking) * tile * tile * self.footprint.itemsize
-        return max(work + waiting + tasks * _TASK_SECONDS / cores, serial) + moved / (
-            _CACHE_BYTES if self.cached else _DISK_BYTES
-        )
+        return max(parallel, _SERIAL_TASK_SECONDS * scheduled) + moved / (_CACHE_BYTES if self.cached else _DISK_BYTES)
 
     def best(self, budget: int) -> Tiling:
         """Use every thread if that leaves each a useful tile; then take the tile with which the job is shortest."""
-        footprint, m = self.footprint, self.footprint.m
+        footprint = self.footprint
+        m = self.footprint.m
         smallest = min(m, SMALLEST_TILE)
         threads = fit_threads(
             footprint, smallest, 1 if self.workers else min(self.threads, (m // smallest) ** 2), budget

@@ -124,11 +124,13 @@ class Decomposition:
 
     def _by_symmetry(self, *, definite: bool) -> Factors:
         """Cholesky; unless the matrix must be `definite`, it goes on past a pivot that is not positive."""
-        engine, diagonal = self.engine, self.matrix.hermitian_diagonal(self.engine.dtype)
+        engine = self.engine
+        diagonal = self.matrix.hermitian_diagonal(self.engine.dtype)
         if definite:
             require_positive(self.matrix, diagonal)
         positive = diagonal.min() > 0
-        shelf, passes = self._begin("cholesky" if positive else "ldl", hermitian=True), count()
+        shelf = self._begin("cholesky" if positive else "ldl", hermitian=True)
+        passes = count()
 
         def survey_with(scaling: Scaling) -> Survey:
             records = engine.make(shelf.part(f"pass{number}")) if (number := next(passes)) else shelf
@@ -136,7 +138,8 @@ class Decomposition:
 
         scaling, survey = equilibrate_symmetric(survey_with, diagonal, definite=definite)
         cholesky.factorize(engine.run, shelf, self.grid, engine.blocking, indefinite=not definite)
-        factors, eps = self._checked(shelf, None, scaling, survey), residuals.epsilon(engine.dtype)
+        factors = self._checked(shelf, None, scaling, survey)
+        eps = residuals.epsilon(engine.dtype)
         if factors.method == "ldl" and not (factors.residual < _STABLE * eps and factors.rcond >= eps):
             raise UnstableError("the factors are not accurate")
         return replace(factors, diagonal_sign=1 if positive else -1)
@@ -147,10 +150,13 @@ class Decomposition:
         The sizes of the rows of Ñ show better column units (a step towards Bauer's optimal scaling), so such a
         matrix is factored again with those. No scaling makes a singular matrix pass.
         """
-        engine, attempt, start = self.engine, 0, Scaling.none(self.grid.m)
+        engine = self.engine
+        attempt = 0
+        start = Scaling.none(self.grid.m)
         if os.path.exists(self.shelf("rescaled")):
             record = load_record(self.shelf("rescaled"))
-            attempt, start = int(record["attempt"]), Scaling(record["rows"], record["columns"])
+            attempt = int(record["attempt"])
+            start = Scaling(record["rows"], record["columns"])
         while True:
             shelf = self._begin(f"lu{attempt}", hermitian=False)
             scaling, survey = equilibrate(partial(self._survey, shelf, count()), start)
@@ -185,7 +191,8 @@ class Decomposition:
         return scaling, bool(largest.all() and condition < np.finfo(self.engine.dtype).nmant - _MARGIN)
 
     def _survey(self, shelf: Shelf, passes: Iterator[int], scaling: Scaling, *, keep: bool) -> Survey:
-        if number := next(passes):
+        number = next(passes)
+        if number:
             self.engine.progress.expect(ENTRY_FLOPS * self.grid.m**2)
         records = self.engine.make(shelf.part(f"pass{number}"))
         reading = Pass(self.matrix, self.grid, scaling, self.probes, shelf if keep else None)

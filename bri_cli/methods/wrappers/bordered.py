@@ -21,15 +21,21 @@ from bri_cli.slabs import widened
 class BorderedSolver(Solver):
     def __init__(self, inner: Solver, matrix: Matrix, edge: Array) -> None:
         """`edge` is the first column, [d, c], which is real."""
-        self.inner, self.matrix, self.edge, self.engine = inner, matrix, edge, inner.engine
-        self.m, self.dtype, self.width = inner.m + 1, inner.dtype, inner.width
+        self.inner = inner
+        self.matrix = matrix
+        self.edge = edge
+        self.engine = inner.engine
+        self.m = inner.m + 1
+        self.dtype = inner.dtype
+        self.width = inner.width
         self.p: Array | None = None
 
     def facts(self) -> Facts:
         return replace(self.inner.facts(), positive_definite=False)
 
     def surveyed(self) -> tuple[Scaling, Probed]:
-        powers, probes = self.inner.surveyed()[0].rows, random_probes(self.m, self.dtype)
+        powers = self.inner.surveyed()[0].rows
+        probes = random_probes(self.m, self.dtype)
         scaling = Scaling(*[np.concatenate([powers[:1], powers])] * 2)
         with self.engine.progress.paused():
             survey = self.matrix.survey(self.engine.run, self.engine.grid_for(self.m), scaling, probes)
@@ -37,8 +43,10 @@ class BorderedSolver(Solver):
 
     def solutions(self, group: Group, advance: Advance) -> tuple[Array, Verdict]:
         count = group.rhs.shape[1]
-        corner, c = self.edge[0], self.edge[1:]
-        group.rhs.read(0, 0, b0 := np.empty((1, count), widened(self.dtype)))
+        corner = self.edge[0]
+        c = self.edge[1:]
+        b0 = np.empty((1, count), widened(self.dtype))
+        group.rhs.read(0, 0, b0)
         group.rhs.require_finite(0, 0, b0)
         b1 = group.rhs.take(np.arange(1, self.m), None)
 

@@ -93,7 +93,8 @@ class Pseudo(Solver):
 
 def room(needs: Needs) -> int:
     """The memory that is set aside to find the null space in."""
-    vector, options = ARRAYS * needs.m * needs.dtype.itemsize, needs.options
+    vector = ARRAYS * needs.m * needs.dtype.itemsize
+    options = needs.options
     if "k" in options:
         free = min(HELD, block_bound(needs.m, options["k"] or 1, needs.dtype.itemsize) // 12)
     else:
@@ -185,9 +186,11 @@ def _find(engine: Engine, matrix: Matrix, shelf: Shelf, needs: Needs) -> Record:
 def _doubtful(engine: Engine, matrix: Matrix, basis: Array, diagonal: Array, norm: float) -> str:
     """Why an eigenvalue that is dropped may be a true one, if it may."""
     z = np.conjugate(basis.T, order="C").astype(widened(basis.dtype))
-    dropped, m = z.conj().T @ matrix.multiply(z, engine.run), len(z)
+    dropped = z.conj().T @ matrix.multiply(z, engine.run)
+    m = len(z)
     stated = Zero.of(m, norm, basis.dtype, 0.0 if matrix.precision.is_printed else matrix.precision.relative, 0.0)
-    if (largest := np.linalg.eigvalsh(dropped)[-1]) > stated.worst:
+    largest = np.linalg.eigvalsh(dropped)[-1]
+    if largest > stated.worst:
         return f"an eigenvalue of {largest:.1e} is taken for the rounding of the printed digits"
     # In the units that make the diagonal 1, the eigenvalues on this space are those of Zᴴ·M·Z against Zᴴ·D·Z.
     units = np.where(diagonal > 0, diagonal, diagonal.max()).astype(float)

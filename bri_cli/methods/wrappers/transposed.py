@@ -15,7 +15,9 @@ class _Turned:
     """Values that are written and read as their transpose; with `edges`, block by block."""
 
     def __init__(self, values: Staged, edges: Array | None = None) -> None:
-        self.values, self.edges, self.dtype = values, edges, values.dtype
+        self.values = values
+        self.edges = edges
+        self.dtype = values.dtype
         self.shape = values.shape if edges is not None else (values.shape[1], values.shape[0])
 
     def _place(self, row: int, column: int) -> tuple[int, int]:
@@ -31,7 +33,10 @@ class _Turned:
 
 class Transposed(Solver):
     def __init__(self, inner: Solver) -> None:
-        self.inner, self.engine, self.m, self.dtype = inner, inner.engine, inner.m, inner.dtype
+        self.inner = inner
+        self.engine = inner.engine
+        self.m = inner.m
+        self.dtype = inner.dtype
 
     def facts(self) -> Facts:
         return self.inner.facts()
@@ -44,7 +49,8 @@ class Transposed(Solver):
             case Solve(rhs, transposed):
                 question = Solve(rhs, not transposed)
             case Part(rows):
-                question, target = Part(question.own_columns, rows), replace(target, values=_Turned(target.values))
+                question = Part(question.own_columns, rows)
+                target = replace(target, values=_Turned(target.values))
             case Whole() if self.dtype.kind == "c" or not self.facts().positive_definite:
                 target = replace(target, values=_Turned(target.values))
             case Diagonal(edges) if edges is not None:

@@ -41,7 +41,8 @@ class Cluster:
         except ImportError:
             raise missing_extra("--workers or --scheduler", "cluster") from None
         logging.getLogger("distributed").setLevel(logging.CRITICAL)
-        self._stack, security = ExitStack(), _security(distributed)
+        self._stack = ExitStack()
+        security = _security(distributed)
         if workers:
             # Dask's profiler samples every 10 ms, on the cores that do the arithmetic.
             quiet = {"distributed.worker.profile.enabled": False, "distributed.admin.tick.interval": "500ms"}
@@ -110,7 +111,8 @@ class Cluster:
 def _security(distributed: Any) -> Any:
     """From Dask's own configuration."""
     try:
-        (security := distributed.Security()).get_connection_args("client")
+        security = distributed.Security()
+        security.get_connection_args("client")
     except (OSError, ValueError) as error:
         raise ClusterError(f"Dask's TLS settings cannot be used ({error}); {_TLS}.") from error
     return security
@@ -142,7 +144,9 @@ class ClusterRunner:
     """Sends tasks to workers, except those that must stay `here`."""
 
     def __init__(self, cluster: Cluster, local: LocalRunner, scratch: str, resident: Resident) -> None:
-        self._cluster, self._local, self._client = cluster, local, cluster.client
+        self._cluster = cluster
+        self._local = local
+        self._client = cluster.client
         self._running: dict[str, Any] = {}
         self._job = os.path.join(scratch, f"visible-{secrets.token_hex(4)}")
         Path(self._job).touch(0o600)

@@ -19,7 +19,9 @@ _PATIENCE = 1.0  # seconds that an interrupted job waits for a BLAS call to retu
 
 class LocalRunner:
     def __init__(self, threads: int, resident: Resident) -> None:
-        self._threads, self._resident, self._stop = threads, resident, threading.Event()
+        self._threads = threads
+        self._resident = resident
+        self._stop = threading.Event()
         self._started: set[int] = set()
         self._queue: SimpleQueue[tuple[int, Task, Sequence[Tile], Done] | None] = SimpleQueue()
         for number in range(threads):

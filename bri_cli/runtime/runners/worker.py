@@ -38,7 +38,8 @@ def work(message: bytes) -> None:
     task, marker, version, *room = pickle.loads(message)
     with _turn:
         if marker not in _workspaces:
-            if problem := unfit(version, marker):  # it may have joined after the first check
+            problem = unfit(version, marker)
+            if problem:  # it may have joined after the first check
                 raise ClusterError(f"a Dask worker {problem}")
             for earlier in list(_workspaces):
                 release(earlier)

@@ -39,11 +39,13 @@ def _portable(path: str, folder: str) -> str:
 
 class Checkpoints:
     def __init__(self, resident: Resident) -> None:
-        self.resident, self.root = resident, Shelf("")
+        self.resident = resident
+        self.root = Shelf("")
         self._marks: dict[Tile, array[int]] = {}
         self._milestones: list[Tile] = []
         self._unneeded: list[Tile] = []
-        self._since, self._share = time.monotonic(), 0.0
+        self._since = time.monotonic()
+        self._share = 0.0
         self._forced = os.environ.get("BRI_CHECKPOINT")  # seconds between checkpoints, for tests
         self._writer = ThreadPoolExecutor(1, "bri-checkpoint")
         self._writing: Future[None] | None = None
@@ -97,8 +99,11 @@ class Checkpoints:
         record = {_portable(journal, folder): np.array(marks) for journal, marks in self._marks.items()}
         record |= {_portable(tile, folder) + _PENDING: np.zeros(0) for tile in self._milestones}
         self._writing = self._writer.submit(self._write, self.resident.settle(), record, self._unneeded)
-        self._marks, self._milestones, self._unneeded = {}, [], []
-        self._since, self._share = time.monotonic(), 0.0
+        self._marks = {}
+        self._milestones = []
+        self._unneeded = []
+        self._since = time.monotonic()
+        self._share = 0.0
         if self._forced:
             self.wait()
 

@@ -22,7 +22,8 @@ class Journal:
 def mark(path: str, indices: Sequence[int]) -> None:
     descriptor = files.open_file(path, files.CREATE)
     try:
-        first, count = min(indices), max(indices) + 1 - min(indices)
+        first = min(indices)
+        count = max(indices) + 1 - min(indices)
         marks = bytearray(files.bytes_at(descriptor, count, first).ljust(count, b"\0"))
         for index in indices:
             marks[index - first] = _DONE[0]

@@ -20,7 +20,9 @@ _ENTRY = struct.Struct("<4Q")  # the lengths of the name, of the record's index 
 class Ledger:
     def __init__(self, descriptor: int | None = None, offset: int = 0, identity: str = "") -> None:
         """It starts at `offset` in an open file. Without a file, nothing outlives the process."""
-        self._descriptor, self._offset, self._start = descriptor, offset, identity.encode() + _FORMAT
+        self._descriptor = descriptor
+        self._offset = offset
+        self._start = identity.encode() + _FORMAT
         self.entries: dict[str, Record] = {}
         self._end = 0
         data = b"" if descriptor is None else files.bytes_at(descriptor, os.fstat(descriptor).st_size - offset, offset)
@@ -43,7 +45,8 @@ class Ledger:
 
     def rewrite(self, entries: dict[str, Record]) -> None:
         """Keep only these."""
-        self.entries, self._end = {}, len(self._start)
+        self.entries = {}
+        self._end = len(self._start)
         if self._descriptor is not None:
             files.truncate(self._descriptor, self._offset)
             files.write_at(self._descriptor, self._start, self._offset)

@@ -46,14 +46,11 @@ class Receipt:
     def save(self, tile: Tile) -> None:
         save_record(tile, self.record)
 
-    def require_kept(self) -> None:
-        if not is_as_written(self.record, self._out):
-            raise DamagedError("the partial output")
-
 
 def is_as_written(receipt: Record, out: Staged) -> bool:
     for row, column, height, width, checksum in receipt["items"].tolist():
-        out.read(row, column, values := np.empty((height, width), out.dtype))
+        values = np.empty((height, width), out.dtype)
+        out.read(row, column, values)
         if xxhash.xxh3_64_intdigest(as_bytes(values)) != checksum:
             return False
     return True

@@ -42,12 +42,16 @@ class Resident:
 
     def __init__(self, capacity: int, slot_size: int, dtype: DType) -> None:
         """There is room for `capacity` tiles of `slot_size` numbers."""
-        self.capacity, self.slot_size, self.dtype = capacity, slot_size, dtype
+        self.capacity = capacity
+        self.slot_size = slot_size
+        self.dtype = dtype
         self.slot = slot_size * dtype.itemsize
         self.write_back = False  # saved tiles reach the disk only for lack of room, or at a checkpoint
         self.overflowed = False
         self.wanted: Mapping[Tile, Sequence[int]] = {}  # the coming tasks that use each tile
-        self._limit, self._used, self._writers = capacity * max(self.slot, _BOOKKEEPING), 0, 0
+        self._limit = capacity * max(self.slot, _BOOKKEEPING)
+        self._used = 0
+        self._writers = 0
         self._tiles: dict[Tile, Buffer] = {}  # least recently used first
         self._spare: list[Pages] = []
         self._parsed: dict[Tile, Any] = {}
@@ -62,7 +66,8 @@ class Resident:
         """At least `size` bytes, pinned."""
         size = self.slot if self.slot // 4 < size <= self.slot else size
         with self._changed:
-            pages = self._make_room(charge := max(size, _BOOKKEEPING), reuse=size == self.slot)
+            charge = max(size, _BOOKKEEPING)
+            pages = self._make_room(charge, reuse=size == self.slot)
         return Buffer(charge, pages or new_pages(size))
 
     def _make_room(self, charge: int, reuse: bool) -> Pages | None:
@@ -85,14 +90,17 @@ class Resident:
         return None
 
     def _victim(self) -> Buffer | None:
-        best, rank = None, (2, 0)
+        best = None
+        rank = (2, 0)
         for tile, buffer in self._tiles.items():
             if not buffer.pins:
                 users = self.wanted.get(tile, ())[:1]
                 if not users and not buffer.dirty:
                     return buffer
-                if (own := (1, -users[0]) if users else (0, 0)) < rank:
-                    best, rank = buffer, own
+                own = (1, -users[0]) if users else (0, 0)
+                if own < rank:
+                    best = buffer
+                    rank = own
         return best
 
     def _evict(self, buffer: Buffer) -> None:
@@ -110,7 +118,8 @@ class Resident:
             self._changed.acquire()
 
     def _hold_for_writing(self, buffer: Buffer) -> None:
-        buffer.pins, buffer.writing = buffer.pins + 1, True
+        buffer.pins = buffer.pins + 1
+        buffer.writing = True
         self._writers += 1
 
     def write_out(self, tile: Tile, buffer: Buffer, wanted: bool = True) -> None:
@@ -130,8 +139,10 @@ class Resident:
         return buffer.data[: buffer.shape[0] * buffer.shape[1] * self.dtype.itemsize]
 
     def _unlist(self, tile: Tile) -> None:
-        if buffer := self._tiles.pop(tile, None):
-            buffer.tile, buffer.pins = None, buffer.pins + 1
+        buffer = self._tiles.pop(tile, None)
+        if buffer:
+            buffer.tile = None
+            buffer.pins = buffer.pins + 1
             self._unpin(buffer)
 
     def _unpin(self, buffer: Buffer) -> None:
@@ -164,7 +175,8 @@ class Resident:
     def get(self, tile: Tile) -> Buffer:
         """The tile, pinned, to be read only."""
         with self._changed:
-            if buffer := self._pin(tile):
+            buffer = self._pin(tile)
+            if buffer:
                 return buffer
             waiting = self._tiles[tile] = Buffer(0, tile=tile, loading=True)
         try:
@@ -175,14 +187,16 @@ class Resident:
                 if self._tiles.get(tile) is waiting:
                     del self._tiles[tile]
                     if buffer:
-                        buffer.tile, self._tiles[tile] = tile, buffer
+                        buffer.tile = tile
+                        self._tiles[tile] = buffer
                 self._changed.notify_all()
 
     def _load(self, tile: Tile, mapping: bool) -> Buffer:
         rows, columns, size = tiles.header(tile)
         with self._changed:
             if not size or (mapping and size >= LARGE):
-                self._make_room(charge := max(size, _BOOKKEEPING), reuse=False)
+                charge = max(size, _BOOKKEEPING)
+                self._make_room(charge, reuse=False)
                 buffer = Buffer(charge, mapped=bool(size))
         if size and not (mapping and size >= LARGE):
             buffer = self.new(size)
@@ -213,9 +227,11 @@ class Resident:
         if source is None:
             return self._load(tile, mapping=False)
         try:
-            size = len(contents := self._contents(source))
+            contents = self._contents(source)
+            size = len(contents)
             copy = self.new(size or source.shape[0] * source.shape[1] * self.dtype.itemsize)
-            copy.shape, flat = source.shape, np.frombuffer(copy.data, np.uint8)
+            copy.shape = source.shape
+            flat = np.frombuffer(copy.data, np.uint8)
             flat[: size or None] = np.frombuffer(contents, np.uint8) if size else 0
             return copy
         finally:
@@ -224,21 +240,24 @@ class Resident:
     def put(self, tile: Tile, buffer: Buffer | None, shape: tuple[int, int], lazily: bool) -> None:
         """A pinned buffer becomes a tile. None is a tile of zeros."""
         kept = buffer or Buffer(_BOOKKEEPING, pins=0)
-        kept.shape, kept.dirty = shape, lazily
+        kept.shape = shape
+        kept.dirty = lazily
         if not lazily:
             tiles.write(tile, *shape, self._contents(kept))
         with self._changed:
             if buffer is None:
                 self._make_room(_BOOKKEEPING, reuse=False)
             self._unlist(tile)
-            kept.tile, self._tiles[tile] = tile, kept
+            kept.tile = tile
+            self._tiles[tile] = kept
             if lazily:
                 self.unsettled[tile] = False
 
     def forget(self, tile: Tile) -> None:
         """Out of memory; its file stays."""
         with self._changed:
-            if (buffer := self._tiles.get(tile)) and not buffer.dirty:
+            buffer = self._tiles.get(tile)
+            if buffer and not buffer.dirty:
                 self._unlist(tile)
 
     def release(self, tile: Tile) -> bool:
@@ -265,7 +284,8 @@ class Resident:
 
     def parsed(self, tile: Tile, parse: Callable[[Tile], T]) -> T:
         """A record that many tasks use, read once."""
-        if (found := self._parsed.get(tile)) is None:
+        found = self._parsed.get(tile)
+        if found is None:
             if len(self._parsed) >= _MOST_PARSED:
                 self._parsed = {}
             found = self._parsed[tile] = parse(tile)

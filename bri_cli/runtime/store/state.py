@@ -92,7 +92,8 @@ class State:
             with suppress(FileExistsError):
                 os.mkdir(folder, 0o700)
             try:
-                status, names = os.lstat(folder), os.listdir(folder)
+                status = os.lstat(folder)
+                names = os.listdir(folder)
                 used = not all(map(files.is_litter, names)) and not {_LOCK, _MANIFEST} & set(names)
                 if used or not stat.S_ISDIR(status.st_mode) or files.others_may_write(folder):
                     raise InputError(f"{folder} is not bri's own; move it, or choose another --scratch.")

@@ -136,7 +136,9 @@ class Reader:
 
     def __init__(self, tile: Tile) -> None:
         with _opened(tile) as (_, (rows, columns, self.size, self.checksum)):
-            self.tile, self.done, self.digest = tile, 0, xxhash.xxh3_64(seed=_seed(tile, rows, columns))
+            self.tile = tile
+            self.done = 0
+            self.digest = xxhash.xxh3_64(seed=_seed(tile, rows, columns))
         read_ahead(tile)
 
     def read(self, into: memoryview) -> bool:

@@ -8,6 +8,7 @@ from support import (
     ALLOWANCE,
     DATA,
     MIB,
+    MKL,
     WINE,
     assert_close,
     bordered,
@@ -214,7 +215,7 @@ def test_the_neighbours_are_the_true_ones_and_fit_in_the_bound():
     for i in range(0, 400, 7):
         assert set(found[i]) - {i} == set(np.argsort(np.linalg.norm(x[:i] - x[i], axis=1))[:20])
     command = "solve", save("x.npy", x), save("y.npy", x[:, 0]), "out.npy", "--kernel=exponential", "--sigma=20"
-    peak, found = measured(*command, "--shift=0.001", "--method=cg", f"--memory={140 + 3 * WINE}M")
+    peak, found = measured(*command, "--shift=0.001", "--method=cg", f"--memory={140 + 3 * (WINE + MKL)}M")
     assert found["preconditioner"] == "neighbours" and peak <= found["memory_bound_bytes"]
 
 

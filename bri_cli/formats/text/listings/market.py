@@ -55,13 +55,15 @@ def _header(path: str, hints: Hints) -> _Header:
             f"the first line of {path} is not a Matrix Market banner like "
             "'%%MatrixMarket matrix coordinate real general'; correct it."
         )
-    coordinate, symmetry = words[1] == "coordinate", words[3]
+    coordinate = words[1] == "coordinate"
+    symmetry = words[3]
     line, text = next(content_lines(path, hints), (2, ""))
     sizes = text[:200].split()
     if len(sizes) != 2 + coordinate or not all(size.isascii() and size.isdigit() for size in sizes):
         wanted = "rows, columns and entries" if coordinate else "rows and columns"
         raise InputError(f"line {line} of {path} must give the numbers of {wanted}; correct it.")
-    rows, columns = int(sizes[0]), int(sizes[1])
+    rows = int(sizes[0])
+    columns = int(sizes[1])
     if symmetry != "general" and rows != columns:
         raise InputError(f"{path} is said to be {symmetry} and is not square; correct its header.")
     half = rows * (rows - 1) // 2 + (0 if symmetry == "skew-symmetric" else rows)
@@ -75,9 +77,12 @@ class _Market(Storage):
     sequential = True
 
     def __init__(self, path: str, hints: Hints, header: _Header) -> None:
-        self.path, self.hints, self.header = path, hints, header
+        self.path = path
+        self.hints = hints
+        self.header = header
         self.memory = (128 * _GATHERED if header.coordinate else 8 * MIB) + decoder_memory(path)
-        self.shape, self.dtype = header.shape[::-1], np.dtype(complex if header.values == 2 else float)
+        self.shape = header.shape[::-1]
+        self.dtype = np.dtype(complex if header.values == 2 else float)
         self.width = 2 * header.coordinate + header.values
         self.seconds_per_entry = 1.5e-7 * self.width * header.count / (self.shape[0] * self.shape[1])
         expansion = {None: 1, "gzip": MAX_DEFLATE}.get(compression(path), math.inf)
@@ -87,7 +92,8 @@ class _Market(Storage):
         if header.coordinate and header.count > _GATHERED:
             rows, columns, _ = next(self._entries())
             self.turned = bool(np.count_nonzero(np.diff(rows)) >= np.count_nonzero(np.diff(columns)))
-        self.shape, self.listed = self.shape if self.turned else header.shape, header.count
+        self.shape = self.shape if self.turned else header.shape
+        self.listed = header.count
 
     def _miscounted(self, what: str) -> InputError:
         return InputError(
@@ -102,11 +108,14 @@ class _Market(Storage):
         """Entries, and the lines that they are on."""
         finite = not self.hints.lenient
         for first, text in batches(self.path, self.hints, self.header.line):
-            if (values := parse_plain(text, None, self.width)) is not None:
+            values = parse_plain(text, None, self.width)
+            if values is not None:
                 yield values, np.arange(first, first + len(values))
             elif kept := numbered(first, text):
-                numbers, lines = np.array([number for number, _ in kept]), [line for _, line in kept]
-                if (values := parse(lines, None, _REAL, finite=finite)) is None or values.shape[1] != self.width:
+                numbers = np.array([number for number, _ in kept])
+                lines = [line for _, line in kept]
+                values = parse(lines, None, _REAL, finite=finite)
+                if values is None or values.shape[1] != self.width:
                     raise self._diagnose(lines, numbers)
                 yield values, numbers
 
@@ -132,18 +141,23 @@ class _Market(Storage):
             for _, run, _ in self._values():
                 writer.write(run)
             return
-        indices, values, count = np.empty((2, _GATHERED), np.int64), np.empty(_GATHERED, self.dtype), 0
+        indices = np.empty((2, _GATHERED), np.int64)
+        values = np.empty(_GATHERED, self.dtype)
+        count = 0
         for rows, columns, batch in self._entries():
             if count + len(batch) > _GATHERED:
                 sink.add(indices[0, :count], indices[1, :count], values[:count])  # duplicates are summed
                 count = 0
-            place, count = slice(count, count + len(batch)), count + len(batch)
-            indices[:, place], values[place] = (columns, rows) if self.turned else (rows, columns), batch
+            place = slice(count, count + len(batch))
+            count = count + len(batch)
+            indices[:, place] = (columns, rows) if self.turned else (rows, columns)
+            values[place] = batch
         sink.add(indices[0, :count], indices[1, :count], values[:count])
 
     def _values(self) -> Iterator[tuple[Array, Array, Array]]:
         """Entries, their values, and their lines."""
-        header, seen = self.header, 0
+        header = self.header
+        seen = 0
         for entries, numbers in self._batches():
             if seen + len(entries) > header.count:
                 raise self._miscounted(f"has another at line {numbers[header.count - seen]}")
@@ -165,7 +179,8 @@ class _Market(Storage):
 
     def _coordinates(self, indices: Array, numbers: Array) -> tuple[Array, Array]:
         with np.errstate(invalid="ignore"):
-            i, j = indices[:, 0].astype(np.int64), indices[:, 1].astype(np.int64)
+            i = indices[:, 0].astype(np.int64)
+            j = indices[:, 1].astype(np.int64)
         bad = (
             (i < 1)
             | (j < 1)
@@ -185,7 +200,8 @@ class _Market(Storage):
         self, rows: Array, columns: Array, values: Array, numbers: Array, sides: set[int]
     ) -> None:
         """Entries on both sides might be a full matrix, which mirroring would double."""
-        symmetry, side = self.header.symmetry, np.sign(rows - columns)
+        symmetry = self.header.symmetry
+        side = np.sign(rows - columns)
         if symmetry == "general":
             return
         sides.update(sign for sign in (-1, 1) if (side == sign).any())
@@ -205,7 +221,8 @@ def entries(path: str, hints: Hints) -> list[Entry]:
     def open_matrix() -> Source:
         mirror = None if header.symmetry == "general" else header.symmetry
         vector = header.shape[1] == 1 and not hints.square
-        matrix = Source(storage := _Market(path, hints, header), path, transposed=storage.turned, vector=vector)
+        storage = _Market(path, hints, header)
+        matrix = Source(storage, path, transposed=storage.turned, vector=vector)
         matrix = replace(matrix, counts_from_one=header.coordinate)
         hermitian = header.symmetry in ("hermitian", "symmetric") and header.values < 2
         return replace(

@@ -65,9 +65,11 @@ def entries(path: str, hints: Hints, table: Callable[[str, Hints], Entry]) -> li
     with opened(path, hints) as stream:
         if not re.search(r"^[#%] name: .*\n[#%] type: ", stream.read(1024), re.MULTILINE):
             return []
-    variables, found = list(_variables(path, hints)), []
+    variables = list(_variables(path, hints))
+    found = []
     for fields in variables:
-        kind, name = fields.get("type", "").removeprefix("global "), fields.get("name", "")
+        kind = fields.get("type", "").removeprefix("global ")
+        name = fields.get("name", "")
         sizes = [fields.get(key, "") for key in ("rows", "columns")]
         shape = tuple(map(int, sizes)) if all(map(str.isdecimal, sizes)) else ()
         if kind in ("matrix", "float matrix", "sparse matrix", "sparse bool matrix") and shape:

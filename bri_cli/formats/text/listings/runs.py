@@ -31,7 +31,8 @@ def _words(head: Text, line: str) -> list[str]:
 
 def _numbers(head: Text, after: int) -> Iterator[Array]:
     for first, text in batches(head.name, head.hints, after):
-        if (values := parse_plain(text, None, 1)) is None:
+        values = parse_plain(text, None, 1)
+        if values is None:
             lines = numbered(first, text)
             words = [word for _, line in lines for word in _words(head, line)]
             if not words:
@@ -60,7 +61,10 @@ class _Run(Storage):
     sequential, seconds_per_entry, dtype = True, 2e-7, _REAL
 
     def __init__(self, head: Text, after: int, order: int, side: str | None) -> None:
-        self.head, self.after, self.shape, self.side = head, after, (order, order), side
+        self.head = head
+        self.after = after
+        self.shape = (order, order)
+        self.side = side
         self.memory = 16 * SLAB_BYTES + decoder_memory(head.name)
 
     def stream(self, sink: Sink) -> None:
@@ -107,7 +111,8 @@ def counted(head: Text) -> Entry | None:
     """After a line with the order. If lines are rows, or those of a triangle, that is a table with a title."""
     if len(head.lines) < 2 or head.hints.header_rows is not None or not _is_bare(head, 0):
         return None
-    (after, text), widths = head.lines[0], [len(_words(head, line)) for _, line in head.lines[1:4]]
+    after, text = head.lines[0]
+    widths = [len(_words(head, line)) for _, line in head.lines[1:4]]
     given = set(_words(head, text))
     if (
         len(given) != 1
