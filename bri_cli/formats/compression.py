@@ -33,12 +33,21 @@ def compression_of(head: bytes) -> str | None:
 
 
 def _zstd_window(frame: bytes) -> int:
-    """The window that a frame's header states, or its content's size if that is stated and smaller."""
-    single = bool(frame[4] & 0x20)
-    width = (0, 2, 4, 8)[frame[4] >> 6]
-    start = 5 + (not single) + (0, 1, 2, 4)[frame[4] & 3]
-    content = int.from_bytes(frame[start : start + (width or single)], "little") + 256 if width or single else 1 << 62
-    return content if single else min(content, (8 + (frame[5] & 7)) << 7 + (frame[5] >> 3))
+    """The window that a frame's header states, or its content's size if that is stated and smaller (RFC 8878)."""
+    descriptor = frame[4]
+    size_bytes = (0, 2, 4, 8)[descriptor >> 6]
+    dictionary_bytes = (0, 1, 2, 4)[descriptor & 3]
+
+    def content(start: int, count: int) -> int:
+        return int.from_bytes(frame[start : start + count], "little") + 256  # sizes of two bytes count from there
+
+    is_one_segment = descriptor & 0x20
+    if is_one_segment:
+        return content(5 + dictionary_bytes, max(1, size_bytes))
+
+    exponent, mantissa = divmod(frame[5], 8)
+    window = (8 + mantissa) << (7 + exponent)
+    return min(window, content(6 + dictionary_bytes, size_bytes)) if size_bytes else window
 
 
 def require_room(path: str, room: int | None) -> None:

@@ -143,7 +143,9 @@ class Search:
             return None
         is_inside = self._floor < bottom < self.bounds[1]
         if is_inside and not is_fixed and abs(bottom - last) < _APART:
-            return max(self._floor, last + math.copysign(_APART, bottom - last))
+            beside = max(self._floor, last + math.copysign(_APART, bottom - last))
+            if all(abs(beside - t) > _CLOSE for t in self.t):
+                return beside
         return bottom
 
     @property

@@ -61,7 +61,7 @@ def estimated(seed, backend):
     return by_reml(backend, held(k, "K"), seen), expected
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", [*range(24), 166, 177, 256])  # the last have their peak between two close steps
 def test_reml_is_the_dense_one_in_a_few_steps(seed):
     fitted, (_, _, likelihood) = estimated(seed, Backend())
     assert fitted.log_likelihood == pytest.approx(likelihood, abs=1e-3)

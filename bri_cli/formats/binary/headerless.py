@@ -3,6 +3,7 @@
 import math
 import os
 from functools import partial
+from itertools import product
 
 import numpy as np
 
@@ -38,13 +39,20 @@ def _relationships(path: str, size: int, hints: Hints) -> Entry:
     ids = id_files.beside(path)
     samples = len(id_files.read(ids)) if ids else None
     gcta = path.lower().endswith(".grm.bin")
-    dtypes = [_given_dtype(text) for text in ([hints.raw_dtype] if hints.raw_dtype else ["<f4", "<f8"][: 2 - gcta])]
-    fits = {
-        (order, dtype, packed and order > 1)
-        for dtype in dtypes
-        for packed in (True, False)[: 2 - gcta]
-        if (order := _order(size, dtype, packed)) and samples in (None, order)
-    }
+    if gcta:
+        types = ["<f4"]
+        packings = [True]
+    else:
+        types = ["<f4", "<f8"]
+        packings = [True, False]
+    if hints.raw_dtype:
+        types = [hints.raw_dtype]
+
+    fits = set()
+    for dtype, packed in product(map(_given_dtype, types), packings):
+        order = _order(size, dtype, packed)
+        if order and samples in (None, order):
+            fits.add((order, dtype, packed and order > 1))
     if not fits:
         whose = f"the {samples} samples in {ids}" if ids else "any order"
         raise InputError(f"{path} has {size:,} bytes, which fit no matrix for {whose}; it may be truncated.")

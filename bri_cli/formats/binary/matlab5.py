@@ -235,9 +235,19 @@ def _entries(variable: _Variable, field: str = "") -> Iterator[Entry]:
         what = _OTHER.get(kind, "object") + " array"
         yield Entry.refused(name, f"a MATLAB {what}; save the matrix as a variable of its own")
         return
-    dtype = np.result_type(_NUMERIC.get(kind, "u1"), *[np.complex64] * bool(flags & _IS_COMPLEX))
+
+    dtype = np.dtype(_NUMERIC.get(kind, "u1"))
+    if flags & _IS_COMPLEX:
+        dtype = np.result_type(dtype, np.complex64)
     described = dtype.name if kind in _NUMERIC else _OTHER.get(kind, "object")
-    layout = "MATLAB v5" + ", sparse" * (kind == _SPARSE) + ", compressed" * variable.compressed + ", column-major"
+
+    layout = "MATLAB v5"
+    if kind == _SPARSE:
+        layout += ", sparse"
+    if variable.compressed:
+        layout += ", compressed"
+    layout += ", column-major"
+
     opener = partial(_open, variable, name, shape, dtype, flags)
     words = (lambda: _strings(_Cursor(variable))) if kind in (_CELL, _CHAR) else None
     numeric = kind in _NUMERIC

@@ -84,35 +84,43 @@ def _open(path: str, value: Object, shape: tuple[int, ...]) -> Source:
 
 
 def _entries(path: str, name: str, value: Object, depth: int = 0) -> Iterator[Entry]:
-    """Of a list, its items are named by their path in it."""
+    """The arrays that an R object is or holds."""
     classes = set(value.attribute("class"))
+    unread = {"dist", "integer64"} & classes
     opener = partial(_open, path, value)
+    is_deep = depth > 1
+
     if value.is_text or "factor" in classes:
         count = value.length or len(value.items)
         words = partial(_labels, path, value)
-        yield Entry(name, (count,), "character", "RDS", partial(opener, ()), False, words=words, hidden=depth > 1)
+        yield Entry(name, (count,), "character", "RDS", partial(opener, ()), False, words=words, hidden=is_deep)
     elif "Dim" in value.attributes and classes:
-        what = f"a {min(classes)} of R's package Source; {_CONVERT}, or Matrix::writeMM if it is large"
+        what = f"a {min(classes)} of R's package Matrix; {_CONVERT}, or Matrix::writeMM if it is large"
         yield Entry.refused(name, what, tuple(value.attribute("Dim")))
-    elif kinds := {"dist", "integer64"} & classes:
-        yield Entry.refused(name, f"an R {min(kinds)}; {_CONVERT}")
+    elif unread:
+        yield Entry.refused(name, f"an R {min(unread)}; {_CONVERT}")
     elif value.kind:
         shape = tuple(map(int, value.attribute("dim"))) or (value.length,)
         if math.prod(shape) != value.length:
             raise EOFError("its dimensions do not fit its length")
-        yield Entry(
-            name, shape, np.dtype(value.kind).name, "RDS, column-major", partial(opener, shape), hidden=depth > 1
-        )
+        yield Entry(name, shape, np.dtype(value.kind).name, "RDS, column-major", partial(opener, shape), hidden=is_deep)
+    elif "data.frame" in classes:
+        numeric = sum(bool(isinstance(x, Object) and x.kind) for x in value.items)
+        yield replace(Entry.refused(name, f"an R data.frame; {_CONVERT}"), auxiliary=numeric < 2 and depth > 0)
+        for column in _items(path, name, value, depth):
+            yield replace(column, auxiliary=True, hidden=True)  # it may hold ids
     else:
-        names = value.attribute("names")
-        frame = "data.frame" in classes
-        if frame:
-            numeric = sum(bool(isinstance(x, Object) and x.kind) for x in value.items)
-            yield replace(Entry.refused(name, f"an R data.frame; {_CONVERT}"), auxiliary=numeric < 2 and depth > 0)
-        for i, item in enumerate(value.items):
-            own = f"{name}/" * (depth > 0) + (names[i] if i < len(names) and names[i] else str(i + 1))
-            for entry in _entries(path, own, item, depth + 1) if isinstance(item, Object) else ():
-                yield replace(entry, auxiliary=True, hidden=True) if frame else entry  # its columns may be ids
+        yield from _items(path, name, value, depth)
+
+
+def _items(path: str, name: str, value: Object, depth: int) -> Iterator[Entry]:
+    """The arrays of a list, each named by its path in that."""
+    names = value.attribute("names")
+    parent = f"{name}/" if depth else ""
+    for i, item in enumerate(value.items):
+        if isinstance(item, Object):
+            own = names[i] if i < len(names) and names[i] else str(i + 1)
+            yield from _entries(path, parent + own, item, depth + 1)
 
 
 def entries(path: str, hints: Hints) -> list[Entry]:

@@ -20,6 +20,13 @@ _CHUNKS_PER_READ = 256  # HDF5 keeps kilobytes of bookkeeping for each chunk in 
 _PIECE_BYTES = 4 * SLAB_BYTES  # small chunks are read together up to this, and a large one is decoded in such parts
 
 
+def _as_rows(shape: tuple[int, ...]) -> tuple[int, int]:
+    """A 1-D array counts as one row."""
+    if len(shape) == 1:
+        return 1, int(shape[0])
+    return int(shape[0]), int(shape[1])
+
+
 class Sliced(Storage):
     """A chunked array is streamed in whole chunks, so each is decompressed once.
 
@@ -34,21 +41,28 @@ class Sliced(Storage):
         self.decode = decode
         self.dtype = np.dtype(array.dtype if dtype is None else dtype)
         self.flat = len(array.shape) == 1
-        shape = (1, int(array.shape[0])) if self.flat else (int(array.shape[0]), int(array.shape[1]))
-        chunks = getattr(array, "chunks", None)
-        self.sequential = isinstance(chunks, tuple) and all(isinstance(side, int) for side in chunks)
+        self.stored_shape = _as_rows(array.shape)
         self.chunks = (1, 1)
         self.turned = False
+
+        chunks = getattr(array, "chunks", None)
+        self.sequential = isinstance(chunks, tuple) and all(isinstance(side, int) for side in chunks)
         if self.sequential and chunks:
-            stored = (1, *chunks) if self.flat else chunks
-            self.chunks = min(stored[0], shape[0]), min(stored[1], shape[1])
-            self.turned = not self.flat and self.chunks[0] > 4 * self.chunks[1] and shape[1] > 1
-            # Each step from the stored chunk to its numbers holds its input and its output.
-            self.memory = int(copies * stored[0] * stored[1] * array.dtype.itemsize)
-            self.memory += 2 * _PIECE_BYTES if decode else 0
-            self.seconds_per_entry = 5e-8 if getattr(array, "compression", True) else 1e-8
-        self.stored_shape = shape
-        self.shape = (shape[1], shape[0]) if self.turned else shape
+            self._go_by_chunks(_as_rows(chunks), copies)
+        rows, columns = self.stored_shape
+        self.shape = (columns, rows) if self.turned else (rows, columns)
+
+    def _go_by_chunks(self, chunk: tuple[int, int], copies: float) -> None:
+        """An array with tall chunks is `turned`, so that it is read along them."""
+        rows, columns = self.stored_shape
+        self.chunks = min(chunk[0], rows), min(chunk[1], columns)
+        self.turned = not self.flat and self.chunks[0] > 4 * self.chunks[1] and columns > 1
+        self.seconds_per_entry = 5e-8 if getattr(self.array, "compression", True) else 1e-8
+
+        # Each step from the stored chunk to its numbers holds its input and its output.
+        self.memory = int(copies * chunk[0] * chunk[1] * self.array.dtype.itemsize)
+        if self.decode:
+            self.memory += 2 * _PIECE_BYTES
 
     def _get(self, rows: slice, columns: slice) -> Array:
         try:

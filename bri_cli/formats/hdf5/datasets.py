@@ -39,14 +39,15 @@ def entries(path: str, hints: Hints) -> list[Entry]:
         """Each object once. One that HDF5 cannot open, as JLD2 can write, does not hide the others."""
         try:
             link = file.get(name, getlink=True)
-            if (
-                not isinstance(link, h5py.SoftLink)
-                and (node := sources.follow(file, name, f"{path}:{name}")) not in seen
-            ):
-                seen.add(node)
-                visit(name, node)
-                if isinstance(link, h5py.ExternalLink) and isinstance(node, h5py.Group):
-                    node.visititems(lambda inner, each: visit(f"{name}/{inner}", each))
+            if isinstance(link, h5py.SoftLink):
+                return
+            node = sources.follow(file, name, f"{path}:{name}")
+            if node in seen:
+                return
+            seen.add(node)
+            visit(name, node)
+            if isinstance(link, h5py.ExternalLink) and isinstance(node, h5py.Group):
+                node.visititems(lambda inner, each: visit(f"{name}/{inner}", each))
         except InputError as error:
             broken.append(error)
         except _ERRORS as error:
@@ -63,8 +64,9 @@ def entries(path: str, hints: Hints) -> list[Entry]:
         raise InputError(f"{path} is a truncated or damaged HDF5 file ({error}); copy it again.") from error
     if broken and not any(entry.numeric for entry in found):
         raise broken[0]
-    for fault in broken if not wanted else ():
-        doubt("%s", fault)
+    if not wanted:
+        for fault in broken:
+            doubt("%s", fault)
     return found
 
 
@@ -78,9 +80,14 @@ def _entry(path: str, name: str, dataset: Any, banner: bytes, hints: Hints) -> E
     stated = dialects.stores_transpose(dataset, banner)
     by_octave = bool(dialects.octave_type(dataset))
     turned = stated or (by_octave and not hints.transposed)  # for Octave, --transposed says what bri sees anyway
-    layout = "HDF5, " + ("chunks " + "×".join(map(str, dataset.chunks)) if dataset.chunks else "contiguous")
-    layout += "".join(f", {name}" for _, name in sources.filters(dataset))
-    layout += ", column-major" * stated + ", by columns as Octave writes" * by_octave
+
+    layout = ["HDF5", "chunks " + "×".join(map(str, dataset.chunks)) if dataset.chunks else "contiguous"]
+    layout += [name for _, name in sources.filters(dataset)]
+    if stated:
+        layout.append("column-major")
+    if by_octave:
+        layout.append("by columns as Octave writes")
+
     shape = tuple(dataset.shape or ())
     kind = dialects.text_attribute(dataset, "MATLAB_class")
     # By name, since a dataset whose numbers are elsewhere must be opened afresh.
@@ -89,7 +96,7 @@ def _entry(path: str, name: str, dataset: Any, banner: bytes, hints: Hints) -> E
         name,
         shape[::-1] if turned else shape,
         described,
-        layout,
+        ", ".join(layout),
         opener,
         numeric=dtype is not None,
         auxiliary=dialects.is_auxiliary(dataset),
@@ -98,32 +105,46 @@ def _entry(path: str, name: str, dataset: Any, banner: bytes, hints: Hints) -> E
     )
 
 
+def _offset(dataset: Any) -> int | None:
+    """Where its numbers start, if they lie in its file one after another as NumPy would hold them."""
+    if dataset.is_virtual or dataset.external or dataset.chunks or not dataset.id.get_storage_size():
+        return None
+    if dataset.id.get_type() != h5py.h5t.py_create(dataset.dtype):
+        return None
+    offset: int | None = dataset.id.get_offset()
+    return offset
+
+
 def _open(file: Any, key: str, name: str, hints: Hints, *, turned: bool) -> Source:
     files: list[str] = []
     try:
         array = sources.readable(file[key], name, files)
     except _ERRORS as error:
         raise InputError(f"{name} or one of its sources is damaged ({error}); copy it again.") from error
+
     dataset = array if isinstance(array, h5py.Dataset) else file[key]
     dialects.require_whole_frame(dataset, name)
     if dialects.is_from_r(dataset) and dataset.ndim == 2 and not hints.transposed:
         doubt(
-            "%s was written by R's rhdf5, which stores the transpose unless native=TRUE; add %stransposed for the "
-            "matrix as R sees it.", name, hints.flag,
-        )  # fmt: skip
+            f"{name} was written by R's rhdf5, which stores the transpose unless native=TRUE; add "
+            f"{hints.flag}transposed for the matrix as R sees it."
+        )
+
     unpack = dialects.decoder(dataset, name, lenient=hints.lenient, turned=turned)
     decode = unpack or dialects.pair_decoder(dataset)
-    sliced = Sliced(array, name, unpack.dtype if unpack else dialects.number_type(dataset), decode)
-    matrix = sliced.matrix(precision=Precision(unpack.precision if unpack else 0.0))
-    in_place = not (dataset.is_virtual or dataset.external or dataset.chunks) and dataset.id.get_storage_size()
-    offset = (
-        dataset.id.get_offset() if in_place and dataset.id.get_type() == h5py.h5t.py_create(dataset.dtype) else None
-    )
-    if offset is not None and decode is unpack:
+    if unpack:
+        sliced = Sliced(array, name, unpack.dtype, decode)
+        matrix = sliced.matrix(precision=Precision(unpack.precision))
+    else:
+        sliced = Sliced(array, name, dialects.number_type(dataset), decode)
+        matrix = sliced.matrix(precision=Precision())
+
+    offset = _offset(dataset)
+    if offset is not None and decode is unpack:  # it is faster to read the file without HDF5
         stored = Source(RawFile(file.filename, sliced.shape, dataset.dtype, offset), name)
         matrix = replace(matrix, storage=decoded(stored, unpack).storage)
     if turned and not matrix.vector:
         matrix = matrix.flipped()
-    return replace(
-        matrix, labels=partial(find_labels, dataset, matrix.shape, turned), origin=Origin().with_files(*files)
-    )
+
+    labels = partial(find_labels, dataset, matrix.shape, turned)
+    return replace(matrix, labels=labels, origin=Origin().with_files(*files))

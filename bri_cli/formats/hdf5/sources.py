@@ -179,50 +179,65 @@ def _narrowed(part: slice, taken: Array) -> slice:
     return slice(part.start + int(taken[0]) * part.step, part.start + int(taken[-1]) * part.step + 1, step * part.step)
 
 
+def _fits(chosen: list[slice], shape: tuple[int, ...], count: int) -> bool:
+    """Whether a dataset of this shape has the `chosen` entries, and they are so many."""
+    if len(chosen) != len(shape) or math.prod(_lengths(chosen)) != count:
+        return False
+    return all(part.stop <= size for part, size in zip(chosen, shape))
+
+
+def _long_sides(parts: list[slice]) -> list[int]:
+    return [length for length in _lengths(parts) if length > 1]
+
+
+def _chunk(mapping: _Mapping, chosen: list[slice], stored: tuple[int, ...] | None) -> list[int]:
+    """The piece in which a mapping is best read: its source's `stored` chunk, or else a few rows."""
+    lengths = _lengths(chosen)
+    sides = iter(side for side, length in zip(stored or lengths, lengths) if length > 1)
+    chunk = [min(length, next(sides)) if length > 1 else 1 for length in _lengths(mapping.target)]
+    if not stored:
+        chunk[0] = max(1, min(chunk[0], _PIECE // math.prod(chunk[1:])))
+    return chunk
+
+
 def _virtual(dataset: Any, name: str, files: list[str] | None, depth: int) -> Any:
+    """A virtual dataset, once all its sources have been found. Only if they map to plain boxes does bri read them."""
     if depth > MAX_NESTING:
         raise InputError(f"{name} nests virtual datasets more than {MAX_NESTING} deep, or refers to itself; repack it.")
     home = dataset.file.filename
+    parts = dataset.virtual_sources()
     mappings = []
-    regular = True
-    covered = 0
     chunks = [1] * dataset.ndim
-    for part in dataset.virtual_sources():
+
+    for part in parts:
         path = home if part.file_name == "." else locate(part.file_name, home, name)
         source = follow(open_file(path), part.dset_name, name)
-        target = _slices(part.vspace, dataset.shape)
         if not isinstance(source, h5py.Dataset):
             raise InputError(
                 f"{name} keeps its numbers in {part.dset_name} of {path}, which is no dataset; restore it."
             )
+
         chosen = _slices(part.src_space, source.shape)
-        shape = source.shape
-        count = part.vspace.get_select_npoints()
-        if chosen and (
-            len(chosen) != len(shape)
-            or math.prod(_lengths(chosen)) != count
-            or any(x.stop > size for x, size in zip(chosen, shape))
-        ):
+        if chosen and not _fits(chosen, source.shape, part.vspace.get_select_npoints()):
             raise InputError(
                 f"{name} takes other entries from {path} than that holds; it is truncated or was replaced."
             )
-        inner = getattr(readable(source, f"{path}:{part.dset_name}", files, depth + 1), "chunks", None)
-        covered += count
-        if chosen and target and [n for n in _lengths(chosen) if n > 1] == [n for n in _lengths(target) if n > 1]:
+
+        stored = getattr(readable(source, f"{path}:{part.dset_name}", files, depth + 1), "chunks", None)
+        target = _slices(part.vspace, dataset.shape)
+        if chosen and target and _long_sides(chosen) == _long_sides(target):
             mappings.append(_Mapping(path, part.dset_name, chosen, target))
-            sides = iter(side for side, n in zip(inner or _lengths(chosen), _lengths(chosen)) if n > 1)
-            own = [min(n, next(sides)) if n > 1 else 1 for n in _lengths(target)]
-            own[0] = own[0] if inner else max(1, min(own[0], _PIECE // math.prod(own[1:])))
-            chunks = max(chunks, own, key=math.prod)
-        else:
-            regular = False
+            chunks = max(chunks, _chunk(mappings[-1], chosen, stored), key=math.prod)
+
+    covered = sum(part.vspace.get_select_npoints() for part in parts)
     if files is not None and covered < dataset.size:
         doubt(
-            "part of the virtual dataset %s has no source and was never written, so it is read as %s.",
-            name,
-            dataset.fillvalue,
+            f"part of the virtual dataset {name} has no source and was never written, so it is read as "
+            f"{dataset.fillvalue}."
         )
-    return _Virtual(dataset, mappings, tuple(chunks), name) if regular else _reopened(dataset, os.path.dirname(home))
+    if len(mappings) < len(parts):
+        return _reopened(dataset, os.path.dirname(home))
+    return _Virtual(dataset, mappings, tuple(chunks), name)
 
 
 def readable(dataset: Any, name: str, files: list[str] | None, depth: int = 0) -> Any:

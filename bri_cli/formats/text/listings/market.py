@@ -46,29 +46,44 @@ class _Header:
     line: int  # of the sizes
 
 
+def _kinds(path: str, hints: Hints) -> tuple[str, str, str]:
+    """The layout, the field and the symmetry that the banner states."""
+    match _banner(path, hints)[1:]:
+        case ["matrix", "array", "pattern", _]:
+            pass
+        case ["matrix", "array" | "coordinate" as layout, kind, symmetry] if (
+            kind in _FIELDS and symmetry in _SYMMETRIES
+        ):
+            return layout, kind, symmetry
+    raise InputError(
+        f"the first line of {path} is not a Matrix Market banner like "
+        "'%%MatrixMarket matrix coordinate real general'; correct it."
+    )
+
+
 def _header(path: str, hints: Hints) -> _Header:
-    words = _banner(path, hints)[1:]
-    if len(words) != 4 or words[0] != "matrix" or words[1] not in ("array", "coordinate"):
-        words = ["", "", "", ""]
-    if words[2] not in _FIELDS or words[3] not in _SYMMETRIES or words[1:3] == ["array", "pattern"]:
-        raise InputError(
-            f"the first line of {path} is not a Matrix Market banner like "
-            "'%%MatrixMarket matrix coordinate real general'; correct it."
-        )
-    coordinate = words[1] == "coordinate"
-    symmetry = words[3]
+    layout, kind, symmetry = _kinds(path, hints)
+    coordinate = layout == "coordinate"
+
     line, text = next(content_lines(path, hints), (2, ""))
     sizes = text[:200].split()
-    if len(sizes) != 2 + coordinate or not all(size.isascii() and size.isdigit() for size in sizes):
+    if len(sizes) != (3 if coordinate else 2) or not all(size.isascii() and size.isdigit() for size in sizes):
         wanted = "rows, columns and entries" if coordinate else "rows and columns"
         raise InputError(f"line {line} of {path} must give the numbers of {wanted}; correct it.")
     rows = int(sizes[0])
     columns = int(sizes[1])
     if symmetry != "general" and rows != columns:
         raise InputError(f"{path} is said to be {symmetry} and is not square; correct its header.")
-    half = rows * (rows - 1) // 2 + (0 if symmetry == "skew-symmetric" else rows)
-    count = int(sizes[2]) if coordinate else rows * columns if symmetry == "general" else half
-    return _Header(coordinate, _FIELDS[words[2]], symmetry, (rows, columns), count, line)
+
+    if coordinate:
+        count = int(sizes[2])
+    elif symmetry == "general":
+        count = rows * columns
+    elif symmetry == "skew-symmetric":
+        count = rows * (rows - 1) // 2
+    else:
+        count = rows * (rows + 1) // 2
+    return _Header(coordinate, _FIELDS[kind], symmetry, (rows, columns), count, line)
 
 
 class _Market(Storage):

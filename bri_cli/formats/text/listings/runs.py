@@ -107,26 +107,31 @@ def _is_bare(head: Text, first: int) -> bool:
     )
 
 
+def _stated_order(words: list[str]) -> int:
+    """The order that a line gives, once or twice; 0 if it gives none."""
+    if len(words) <= 2 and len(set(words)) == 1 and words[0].isdecimal():
+        return int(words[0])
+    return 0
+
+
+def _are_rows(head: Text, widths: list[int], order: int) -> bool:
+    """Whether the lines of these `widths` are the rows of a square, or of one of its triangles."""
+    is_square = head.head[-1].width == order == head.head[-2].width
+    is_lower = widths in ([1, 2, 3], [1, 2], [2, 3], [2, 3, 4])
+    is_upper = widths[:2] == [order, order - 1]
+    return is_square or is_lower or is_upper
+
+
 def counted(head: Text) -> Entry | None:
-    """After a line with the order. If lines are rows, or those of a triangle, that is a table with a title."""
+    """A run of numbers after a line with the order. If its lines are rows, that is a table with a title instead."""
     if len(head.lines) < 2 or head.hints.header_rows is not None or not _is_bare(head, 0):
         return None
     after, text = head.lines[0]
+    order = _stated_order(_words(head, text))
     widths = [len(_words(head, line)) for _, line in head.lines[1:4]]
-    given = set(_words(head, text))
-    if (
-        len(given) != 1
-        or len(_words(head, text)) > 2
-        or not (word := given.pop()).isdecimal()
-        or (order := int(word)) < 2
-    ):
+    if order < 2 or _are_rows(head, widths, order):
         return None
-    if (
-        head.head[-1].width == order == head.head[-2].width
-        or widths in ([1, 2, 3], [1, 2], [2, 3], [2, 3, 4])
-        or (widths[1:2] == [widths[0] - 1] and widths[0] == order)
-    ):
-        return None
+
     count = _count(head, after)
     if count == order * order:
         return _entry(head, after, order, None)
