@@ -200,6 +200,11 @@ def potrf(a: Array) -> int:
     return int(info[0])
 
 
+def potri(u: Array) -> None:
+    """The upper triangle of (UᴴU)⁻¹, in place of U."""
+    _call("potri", u.dtype, "L", len(u), u, np.zeros(1, INDEX))
+
+
 def eigh(a: Array, spare: Callable[[int], Array]) -> Array:
     """A = Qᴴ·Λ·Q from the upper triangle. Q replaces A; returns Λ ascending, or NaN.
 

@@ -65,7 +65,8 @@ _GENERATED = {
     "seed": _SEED,
 }
 
-INVERT = FACTOR = Offer(_ALL)
+INVERT = Offer(_ALL, {"pattern": Flag(OWN, "", "Only the entries where M has one, as .mtx or .npz.")})
+FACTOR = Offer(_ALL)
 BLOCK = Offer(
     _ALL,
     {

@@ -12,8 +12,16 @@ from bri_cli.errors import InputError
 from bri_cli.units import parse_size
 
 # Each with its module in methods/.
-METHODS = {"auto": "direct", "lu": "direct", "cholesky": "direct", "mixed": "mixed", "cg": "cg"}
-METHODS |= {"bri": "recursion", "bri-paper": "recursion"}
+METHODS = {
+    "auto": "auto",
+    "lu": "direct",
+    "cholesky": "direct",
+    "sparse": "sparse",
+    "mixed": "mixed",
+    "cg": "cg",
+    "bri": "recursion",
+    "bri-paper": "recursion",
+}
 KERNELS = ("rbf", "linear", "exponential", "matern32", "matern52", "spherical")
 DTYPES = ("float64", "float32", "complex128", "complex64")
 MATRIX, TEXT, RESOURCES, OUTPUT = "The matrix", "Reading a table (detected by default)", "Resources", "Output"
@@ -45,6 +53,7 @@ class Options(TypedDict, total=False):
     ]
     labels: Annotated[Ids, Flag(MATRIX, "FILE", "The matrix's ids, in its order: one a line, or a .fam file.", "ids")]
     pseudo: Annotated[bool, Flag(MATRIX, "", "The pseudo-inverse of a positive semidefinite matrix.", idle=False)]
+    laplacian: Annotated[bool, Flag(MATRIX, "", "IN has a graph's weights, and M is its Laplacian.", idle=False)]
     symmetric: Annotated[
         str | None,
         Flag(MATRIX, ("lower", "upper", "mean", "none"), "Use one triangle, their mean, or both as they are."),
@@ -249,6 +258,8 @@ def second_options(prefix: str, options: dict[str, Any]) -> Options:
 
 def require_kernel_options(options: Options) -> None:
     kernel = options.get("kernel")
+    if kernel and "laplacian" in options:
+        raise InputError("--laplacian takes the weights of a graph, and --kernel takes points; give only one of them.")
     if kernel == "linear" and "sigma" in options:
         raise InputError("--kernel linear has no width; leave out --sigma, or use --scale.")
     if kernel not in (None, "linear") and "sigma" not in options:

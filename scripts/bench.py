@@ -14,6 +14,7 @@ from statistics import median
 
 import pairs
 import solving
+import structured
 import traffic
 from measure import BRI, DOCS, MIB, PEERS, rate, report, spread, table, timed
 
@@ -149,7 +150,7 @@ def large(args):
 
 SUITES = {"startup": startup, "resume": resume, "large": large, "peers": peers, "traffic": traffic.traffic}
 SUITES |= {suite.__name__: suite for suite in (pairs.roomy, pairs.text, pairs.symmetric, pairs.cg, pairs.threads)}
-SUITES |= {suite.__name__: suite for suite in solving.SUITES}
+SUITES |= {suite.__name__: suite for suite in (*solving.SUITES, *structured.SUITES)}
 
 
 def main():
@@ -160,6 +161,7 @@ def main():
     parser.add_argument("--traffic", type=int, default=12000, help="the order for that suite")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--only", nargs="+", choices=list(cases()), metavar="RUN", help="some of the peers' runs")
+    parser.add_argument("--cholmod", metavar="PYTHON", help="an interpreter that has scikit-sparse")
     parser.add_argument("--plot", action="store_true", help=f"redraw the figure of traffic in {DOCS.name}/")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory(prefix="bri-bench-", dir=".") as folder, contextlib.chdir(folder):

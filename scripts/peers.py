@@ -3,7 +3,6 @@
 import sys
 import time
 
-import h5py
 import numpy as np
 
 
@@ -64,6 +63,21 @@ def krige(backend):
     np.save("theirs.npy", np.hstack([np.array(model.execute("points", *x.T, backend=backend)) for x in parts]).T)
 
 
+def solve_mesh(name):
+    import scipy.sparse
+
+    matrix = scipy.sparse.load_npz("mesh.npz").tocsc()
+    if name == "splu":
+        from scipy.sparse.linalg import splu
+
+        solve = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}).solve
+    else:
+        from sksparse import cholmod
+
+        solve = cholmod.cho_factor(matrix).solve if hasattr(cholmod, "cho_factor") else cholmod.cholesky(matrix)
+    np.save("out.npy", solve(np.load("rhs.npy")))
+
+
 def with_dask(dataset):
     import dask.array
 
@@ -84,6 +98,10 @@ def main(name, source=None, out=None):
         return print(multiply_rate())
     if name == "krige":
         return krige(source)
+    if name in ("splu", "cholmod"):
+        return solve_mesh(name)
+    import h5py
+
     with h5py.File(source) as file, h5py.File(out, "w") as result:
         inverse = globals()[f"with_{name}"](file["matrix"])
         if name == "dask":

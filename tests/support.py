@@ -107,7 +107,7 @@ def bri(*args, status=0, **options):
     else:
         done = forked.run("from bri_cli.cli.main import main; main()", *args)
     assert "Traceback" not in done.stderr, done.stderr
-    assert done.returncode == status, done.stderr
+    assert status in (None, done.returncode), done.stderr
     return done
 
 

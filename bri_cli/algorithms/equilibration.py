@@ -11,7 +11,10 @@ from bri_cli.matrices.matrix import Matrix
 from bri_cli.matrices.scaling import Scaling, exponents, is_even
 from bri_cli.matrices.survey import Survey, require_normal
 
+RESCALINGS = 2  # at most, of a matrix that looks singular
 _RUIZ_PASSES = 8
+_MIXED_UNITS = 16  # powers of two between scale factors
+_MARGIN = 16  # powers of two by which a forecast must clear the working precision
 _BESIDE_DIAGONAL = 4  # how far other entries may exceed a scaled diagonal
 
 
@@ -78,3 +81,28 @@ def _powers(largest: Array, what: str) -> Array:
         )
     require_normal(largest)
     return exponents(largest)
+
+
+def better_units(
+    scaling: Scaling, solve: Callable[[Array], Array], survey_with: Callable[[Scaling], Survey], probes: Array
+) -> tuple[Scaling, bool]:
+    """Columns scaled by the sizes of Ñ's rows, and whether the matrix would then be regular. `solve` gives Ñ·B.
+
+    One round of scaling cannot always undo mixed units in a sparse matrix, which then looks singular. This is a step
+    towards Bauer's optimal scaling. No scaling makes a singular matrix pass.
+    """
+
+    def row_sizes(b: Array) -> Array:
+        return exponents(np.nan_to_num(np.abs(solve(b)).max(axis=1), nan=np.inf))
+
+    powers = row_sizes(probes)
+    powers -= powers.max()
+    better = Scaling(scaling.rows, scaling.columns + powers)
+    largest = survey_with(better).row_max
+    condition = (row_sizes(probes * largest[:, None]) - powers).max()
+    return better, bool(largest.all() and condition < np.finfo(probes.dtype).nmant - _MARGIN)
+
+
+def is_worth_retrying(scaling: Scaling, attempt: int, *, promising: bool) -> bool:
+    """Badly chosen pivots can spoil the forecast, so plainly mixed units get one more try without it."""
+    return promising or (attempt == 0 and scaling.spread >= _MIXED_UNITS)

@@ -46,7 +46,7 @@ def _wrote(output: str | None) -> str:
 )
 @click.version_option(bri_cli.__version__, prog_name="bri")
 def bri() -> None:
-    """Invert dense matrices too large for memory.
+    """Invert matrices too large for memory.
 
     Exit status: 0 done and checked; 2 bad usage or input; 3 singular, or the check failed; 4 not enough memory,
     disk or time. An interrupted job continues when the same command runs again.

@@ -24,9 +24,13 @@ def _plan(report: Report) -> list[str]:
     if "passes" in plan:
         time += f" if it takes {plan['passes']:,} passes"
 
+    pieces = f"tiles of order {plan['tile']:,}"
+    if "fronts" in plan:
+        pieces = f"{plan['fronts']:,} front(s) of order up to {plan['largest_front']:,}"
+
     lines = [
         f"method   {report.method}",
-        f"matrix   m={report.m:,} k={report.k} b={report.b:,}, {report.dtype}, in tiles of order {plan['tile']:,}",
+        f"matrix   m={report.m:,} k={report.k} b={report.b:,}, {report.dtype}, in {pieces}",
         f"memory   at most {size(plan['memory_bytes'])} (bound {size(report.memory_bound_bytes)})",
         f"scratch  at most {size(plan['scratch_bytes'])}",
         f"traffic  about {size(report.traffic_bytes or 0)}",

@@ -53,7 +53,7 @@ def _compute(work: Work, inverse: Source) -> Outcome:
         other = other.T
     verification = Verification(engine.run, engine.grid, other, problem.dtype, _tolerance(inverse), problem.null)
     if problem.factors:
-        scalings = iter([(problem.factors.scaling, problem.factors.probed)])
+        scalings = iter([problem.factors.surveyed()])
     else:
         assert problem.source
         scalings = verification.scalings(work.pose(readable(problem.source)))
@@ -78,9 +78,11 @@ def verify(matrix: object, inverse: object, **given: Any) -> Report:
         os.makedirs(scratch, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix="bri-verify-", dir=scratch) as folder:
             factors = os.path.join(folder, "factors")
-            factor(matrix, factors, **options)
-            return verify(factors, inverse, **given)
+            factor(matrix, factors, **(options | {"method": "cholesky"}))
+            return verify(factors, inverse, **{name: x for name, x in given.items() if name != "method"})
 
+    if problem.factors and "null_z" in problem.factors.record():
+        raise InputError("sparse factors do not serve to verify a pseudo-inverse; give the matrix, with --pseudo.")
     if other.dtype.kind == "c" and problem.dtype.kind != "c":
         if problem.factors:
             raise InputError(f"{other.name} is complex and the factors are real; verify it against the matrix.")

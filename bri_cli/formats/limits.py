@@ -2,7 +2,7 @@
 
 from bri_cli.errors import ResourceError
 
-MAX_ORDER = 2_000_000
+MAX_ORDER = 20_000_000
 MAX_LINE = 16 << 20  # characters
 MAX_LABEL = 1024  # characters, in an array of ids
 MAX_HEADER = 1 << 20  # bytes of a binary header

@@ -37,6 +37,9 @@ class Storage:
     def announce(self, rows: slice, columns: slice) -> None:
         """These entries will be read soon."""
 
+    def note_repeat(self) -> None:
+        """Its list has turned out to give an entry twice. Unless this raises, the two are added."""
+
     def read(self, row: int, column: int, out: Array) -> None:
         """Fill `out` with the entries from (row, column) on."""
         out[...] = 0

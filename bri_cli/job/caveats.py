@@ -2,18 +2,14 @@
 
 import math
 
-import numpy as np
-
 from bri_cli.algorithms.checks.residuals import Verdict, epsilon
 from bri_cli.job.input.problem import Problem
 from bri_cli.matrices.matrix import Matrix
 from bri_cli.methods.common.solver import Facts
 from bri_cli.notices import doubt, warn
-from bri_cli.slabs import spans
 
 _FEW_DIGITS = 4  # in double precision; half as many in single
 _SHORT = 1e-5  # a coarser precision is held to the typical effect of rounding, not to the worst
-_SIDE = 256  # of the tiles in which a triangle is looked at
 _REACH = 0.3  # of the way to a singular matrix, that rounding to fixed decimals may cover
 
 
@@ -64,31 +60,11 @@ def warn_of_lost_digits(verdict: Verdict, facts: Facts, problem: Problem, remedy
         )
 
 
-def _has_entries(matrix: Matrix, near: slice, far: slice, side: str) -> bool:
-    """Whether the tile of these two spans has a nonzero entry on one side of the diagonal."""
-    if near == far:
-        tile = matrix.window(near, near)
-        return bool((np.tril(tile, -1) if side == "lower" else np.triu(tile, 1)).any())
-    return bool((matrix.window(far, near) if side == "lower" else matrix.window(near, far)).any())
-
-
-def _empty_sides(matrix: Matrix) -> set[str]:
-    """Look for an entry on each side of the diagonal, nearest it first, which most matrices show at once."""
-    parts = list(spans(0, matrix.shape[0], _SIDE))
-    empty = {"lower", "upper"}
-    for distance in range(len(parts)):
-        for near, far in zip(parts, parts[distance:]):
-            empty = {side for side in empty if not _has_entries(matrix, near, far, side)}
-            if not empty:
-                return empty
-    return empty
-
-
 def doubt_triangle(matrix: Matrix) -> None:
     """A triangular matrix may be half of a symmetric one."""
-    empty = _empty_sides(matrix)
-    if len(empty) == 1:
-        side = "upper" if "lower" in empty else "lower"
+    sides = matrix.filled_sides()
+    if len(sides) == 1:
+        [side] = sides
         doubt(
             f"{matrix.name} has only zeros beyond its {side} triangle, and is taken as it stands; say which is meant "
             f"with --symmetric {side} or none."

@@ -7,26 +7,29 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from bri_cli.algorithms.factorization.factors import Factors
+from bri_cli.algorithms.factorization.factors import Factors, StoredFactors
 from bri_cli.algorithms.null_part import NullPart
 from bri_cli.errors import DamagedError, InputError
 from bri_cli.formats.source import Labels, Precision
 from bri_cli.job.input.roster import Roster
 from bri_cli.runtime.store import tiles
 from bri_cli.runtime.store.names import Shelf
-from bri_cli.runtime.store.records import load_record, save_record
+from bri_cli.runtime.store.records import Record, load_record, save_record
 from bri_cli.runtime.store.state import read_note, write_note
 from bri_cli.system import files
 
 FORMAT = "bri factors"
-VERSION, _WITHOUT_EMPTY_ROWS = 3, 2  # a folder has the lowest version that can hold it
+# A folder has the lowest version that can hold it.
+VERSION = 4  # sparse factors
+_WITH_EMPTY_ROWS = 3
+_PLAIN = 2
 MANIFEST = "factors.json"
-_SHELF = re.compile(r"[0-9a-f]{12}-(cholesky|ldl|lu\d)")
+_SHELF = re.compile(r"[0-9a-f]{12}-(cholesky|ldl|lu\d|sparse\d?)")
 
 
 @dataclass(frozen=True)
 class Contents:
-    factors: Factors
+    factors: StoredFactors
     rows: Labels | None
     columns: Labels | None
     precision: Precision
@@ -56,6 +59,14 @@ def damaged(path: str, part: str) -> InputError:
     )
 
 
+def _factors(method: str, record: Record, shelf: Shelf) -> StoredFactors:
+    if method != "sparse":
+        return Factors.from_record(record, shelf)
+    from bri_cli.algorithms.sparse.factors import SparseFactors
+
+    return SparseFactors.from_record(record, shelf)
+
+
 def load(path: str) -> Contents:
     name = os.path.join(path, MANIFEST)
     try:
@@ -73,7 +84,8 @@ def load(path: str) -> Contents:
     shelf = Shelf(os.path.join(os.path.abspath(path), manifest["shelf"]))
     try:
         record = load_record(shelf("factors"))
-        factors = Factors.from_record(record, shelf)
+        places = {name: record.pop(f"roster_{name}") for name in ("rows", "columns") if f"roster_{name}" in record}
+        factors = _factors(manifest["method"], record, shelf)
         for tile in factors.tiles():
             tiles.header(tile)
     except DamagedError as error:
@@ -81,7 +93,7 @@ def load(path: str) -> Contents:
     rows, columns = (
         [tuple(label) for label in manifest[key]] if manifest[key] else None for key in ("rows", "columns")
     )
-    roster = Roster.from_record(manifest["roster"]) if manifest.get("roster") else None
+    roster = Roster.from_record(manifest["roster"] | places) if manifest.get("roster") else None
     precision = Precision(manifest["rounding"], manifest.get("quantum", 0.0))
     null = NullPart.of(record["null"], record.get("empty")) if "null" in record else None
     return Contents(factors, rows, columns, precision, roster, manifest.get("options", {}), null)
@@ -104,15 +116,23 @@ def save(path: str, stored: Contents, mode: int) -> None:
         record["null"] = stored.null.y
     if stored.null and stored.null.d.any():
         record["empty"] = stored.null.d
+
+    roster = stored.roster.record() if stored.roster else {}
+    version = _WITH_EMPTY_ROWS if "empty" in record else _PLAIN
+    for side in {"rows", "columns"} & set(roster):
+        if factors.method == "sparse":  # millions of numbers would be slow as text
+            record[f"roster_{side}"] = roster.pop(side)
+            version = VERSION
+        else:
+            roster[side] = roster[side].tolist()
     save_record(shelf("factors"), record)
 
-    version = VERSION if "empty" in record else _WITHOUT_EMPTY_ROWS
-    summary = {"format": FORMAT, "version": version, "m": factors.grid.m, "method": factors.method}
+    summary = {"format": FORMAT, "version": version, "m": factors.m, "method": factors.method}
     labels = {"rows": stored.rows, "columns": stored.columns, "rounding": stored.precision.relative}
     made = {
         "options": stored.options,
         "quantum": stored.precision.absolute,
-        "roster": stored.roster and stored.roster.record(),
+        "roster": roster or None,
     }
     write_note(os.path.join(path, MANIFEST), {**summary, "shelf": name, **labels, **made})
     for file in (*Path(shelf.folder).iterdir(), Path(path, MANIFEST)):

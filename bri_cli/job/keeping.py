@@ -78,7 +78,7 @@ class Keeper:
         same = origin.get("output") == os.path.basename(self.output.path) and origin["place"] != self.identity.place
         return same and origin["anywhere"] == self.identity.anywhere
 
-    def start(self, engine: Engine, earlier: Earlier) -> None:
+    def start(self, engine: Engine, earlier: Earlier, method: str) -> None:
         self.output.stage(self.parent, resume=earlier is not None)
         if earlier is None:
             self.ledger.rewrite(
@@ -168,7 +168,7 @@ class Scratch(Keeper):
     def _origin(self) -> dict[str, str]:
         return super()._origin() | {"home": digest(os.path.realpath(self.folder))} if self.output.path else {}
 
-    def start(self, engine: Engine, earlier: Earlier) -> None:
+    def start(self, engine: Engine, earlier: Earlier, method: str) -> None:
         engine.state = self.state
         self.unproven = bool(earlier and earlier.get("unproven"))
         engine.checkpoints.drop()
@@ -178,9 +178,8 @@ class Scratch(Keeper):
             self.state.resume(earlier)
             self.state.upgrade(len(engine.grid))
         else:
-            self.state.start(
-                self.identity.here, tile=engine.grid.tile, blocking=asdict(engine.blocking), **self._origin()
-            )
+            layout = {"method": method, "tile": engine.grid.tile, "blocking": asdict(engine.blocking)}
+            self.state.start(self.identity.here, **layout, **self._origin())
         self.output.stage(self.parent, resume=bool(earlier))
 
     def readable(self, matrix: Source, name: str, engine: Engine, *, travels: bool) -> Source:

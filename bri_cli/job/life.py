@@ -204,7 +204,7 @@ class Job:
         self.resumed = engine.resumed = earlier is not None
         if self.resumed:
             self._begin_work()
-        self.keeper.start(engine, earlier)
+        self.keeper.start(engine, earlier, self.plan.method)
         engine.start()
 
     def _is_in_factor_folder(self, error: CheckError) -> bool:

@@ -13,7 +13,7 @@ from bri_cli.job.disk import Disks
 from bri_cli.job.input.problem import Problem
 from bri_cli.job.request import Request
 from bri_cli.methods.common.plan import Method, Needs, Plan
-from bri_cli.methods.common.questions import Factorization
+from bri_cli.methods.common.questions import Factorization, Pattern
 from bri_cli.options import METHODS, Options, on_cluster
 from bri_cli.runtime.memory import BASE, MOST_THREADS, SMALLEST_TILE, Footprint
 from bri_cli.runtime.spool import HELD, SMALL_SPOOL, copied_bytes, spool_bytes
@@ -51,8 +51,10 @@ def method_for(request: Request, options: Options) -> Method:
         return request.method
     name = options.get("method", "auto")
     method = _method(name)
-    if "pseudo" in options and name not in ("auto", "cholesky"):
+    if "pseudo" in options and name not in ("auto", "cholesky", "sparse"):
         raise InputError(f"--pseudo works by Cholesky; leave out --method {name}.")
+    if on_cluster(options) and method.scratch and not method.cluster:
+        raise InputError(f"--method {name} does not run on a cluster; use --threads in its place.")
     if on_cluster(options) and not method.cluster:
         raise InputError(f"--method {name} has no scratch folder to share with a cluster; use --threads in its place.")
     if _takes(method, request):
@@ -63,7 +65,7 @@ def method_for(request: Request, options: Options) -> Method:
         why = f"keeps no factors, which {purpose} needs"
     else:
         why = f"cannot do what {purpose} needs"
-    able = [other for other in METHODS if _takes(_method(other), request)]
+    able = [other for other in METHODS if other != "sparse" and _takes(_method(other), request)]
     raise InputError(f"--method {name} {why}; use {', '.join(able[:-1])} or {able[-1]}.")
 
 
@@ -99,7 +101,7 @@ def needs_of(problem: Problem, request: Request, options: Options, *, held: int 
         questions=request.questions,
         matrix=problem.matrix,
         source=problem.source,
-        factors=problem.factors,
+        stored=problem.factors,
         repeats=request.repeats,
         k=options.get("k") or request.k,
         bounded="k" in options or (bool(request.k) and "memory" not in options),
@@ -126,14 +128,24 @@ def within_bounds(needs: Needs, attempt: Callable[[Needs], T]) -> T:
     return attempt(choices[-1])
 
 
+def _planned(method: Method, needs: Needs) -> Plan:
+    plan = within_bounds(needs, method.plan)
+    if plan.method == "sparse" or not any(isinstance(question, Pattern) for question in needs.questions):
+        return plan
+    inverse = needs.m**2 * needs.dtype.itemsize  # from which the entries are picked
+    return replace(plan, scratch_bytes=plan.scratch_bytes + inverse, least_scratch=plan.least_scratch + inverse)
+
+
 def plan_for_disks(method: Method, needs: Needs, disks: Disks) -> Plan:
     """The method's plan, or a leaner one if the disks have no room for that."""
-    plan = within_bounds(needs, method.plan)
+    plan = _planned(method, needs)
+    if plan.factor_bytes:
+        disks.output.expect_factors(plan.factor_bytes)
     # Only tiles in memory need disk for a checkpoint, and a resumed job must keep its layout.
     if needs.earlier or not plan.tiling.blocking.shared or disks.have(plan.scratch_bytes):
         return plan
 
-    lean = within_bounds(replace(needs, lean=True), method.plan)
+    lean = _planned(method, replace(needs, lean=True))
     if disks.have(lean.scratch_bytes):
         return lean
 
@@ -147,7 +159,7 @@ def note_idle_threads(needs: Needs, plan: Plan) -> None:
     """Say what memory would use all cores, if the bound leaves some idle."""
     wanted = min(needs.threads, MOST_THREADS)
     useful = min(wanted, (needs.m // SMALLEST_TILE) ** 2)
-    if not plan.scratch_bytes or needs.workers or plan.threads >= useful:
+    if not plan.scratch_bytes or plan.method == "sparse" or needs.workers or plan.threads >= useful:
         return
 
     tile = max(plan.tiling.tile, min(2 * SMALLEST_TILE, needs.m // wanted))

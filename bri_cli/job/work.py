@@ -19,7 +19,7 @@ from bri_cli.matrices.matrix import Matrix
 from bri_cli.matrices.shifted import shifted
 from bri_cli.methods.common.engine import Engine
 from bri_cli.methods.common.plan import Plan
-from bri_cli.methods.common.questions import Question, Target
+from bri_cli.methods.common.questions import Pattern, Question, Target, Whole
 from bri_cli.methods.common.solver import Facts, Solver
 from bri_cli.methods.wrappers.pseudo import Pseudo
 from bri_cli.methods.wrappers.transposed import Transposed
@@ -73,7 +73,7 @@ class Work:
         source = self.problem.source
         assert source
         matrix = self.pose(self.readable(source, "input"))
-        if not (matrix.hermitian or source.mirror or "symmetric" in self.options):
+        if not (matrix.hermitian or source.mirror or "symmetric" in self.options or "laplacian" in self.options):
             doubt_triangle(matrix)
         if self.output.one_triangle:
             try:
@@ -106,7 +106,22 @@ class Work:
     def answer(self, question: Question) -> Outcome:
         """Write the answer to one question about the problem to the output."""
         solver = self.solver()
+        if isinstance(question, Pattern) and not solver.picks:
+            return self._picked(solver, question), solver.facts()
         return solver.answer(question, self.target), solver.facts()
+
+    def _picked(self, solver: Solver, question: Pattern) -> Verdict:
+        """Form the whole inverse in a temporary file, and keep some entries of it. They are sorted by row."""
+        m = self.problem.m
+        inverse = temporary_file(self.keeper.parent, (m, m), self.problem.dtype)
+        verdict = solver.answer(Whole(), Target(inverse, last=True))
+        for rows, slab in Source(inverse, "the inverse").slabs(inverse.dtype):
+            part = slice(*np.searchsorted(question.rows, [rows.start, rows.stop]).tolist())
+            if part.stop > part.start:
+                values = slab[question.rows[part] - rows.start, question.columns[part]]
+                self.output.values.write(part.start, 0, values[:, None])
+        inverse.close()
+        return verdict
 
     @property
     def case(self) -> advice.Case:

@@ -11,6 +11,7 @@ from bri_cli.errors import InputError
 from bri_cli.slabs import SLAB_BYTES, bands, spans, widened
 
 _SLABS_AHEAD = 32
+_SIDE = 256  # of the squares in which a triangle is looked at
 _BAND = 64  # the order of the squares in which a diagonal is read
 
 
@@ -75,15 +76,33 @@ class Entries(ABC):
             self.require_finite(part.start, part.start, np.diag(diagonal[part]))
         return diagonal
 
+    def _has_entries(self, near: slice, far: slice, side: str) -> bool:
+        """Whether the square of these two spans has a nonzero entry on one side of the diagonal."""
+        if near == far:
+            square = self.window(near, near)
+            return bool((np.tril(square, -1) if side == "lower" else np.triu(square, 1)).any())
+        return bool((self.window(far, near) if side == "lower" else self.window(near, far)).any())
+
+    def filled_sides(self) -> set[str]:
+        """Which of "lower" and "upper" have an entry. The search starts at the diagonal, which mostly settles it."""
+        parts = list(spans(0, self.shape[0], _SIDE))
+        filled: set[str] = set()
+        for distance in range(len(parts)):
+            for near, far in zip(parts, parts[distance:]):
+                filled |= {side for side in {"lower", "upper"} - filled if self._has_entries(near, far, side)}
+                if len(filled) == 2:
+                    return filled
+        return filled
+
     def require_finite(self, row: int, column: int, values: Array) -> None:
         """Name the first entry of `values`, read at (row, column), that is NaN or infinite."""
         for part in bands(len(values), values.shape[1] * 8):
             is_bad = ~np.isfinite(values[part])
             if is_bad.any():
                 i, j = divmod(int(is_bad.argmax()), values.shape[1])
-                raise self._not_finite(row + part.start + i, column + j, values.dtype)
+                raise self.not_finite(row + part.start + i, column + j, values.dtype)
 
-    def _not_finite(self, row: int, column: int, dtype: DType) -> InputError:
+    def not_finite(self, row: int, column: int, dtype: DType) -> InputError:
         where = f"at row {row}, column {column} (counting from 0)"
         labels = self.labels_of(row, column)
         if labels:

@@ -8,6 +8,7 @@ from bri_cli.blas import Array
 from bri_cli.formats.source import Precision
 from bri_cli.matrices import products
 from bri_cli.matrices.matrix import Matrix, ProductCost, Ridge, Structure, are_same
+from bri_cli.matrices.sparse import SparseMatrix
 from bri_cli.runtime.tasks import Run
 from bri_cli.slabs import bands, on_diagonal, widened
 
@@ -128,6 +129,9 @@ def shifted(matrix: Matrix, *, scale: float = 1.0, ridge: Ridge = 0.0) -> Matrix
     """scale·M + diag(ridge). It keeps the structure of M."""
     if scale == 1 and not np.any(ridge):
         return matrix
+    if isinstance(matrix, SparseMatrix):
+        entries = matrix.structure().shifted(scale, ridge).entries
+        return SparseMatrix(entries, shifted(matrix.plain, scale=scale, ridge=ridge))
     if not isinstance(matrix, Shifted):
         return Shifted(matrix, scale, ridge)
     merged = Shifted(matrix.inner, scale * matrix.scale, scale * matrix.ridge + ridge)

@@ -25,7 +25,7 @@ PROBES = 4
 ENTRY_FLOPS = 300  # what reading and storing one entry costs, in time, for progress
 _SEED = 0x6272_6920_7072_6F62  # fixed, so that a verdict can be repeated; no data will share it
 _BAND, _BANDS_AHEAD = 64, 16
-_ROUNDING = 4  # mirrored entries may differ by this many ε·√(M_ii·M_jj)
+ROUNDING = 4  # mirrored entries may differ by this many ε·√(M_ii·M_jj)
 
 
 class Readable(Protocol):
@@ -154,7 +154,7 @@ class Pass:
         at = _asymmetry(a, mirror, *sizes)
         if at is not None:
             self.matrix.require_finite(row, column, a)
-            raise _not_symmetric(self.matrix, *sorted((row + at[0], column + at[1])))
+            raise not_symmetric(self.matrix, *sorted((row + at[0], column + at[1])))
 
     def run(self, run: Run, records: Shelf | None) -> Survey:
         """Survey every row. With a shelf for `records`, an interrupted pass continues."""
@@ -192,14 +192,14 @@ def _asymmetry(a: Array, mirror: Array, rows: Array, columns: Array) -> tuple[in
         if not np.array_equal(a[part], mirror[part]):
             allowed = np.outer(np.sqrt(rows[part]), np.sqrt(columns[: a.shape[1]]))
             np.maximum(allowed, np.minimum(np.abs(a[part]), np.abs(mirror[part])), out=allowed)
-            differs = ~(np.abs(a[part] - mirror[part]) <= _ROUNDING * np.finfo(a.dtype).eps * allowed)
+            differs = ~(np.abs(a[part] - mirror[part]) <= ROUNDING * np.finfo(a.dtype).eps * allowed)
             if differs.any():
                 i, j = divmod(int(differs.argmax()), a.shape[1])
                 return part.start + i, j
     return None
 
 
-def _not_symmetric(matrix: Entries, i: int, j: int) -> InputError:
+def not_symmetric(matrix: Entries, i: int, j: int) -> InputError:
     what = "Hermitian" if matrix.dtype.kind == "c" else "symmetric"
     return NotSymmetricError(f"{matrix.name} is not {what} at row {i}, column {j} (counting from 0)")
 
@@ -221,7 +221,7 @@ def hermitian_diagonal(matrix: Entries, dtype: DType) -> Array:
         size = np.abs(diagonal[part])
         at = None if matrix.hermitian else _asymmetry(a, a.conj().T, size, size)
         if at is not None:
-            raise _not_symmetric(matrix, part.start + at[0], part.start + at[1])
+            raise not_symmetric(matrix, part.start + at[0], part.start + at[1])
 
     require_normal(diagonal if diagonal.min() > 0 else np.abs(diagonal).max(keepdims=True))
     return diagonal

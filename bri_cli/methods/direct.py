@@ -1,9 +1,10 @@
-"""--method auto, lu and cholesky: factor once, in tiles on scratch disk, and answer from the factors."""
+"""--method lu and cholesky, and auto for a dense matrix: factor once, in tiles on disk, and answer from those."""
 
+import json
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import partial
 
 import numpy as np
@@ -26,9 +27,10 @@ from bri_cli.methods.common.questions import Diagonal, Factorization, Forms, Par
 from bri_cli.methods.common.solver import Advance, Facts, Group, Solver
 from bri_cli.methods.factoring.cost import answer_flops, measures_rcond, plan_factoring
 from bri_cli.methods.factoring.decomposition import Decomposition
-from bri_cli.methods.wrappers import pseudo
+from bri_cli.methods.wrappers import null_search, pseudo
 from bri_cli.runtime.store.names import Shelf
 from bri_cli.runtime.store.receipts import require_as_written
+from bri_cli.runtime.store.records import Record
 from bri_cli.units import duration
 
 log = logging.getLogger("bri")
@@ -203,7 +205,7 @@ def _open(needs: Needs, method: str, for_lu: int, engine: Engine, matrix: Matrix
 def plan(needs: Needs) -> Plan:
     seeks_null_space = "pseudo" in needs.options and not needs.factors
     if seeks_null_space:
-        needs = needs.holding(pseudo.room(needs))
+        needs = needs.holding(null_search.room(needs))
 
     method = needs.options.get("method", "auto")
     if seeks_null_space or needs.definite:
@@ -216,6 +218,28 @@ def plan(needs: Needs) -> Plan:
     if needs.options.get("dry_run") and _would_mixed_pay(needs):
         return replace(found, announce=partial(_mention_mixed, found))
     return found
+
+
+def take_over(needs: Needs, engine: Engine, matrix: Matrix, shelf: Shelf, why: str) -> Solver:
+    """For a job whose own method has given up. A run that continues it finds the same tiles."""
+
+    def tiling() -> Record:
+        fresh = plan(replace(needs, earlier=None))
+        log.info("%s", why)
+        layout = {"tile": fresh.tiling.tile, "blocking": asdict(fresh.tiling.blocking)}
+        return {"manifest": np.asarray(json.dumps(layout))}
+
+    earlier = json.loads(str(engine.remember(engine.root("double"), tiling)["manifest"]))
+    chosen = plan(replace(needs, earlier=earlier))
+    engine.require_scratch(chosen.least_scratch)
+    if (engine.dtype, engine.grid.tile, engine.blocking) != (needs.dtype, chosen.tiling.tile, chosen.tiling.blocking):
+        engine.fit(needs.dtype, chosen.tiling)
+        engine.start()
+    return chosen.open(engine, matrix, shelf.part("double"))
+
+
+def has_taken_over(engine: Engine) -> bool:
+    return bool(engine.recall(engine.root("double")))
 
 
 def _would_mixed_pay(needs: Needs) -> bool:

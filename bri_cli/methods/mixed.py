@@ -3,10 +3,9 @@
 That is LAPACK's dsgesv. Where it does not converge, the solver goes over to factors in double precision.
 """
 
-import json
 import logging
 from collections.abc import Callable
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -28,7 +27,6 @@ from bri_cli.methods.factoring.cost import plan_factoring
 from bri_cli.methods.factoring.decomposition import Decomposition
 from bri_cli.runtime.spool import HELD
 from bri_cli.runtime.store.names import Shelf
-from bri_cli.runtime.store.records import Record
 
 log = logging.getLogger("bri")
 
@@ -52,7 +50,7 @@ class Refined(Solver):
         self.steps = 0
         self.double: Solver | None = None
         self.regular = False  # a random right-hand side has been solved
-        if engine.dtype == self.dtype or engine.recall(engine.root("double")):
+        if engine.dtype == self.dtype or direct.has_taken_over(engine):
             self._go_over()
             return
         try:
@@ -64,21 +62,9 @@ class Refined(Solver):
             self._go_over()
 
     def _go_over(self) -> None:
-        engine = self.engine
-
-        def tiling() -> Record:
-            log.info("single precision is not enough for this matrix; factoring it in double precision")
-            chosen = direct.plan(replace(self.needs, earlier=None)).tiling
-            return {"manifest": np.asarray(json.dumps({"tile": chosen.tile, "blocking": asdict(chosen.blocking)}))}
-
-        earlier = json.loads(str(engine.remember(engine.root("double"), tiling)["manifest"]))
-        plan = direct.plan(replace(self.needs, earlier=earlier))
-        engine.drop(self.shelf.part("single"))
-        engine.require_scratch(plan.least_scratch)
-        if engine.dtype != self.dtype:
-            engine.fit(self.dtype, plan.tiling)
-            engine.start()
-        self.double = plan.open(engine, self.matrix, self.shelf.part("double"))
+        self.engine.drop(self.shelf.part("single"))
+        why = "single precision is not enough for this matrix; factoring it in double precision"
+        self.double = direct.take_over(self.needs, self.engine, self.matrix, self.shelf, why)
 
     def facts(self) -> Facts:
         return self.double.facts() if self.double else Facts("mixed", details={"refinements": self.steps})

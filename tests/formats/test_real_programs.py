@@ -48,6 +48,26 @@ def test_r_data_files(caplog):
             bri_cli.invert(path)
 
 
+def test_the_sparse_classes_of_r():
+    forms = {
+        "as(g, 'CsparseMatrix')": A,
+        "as(g, 'RsparseMatrix')": A,
+        "as(g, 'TsparseMatrix')": A,
+        "forceSymmetric(g, 'L')": np.tril(A) + np.tril(A, -1).T,
+        "as(forceSymmetric(g), 'TsparseMatrix')": np.triu(A) + np.triu(A, 1).T,
+        "diagN2U(triu(g))": np.triu(A, 1) + np.eye(3),
+        "as(tril(g), 'nMatrix')": np.tri(3),
+    }
+    in_r(
+        "library(Matrix); g <- Matrix(a, sparse=TRUE);" + "".join(f"saveRDS({x}, '{i}');" for i, x in enumerate(forms))
+    )
+    for i, expected in enumerate(forms.values()):
+        for method in ("lu", "sparse"):
+            bri_cli.invert(str(i), "out.h5", method=method, force=True)
+            assert_close(load("out.h5"), np.linalg.inv(expected))
+            assert load("out.h5", "row_labels")[:2] == ["x", "y"]
+
+
 def test_rhdf5(caplog):
     if "TRUE" not in in_r("print(requireNamespace('rhdf5'))"):
         pytest.skip("rhdf5 is not installed")
@@ -68,11 +88,12 @@ def test_octave(caplog):
         "octave",
         "--no-history",
         "--eval",
-        code + "save -zip -text 6 a; save -text 7 s; save -v7 8 s; save -binary b a; save -v4 v a",
+        code + "save -zip -text 6 a; save -text 7 s; save -v7 8 s; save -binary b a; save -v4 v a;"
+        "save -hdf5 9 s; s = sparse(c); save -hdf5 c9 s",
     )
-    for path in "12345678":
+    for path in "123456789":
         assert_close(bri_cli.invert(path).result, N)
-    for path in "134":
+    for path in "1349":
         assert_close(bri_cli.invert("c" + path).result, np.linalg.inv(A + 1j * A.T))
     assert not caplog.text
     for path, said in (("b", "Octave"), ("v", "version 4")):

@@ -4,15 +4,19 @@ import ast
 
 import numpy as np
 import pytest
+import scipy.sparse
 from in_memory import entries, started_engine
 from support import ROOT, assert_close, gaussian, spd
 
+from bri_cli.formats.source import Source
+from bri_cli.formats.sparse import Compressed
 from bri_cli.matrices import views
 from bri_cli.matrices.generated import generated_matrix
 from bri_cli.matrices.kernel import Kernel, Points, kernel_matrix
 from bri_cli.matrices.matrix import Matrix, held
 from bri_cli.matrices.scaling import Scaling
 from bri_cli.matrices.shifted import shifted
+from bri_cli.matrices.sparse import Sparse, SparseMatrix
 from bri_cli.matrices.survey import random_probes
 from bri_cli.matrices.updated import Updated
 
@@ -24,6 +28,11 @@ REPEATED = np.arange(M) // 2
 
 def updated(dtype):
     return Updated(held(gaussian(M, 0, dtype), "A"), gaussian(M, 1, dtype, 3), gaussian(M, 2, dtype, 3))
+
+
+def sparse(dtype):
+    entries = scipy.sparse.csr_array(gaussian(M, 0, dtype) * (gaussian(M, 1) > 1))
+    return SparseMatrix.of(Source(Compressed(entries), "A"))
 
 
 MATRICES = {
@@ -40,6 +49,9 @@ MATRICES = {
     "updated": lambda: updated(complex),
     "shifted update": lambda: shifted(updated(float), scale=2, ridge=RIDGES),
     "computed": lambda: views.beside(views.units(M, np.arange(5)), held(gaussian(M, columns=M - 5), "A")),
+    "sparse": lambda: sparse(complex),
+    "shifted sparse": lambda: shifted(sparse(float), scale=-2, ridge=RIDGES),
+    "mirrored sparse": lambda: sparse(complex).symmetrized("upper"),
     "generated": lambda: generated_matrix("gaussian", M, 0),
 }
 
@@ -80,6 +92,9 @@ def test_views(matrix):
     assert_close(matrix.diagonal(), a.diagonal())
     assert_close(entries(matrix.symmetrized("mean")), (a + a.conj().T) / 2)
     assert_close(matrix.window(slice(3, 20), slice(9, 31)), a[3:20, 9:31])
+    assert_close(entries(matrix.symmetrized("lower")), np.tril(a) + np.tril(a, -1).conj().T)
+    sides = {"lower": np.tril(a, -1), "upper": np.triu(a, 1)}
+    assert matrix.filled_sides() == {side for side, part in sides.items() if part.any()}
     assert not matrix.hermitian or np.allclose(a, a.conj().T)
 
     rng = np.random.default_rng(0)
@@ -109,6 +124,8 @@ def test_the_structure_makes_the_matrix(matrix):
         if isinstance(made, Points):
             ridge = np.diag(np.broadcast_to(made.ridge, part.shape[0]))
             assert_close(entries(made.between(made.coordinates)) + ridge, entries(part))
+        elif isinstance(made, Sparse):
+            assert_close(made.entries.toarray(), entries(part))
         else:
             assert made is None
 

@@ -10,6 +10,7 @@ import xxhash
 from bri_cli.blas import Array
 from bri_cli.formats.binary.raw import as_bytes
 from bri_cli.formats.source import Source
+from bri_cli.formats.sparse import Csr, rows_of
 from bri_cli.slabs import spans, widened
 
 SIDE = 400  # cells of the heat map
@@ -77,12 +78,14 @@ class Inspection:
         )
 
     def _duplicates(self) -> list[list[int]]:
+        """Groups of rows that are the same. Those with at most one known entry do not count."""
+        most_missing = max(1, self.matrix.shape[1] - 1)
+        rows = np.flatnonzero(self.filled & (self.missing < most_missing))
+        _, kinds, counts = np.unique(self.digests[rows], return_inverse=True, return_counts=True)
         groups: dict[int, list[int]] = {}
-        for i in np.flatnonzero(
-            self.filled & (self.missing < self.matrix.shape[1] - 1 + (self.matrix.shape[1] == 1))
-        ).tolist():
-            groups.setdefault(int(self.digests[i]), []).append(i)
-        return [group for group in groups.values() if len(group) > 1]
+        for row, kind in zip(rows[counts[kinds] > 1].tolist(), kinds[counts[kinds] > 1].tolist()):
+            groups.setdefault(kind, []).append(row)
+        return list(groups.values())
 
     def findings(self) -> dict[str, Any]:
         """Rows are named by label, or by index from 0. Those with the most missing entries come first."""
@@ -117,3 +120,48 @@ class Inspection:
             "diagonal_min": float(diagonal.min()) if len(diagonal) else None,
             "diagonal_max": float(diagonal.max()) if len(diagonal) else None,
         } | found
+
+
+def _mixed(bits: Array) -> Array:
+    """Each 64-bit number, scrambled."""
+    for _ in range(2):
+        bits = (bits ^ (bits >> np.uint64(31))) * np.uint64(0x9E3779B97F4A7C15)
+    return bits
+
+
+class SparseInspection(Inspection):
+    """The same findings, from the `entries` that are not zero."""
+
+    def __init__(self, matrix: Source, entries: Csr) -> None:
+        super().__init__(matrix)
+        self.entries = entries
+
+    def run(self, advance: Callable[[float], None]) -> None:
+        self.diagonal[...] = self.entries.diagonal().real
+        sides = [np.bincount(np.arange(count) // size) for count, size in zip(self.matrix.shape, self.cell)]
+        self.counts += np.outer(*sides)
+        rows = rows_of(self.entries)
+        for part in spans(0, len(rows), _PIECE):
+            self._see_entries(rows[part], self.entries.indices[part], self.entries.data[part] + 0.0)
+
+    def _see_entries(self, rows: Array, columns: Array, values: Array) -> None:
+        digests = _mixed(columns.astype(np.uint64) + np.uint64(1))
+        for bits in values.view(np.uint64).reshape(len(values), -1).T:
+            digests = _mixed(digests ^ bits)
+        np.add.at(self.digests, rows, digests)
+        self.filled[rows] = True
+
+        is_missing = ~np.isfinite(values)
+        cells = rows // self.cell[0], columns // self.cell[1]
+        values[is_missing] = 0
+        np.add.at(self.missing, rows, is_missing)
+        np.subtract.at(self.counts, cells, is_missing)
+        np.add.at(self.sums, cells, np.abs(values) if values.dtype.kind == "c" else values)
+        if not self.square:
+            return
+
+        np.add.at(self.gap, rows, values[:, None] * self.probes[columns])
+        np.subtract.at(self.gap, columns, values.conj()[:, None] * self.probes[rows])
+        np.maximum.at(self.sizes, rows, np.abs(values))
+        self.triangles["lower"] |= bool(values[rows > columns].any())
+        self.triangles["upper"] |= bool(values[rows < columns].any())

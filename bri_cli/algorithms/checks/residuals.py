@@ -11,6 +11,7 @@ from bri_cli.errors import CheckError, SingularError
 from bri_cli.matrices.scaling import Scaling
 
 LAPACK_RATIO = 30
+_INVOLVED = 1e-4  # of the largest weight in a combination of rows
 NO_DIGITS = 0.5  # a probe that comes back this wrong shows that no digit is right, whatever the norms say
 ONE_DIGIT = 0.1  # the most by which a solve may miss a known answer, in its worst entry
 
@@ -79,6 +80,13 @@ def require_regular(value: float, dtype: DType) -> None:
     if not value >= epsilon(dtype):
         wider = "; --dtype float64 or complex128 may do" * (epsilon(dtype) > 1e-10)
         raise SingularError(f"the matrix is singular to {dtype} precision (rcond {value:.1e} after scaling){wider}.")
+
+
+def dependent_rows(weights: Array) -> list[int]:
+    """From Ñᴴ·x for a random x, which nearly combines the rows to zero. The weightiest come first."""
+    sizes = np.abs(weights).ravel()
+    rows = np.flatnonzero(sizes > _INVOLVED * sizes.max())
+    return [int(row) for row in rows[np.argsort(-sizes[rows], kind="stable")]]
 
 
 def require_small(residual: float, m: int, dtype: DType, what: str) -> None:

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Protocol
 
 import numpy as np
 
@@ -16,6 +17,36 @@ from bri_cli.matrices.survey import PROBES
 from bri_cli.runtime.store.names import Shelf, Tile
 from bri_cli.runtime.store.records import Record
 from bri_cli.runtime.tasks import Run
+
+
+class StoredFactors(Protocol):
+    """What a factor folder needs to know of factors, whether they are tiles or fronts."""
+
+    @property
+    def method(self) -> str: ...
+
+    @property
+    def shelf(self) -> Shelf: ...
+
+    @property
+    def m(self) -> int: ...
+
+    @property
+    def dtype(self) -> DType: ...
+
+    @property
+    def rcond(self) -> float: ...
+
+    @property
+    def layout(self) -> str:
+        """How they lie on disk, for a listing."""
+
+    def surveyed(self) -> tuple[Scaling, residuals.Probed]:
+        """The scaling of the matrix and its products with the probes."""
+
+    def tiles(self) -> list[Tile]: ...
+
+    def record(self) -> Record: ...
 
 
 @dataclass(frozen=True)
@@ -37,6 +68,17 @@ class Factors:
     @property
     def dtype(self) -> DType:
         return self.diagonal.dtype
+
+    @property
+    def m(self) -> int:
+        return self.grid.m
+
+    @property
+    def layout(self) -> str:
+        return f"tiles of order {self.grid.tile}"
+
+    def surveyed(self) -> tuple[Scaling, residuals.Probed]:
+        return self.scaling, self.probed
 
     @property
     def hermitian(self) -> bool:

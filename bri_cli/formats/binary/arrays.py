@@ -8,6 +8,7 @@ import numpy as np
 from bri_cli.errors import InputError
 from bri_cli.formats.binary.sliceable import Sliced
 from bri_cli.formats.source import Labels, Measured, Origin, Source, as_labels
+from bri_cli.formats.sparse import Compressed, tidied
 from bri_cli.formats.storage import require_numeric
 
 
@@ -40,14 +41,23 @@ def _from_xarray(array: Any) -> Source:
     return replace(matrix, labels=lambda: (sides[0], sides[1]), named_ids=True)
 
 
+def _from_sparse(array: Any) -> Source:
+    matrix = array.tocsr()
+    if not matrix.has_canonical_format:  # the caller's array stays as it is
+        matrix = tidied(matrix.copy())
+    return Source(Compressed(matrix), "the array", Origin(is_watched=False))
+
+
 def from_array(array: Any) -> Source:
     """Any array but a DataFrame, which is a table."""
     if hasattr(array, "iloc"):
         return _from_series(array)
     if hasattr(array, "indexes") and hasattr(array, "variable"):
         return _from_xarray(array)
+    if hasattr(array, "tocsr") and array.ndim == 2:
+        return _from_sparse(array)
     if hasattr(array, "tocsr"):
-        array = array.tocsr() if array.ndim == 2 else array.toarray()  # the one form that slices well
+        array = array.toarray()
     if isinstance(array, list | tuple):
         try:
             array = np.asarray(array)

@@ -14,6 +14,7 @@ from bri_cli.errors import InputError
 from bri_cli.formats.entry import Entry, Hints
 from bri_cli.formats.limits import MAX_DEFLATE, MAX_HEADER, MAX_LABEL, MAX_NESTING
 from bri_cli.formats.source import Labels, Source
+from bri_cli.formats.sparse import by_lines
 from bri_cli.formats.storage import Sink, Storage
 from bri_cli.slabs import SLAB_BYTES, bands, spans
 from bri_cli.system import files
@@ -153,6 +154,10 @@ class _Columns(Storage):
         room = variable.size * (MAX_DEFLATE if variable.compressed else 1)
         if not self.sparse and shape[0] * shape[1] > room:
             raise _damaged(variable.path)
+        if self.sparse:
+            indices = _Cursor(variable, 4)
+            self.listed = min(room, indices.left) // indices.dtype.itemsize
+            self.seconds_per_entry *= self.listed / max(1, shape[0] * shape[1])
 
     def stream(self, sink: Sink) -> None:
         # The elements are flags, dimensions, name, (row indices, column starts,) real part, imaginary part.
@@ -168,9 +173,8 @@ class _Columns(Storage):
             starts = _Cursor(self.variable, 5).take(self.shape[0] + 1)
             if self.logical and parts[0].left == starts[-1]:  # a logical one holds bytes, whatever its tag says
                 parts[0].dtype = np.dtype("u1")
-            for run in spans(0, int(starts[-1]), SLAB_BYTES // 16):
-                rows = indices.take(run.stop - run.start).astype(np.int64)
-                columns = np.searchsorted(starts, np.arange(run.start, run.stop), "right") - 1
+            for columns in by_lines(starts, SLAB_BYTES // 16):
+                rows = indices.take(len(columns)).astype(np.int64)
                 if min(rows.min(), columns.min()) < 0 or rows.max() >= self.shape[1] or columns.max() >= self.shape[0]:
                     raise _damaged(self.variable.path, "an index is out of range")
                 sink.add(columns, rows, values(len(rows)).astype(self.dtype))

@@ -16,6 +16,7 @@ _LISTS, _BUILT_IN, _PACKAGES, _CONSTANTS = (19, 20), (7, 8), (247, 248, 249), (2
 _NUMBERS = {10: ">i4", 13: ">i4", 14: ">f8", 15: ">c16"}
 _HAS_ATTRIBUTES, _HAS_TAG, _LATIN_1 = 1 << 9, 1 << 10, 1 << 14
 _SHORT = 8
+RUN = SLAB_BYTES // 16  # numbers of a long vector that are read at once
 
 
 class Unreadable(Exception):
@@ -64,7 +65,7 @@ class Parser:
 
     def _hold(self, size: int) -> None:
         self.held += 64 + size
-        if self.held > 256 * MAX_ORDER:
+        if self.held > 32 * MAX_ORDER:
             raise EOFError("its names and lists are over the limit")
 
     def _pairs(self, flags: int, depth: int) -> Object:

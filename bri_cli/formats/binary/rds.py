@@ -14,7 +14,8 @@ import numpy as np
 from bri_cli.blas import Array
 from bri_cli.errors import InputError
 from bri_cli.formats import conventions
-from bri_cli.formats.binary.r_objects import Object, Parser, Unreadable
+from bri_cli.formats.binary import r_sparse
+from bri_cli.formats.binary.r_objects import RUN, Object, Parser, Unreadable
 from bri_cli.formats.compression import decoder_memory, unpacked
 from bri_cli.formats.entry import Entry, Hints
 from bri_cli.formats.limits import MAX_ORDER
@@ -29,14 +30,14 @@ _CONVERT = "in R, write saveRDS(as.matrix(M), 'M.rds')"
 def _runs(path: str, vector: Object) -> Iterator[Array]:
     """Its numbers in order, with NaN for NA."""
     if vector.range:
-        for part in spans(0, vector.length, SLAB_BYTES // 8):
+        for part in spans(0, vector.length, RUN):
             yield vector.range[0] + vector.range[1] * np.arange(part.start, part.stop, dtype=float)
         return
     stored = np.dtype(vector.kind)
     with unpacked(path) as stream:
         for part in spans(0, vector.start, SLAB_BYTES):
             stream.read(part.stop - part.start)
-        for part in spans(0, vector.length, SLAB_BYTES // stored.itemsize):
+        for part in spans(0, vector.length, RUN):
             values = np.frombuffer(stream.read((part.stop - part.start) * stored.itemsize), stored)
             yield np.where(values == conventions.R_INTEGER_NA, np.nan, values) if stored.kind == "i" else values
 
@@ -83,6 +84,16 @@ def _open(path: str, value: Object, shape: tuple[int, ...]) -> Source:
     return Source(storage, path, transposed=True, vector=len(shape) == 1, labels=cache(labels))
 
 
+def _sparse_entry(path: str, name: str, value: Object) -> Entry:
+    def labels() -> Sides:
+        sides = [*value.attribute("Dimnames"), None, None]
+        return _labels(path, sides[0]), _labels(path, sides[1])
+
+    opener = partial(r_sparse.source, path, value, partial(_runs, path), cache(labels), decoder_memory(path))
+    shape = tuple(map(int, value.attribute("Dim")))
+    return Entry(name, shape, "float64", f"RDS, {value.attribute('class')[0]}", opener)
+
+
 def _entries(path: str, name: str, value: Object, depth: int = 0) -> Iterator[Entry]:
     """The arrays that an R object is or holds."""
     classes = set(value.attribute("class"))
@@ -94,8 +105,10 @@ def _entries(path: str, name: str, value: Object, depth: int = 0) -> Iterator[En
         count = value.length or len(value.items)
         words = partial(_labels, path, value)
         yield Entry(name, (count,), "character", "RDS", partial(opener, ()), False, words=words, hidden=is_deep)
+    elif len(value.attribute("Dim")) == 2 and any(map(r_sparse.NAME.fullmatch, classes)):
+        yield replace(_sparse_entry(path, name, value), hidden=is_deep)
     elif "Dim" in value.attributes and classes:
-        what = f"a {min(classes)} of R's package Matrix; {_CONVERT}, or Matrix::writeMM if it is large"
+        what = f"a {min(classes)} of R's package Matrix; {_CONVERT}, or as(M, 'CsparseMatrix') if it is sparse"
         yield Entry.refused(name, what, tuple(value.attribute("Dim")))
     elif unread:
         yield Entry.refused(name, f"an R {min(unread)}; {_CONVERT}")

@@ -71,8 +71,6 @@ class Sliced(Storage):
             raise
         except Exception as error:  # each codec has exceptions of its own
             raise InputError(f"{self.name} is damaged and cannot be read ({error}); copy it again.") from error
-        if hasattr(values, "toarray"):
-            values = values.toarray()
         if hasattr(values, "mask") and hasattr(values, "filled"):  # a masked entry is missing, not a number
             values = values.astype(np.result_type(values.dtype, np.float32)).filled(np.nan)
         return np.asarray(values)

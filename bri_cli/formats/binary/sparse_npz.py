@@ -8,12 +8,13 @@ from contextlib import ExitStack
 
 import numpy as np
 
-from bri_cli.blas import Array
+from bri_cli.blas import Array, DType
 from bri_cli.errors import InputError
 from bri_cli.formats.binary.npy import ZIP_ERRORS, read_header
 from bri_cli.formats.entry import Entry
 from bri_cli.formats.limits import MAX_ORDER
 from bri_cli.formats.source import Source
+from bri_cli.formats.sparse import by_lines
 from bri_cli.formats.storage import Sink, Storage
 from bri_cli.slabs import SLAB_BYTES, spans
 
@@ -45,13 +46,16 @@ class _Array:
 class _Sparse(Storage):
     """For a matrix that is stored by columns, it holds the transpose."""
 
-    sequential, memory, seconds_per_entry = True, 24 * SLAB_BYTES, 1e-8
+    sequential = True
+    memory = 24 * SLAB_BYTES
 
-    def __init__(self, path: str, form: str, shape: tuple[int, int], dtype: np.dtype[np.generic]) -> None:
+    def __init__(self, path: str, form: str, shape: tuple[int, int], dtype: DType, listed: int) -> None:
         self.path = path
         self.form = form
         self.shape = shape
         self.dtype = dtype
+        self.listed = listed
+        self.seconds_per_entry = 5e-8 * listed / max(1, shape[0] * shape[1])
 
     def _entries(self, stack: ExitStack) -> Iterator[tuple[Array, Array, Array]]:
         archive = stack.enter_context(zipfile.ZipFile(self.path))
@@ -76,8 +80,7 @@ class _Sparse(Storage):
             indices = _Array(stack, archive, "indices")
             height, width = data.shape[1:] if self.form == "bsr" else (1, 1)
             down, across = np.divmod(np.arange(height * width), width)
-            for run in spans(0, int(starts[-1]), max(1, _RUN // (height * width))):
-                major = np.searchsorted(starts, np.arange(run.start, run.stop), "right") - 1
+            for major in by_lines(starts, max(1, _RUN // (height * width))):
                 minor = indices.take(len(major)).astype(np.int64)
                 values = data.take(len(major) * height * width)
                 yield (major[:, None] * height + down).ravel(), (minor[:, None] * width + across).ravel(), values
@@ -97,13 +100,14 @@ def entry(path: str, archive: zipfile.ZipFile) -> Entry:
     with ExitStack() as stack:
         form = "".join(_Array(stack, archive, "format").whole().astype(str))
         shape = tuple(_Array(stack, archive, "shape").whole().tolist())
-        dtype = _Array(stack, archive, "data").dtype
+        data = _Array(stack, archive, "data")
+    dtype = data.dtype
     if form not in ("csr", "csc", "coo", "bsr", "dia") or len(shape) != 2:
         return Entry.refused("the array", f"a sparse {form} array of {len(shape)} dimension(s); save a 2-D one as CSR")
 
     def open_matrix() -> Source:
         stored = shape[::-1] if form == "csc" else shape
-        return Source(_Sparse(path, form, (stored[0], stored[1]), dtype), path, transposed=form == "csc")
+        return Source(_Sparse(path, form, (stored[0], stored[1]), dtype, data.size), path, transposed=form == "csc")
 
     return Entry(
         os.path.basename(path), shape, dtype.name, f"SciPy sparse, {form}", open_matrix, numeric=dtype.kind in "biufc"

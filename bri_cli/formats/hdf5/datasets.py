@@ -10,7 +10,7 @@ from bri_cli.errors import InputError
 from bri_cli.formats.binary.raw import RawFile
 from bri_cli.formats.binary.sliceable import Sliced, decoded
 from bri_cli.formats.entry import Entry, Hints
-from bri_cli.formats.hdf5 import dialects, sources
+from bri_cli.formats.hdf5 import dialects, sources, sparse
 from bri_cli.formats.hdf5.labels import find_labels, listed_attributes, matlab_words
 from bri_cli.formats.source import Origin, Precision, Source
 from bri_cli.formats.text.listings import octave
@@ -32,8 +32,10 @@ def entries(path: str, hints: Hints) -> list[Entry]:
             )
         elif isinstance(node, h5py.Dataset):
             found.append(_entry(path, name, node, banner, hints))
+        elif matrix := sparse.entry(path, name, node):
+            found.append(matrix)
         elif refusal := dialects.refusal(node):
-            found.append(Entry.refused(name, refusal, dialects.sparse_shape(node)))
+            found.append(Entry.refused(name, refusal))
 
     def visit_link(name: str) -> None:
         """Each object once. One that HDF5 cannot open, as JLD2 can write, does not hide the others."""

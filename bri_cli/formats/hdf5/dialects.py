@@ -39,20 +39,9 @@ def is_from_r(dataset: Any) -> bool:
 
 def refusal(node: Any) -> str:
     """For a group that holds a matrix in a form that bri does not read."""
-    if "MATLAB_sparse" in node.attrs:
-        return "a sparse v7.3 variable; save it with -v7, or as full(M)"
     if text_attribute(node, "pandas_type").endswith("_table"):
         return "a pandas frame in table format; save it with to_hdf(format='fixed'), or with to_parquet"
-    if octave_type(node).startswith("sparse"):
-        return "a sparse Octave variable; save it with -v7 or -text, or as full(M)"
     return ""
-
-
-def sparse_shape(node: Any) -> tuple[int, ...]:
-    """Of a group that holds a sparse matrix; else nothing."""
-    if "MATLAB_sparse" in node.attrs and "jc" in node:
-        return int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1
-    return (int(node["nr"][()]), int(node["nc"][()])) if "nr" in node and "nc" in node else ()
 
 
 def stores_transpose(dataset: Any, banner: bytes) -> bool:

@@ -157,12 +157,14 @@ class Listed(Storage):
 
     def _survey(self) -> bool:
         """Find which keys occur, and how many entries lie on each side. False if some key is no small number."""
-        self.seen = np.zeros((2, MAX_ORDER + 1), bool)
+        self.seen = np.zeros((2, 1), bool)
         self.sides = np.zeros(3, np.int64)
         self.balance = 0
         for at, _ in self._entries():
             if len(at) and (at.min() < 0 or at.max() > MAX_ORDER):
                 return False
+            if at.max(initial=0) >= self.seen.shape[1]:
+                self.seen = np.pad(self.seen, [(0, 0), (0, int(at.max()) * 5 // 4 + 1 - self.seen.shape[1])])
             self.seen[0, at[:, 0]] = self.seen[1, at[:, 1]] = True
             self.sides += np.bincount((side := np.sign(at[:, 0] - at[:, 1])) + 1, minlength=3)
             # 0 if each pair comes in both orders
@@ -263,7 +265,10 @@ class Listed(Storage):
             at = at - self.first
             rows, columns = (np.maximum(*at.T), np.minimum(*at.T)) if self.mirrored else at.T
             if sink.add(rows, columns, values):
-                raise InputError(f"{self.table.name} lists one of its entries twice; list each once.")
+                self.note_repeat()
+
+    def note_repeat(self) -> None:
+        raise InputError(f"{self.table.name} lists one of its entries twice; list each once.")
 
     def _open(self) -> Source:
         matrix = Source(

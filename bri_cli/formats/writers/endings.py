@@ -3,7 +3,7 @@
 import os
 
 from bri_cli.errors import InputError
-from bri_cli.formats.writers import giv, hdf5, market, matlab, npy, text
+from bri_cli.formats.writers import giv, hdf5, market, matlab, npy, sparse, text
 from bri_cli.formats.writers.result import Result, Writer
 
 _WRITERS: dict[str, type[Writer]] = {
@@ -19,8 +19,15 @@ _WRITERS: dict[str, type[Writer]] = {
 }
 
 
+_SPARSE_WRITERS: dict[str, type[Writer]] = {".mtx": sparse.Coordinates, ".npz": sparse.Npz}
+
+
 def writer_for(path: str, result: Result) -> Writer:
-    kind = _WRITERS.get(os.path.splitext(path)[1].lower())
-    if kind is None:
+    ending = os.path.splitext(path)[1].lower()
+    if result.pattern is not None:
+        if ending not in _SPARSE_WRITERS:
+            raise InputError(f"--pattern writes a sparse matrix, which {path} cannot hold; use .mtx or .npz.")
+        return _SPARSE_WRITERS[ending](result)
+    if ending not in _WRITERS:
         raise InputError(f"the output {path} has no known extension; use one of {', '.join(_WRITERS)}.")
-    return kind(result)
+    return _WRITERS[ending](result)

@@ -9,6 +9,7 @@ import numpy as np
 
 from bri_cli.blas import Array, DType
 from bri_cli.formats.source import Labels
+from bri_cli.formats.sparse import Csr
 from bri_cli.formats.storage import Storage
 from bri_cli.slabs import bands
 
@@ -24,6 +25,7 @@ class Result:
     rows: Labels | None = None
     columns: Labels | None = None
     edges: tuple[int, ...] | None = None  # of square diagonal blocks, which are held one under another
+    pattern: Csr | None = None  # of a sparse matrix, whose entries are held as one column
 
     @property
     def nbytes(self) -> int:
@@ -38,6 +40,10 @@ class Result:
 
     def bare(self) -> "Result":
         return replace(self, rows=None, columns=None)
+
+    def as_sparse(self, values: Array) -> Csr:
+        assert self.pattern is not None
+        return type(self.pattern)((values.ravel(), self.pattern.indices, self.pattern.indptr), self.pattern.shape)
 
     def parts(self) -> Iterator[tuple[int, int, int]]:
         """First row, height and width of each separate matrix."""

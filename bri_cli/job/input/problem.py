@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from bri_cli.algorithms.factorization.factors import Factors
+from bri_cli.algorithms.factorization.factors import Factors, StoredFactors
 from bri_cli.algorithms.null_part import NullPart
 from bri_cli.blas import Array, DType
 from bri_cli.errors import InputError
@@ -19,17 +19,20 @@ from bri_cli.formats.labels import doubt_totals
 from bri_cli.formats.missing import Missing
 from bri_cli.formats.source import Labels, Precision, Sides, Source, picked
 from bri_cli.job import factor_folder
+from bri_cli.job.input import gathering
 from bri_cli.job.input.lists import given_labels, list_files
 from bri_cli.job.input.roles.coordinates import measured, open_points
-from bri_cli.job.input.roster import Roster, listed_rows, partners_of, roster_of
+from bri_cli.job.input.roster import Roster, kept, listed_rows, partners_of, roster_of
 from bri_cli.matrices.kernel import kernel_matrix
 from bri_cli.matrices.matrix import Matrix, Stored
 from bri_cli.matrices.shifted import shifted
+from bri_cli.matrices.sparse import SparseMatrix
 from bri_cli.notices import warn
 from bri_cli.options import DTYPES, FLAGS, Options, defining, flag, require_kernel_options
 from bri_cli.runtime.memory import ALLOWANCE, BASE, BLOCKS
 
 _FREE = "match", "labels", "transposed", "count_from"  # with a factor folder
+_Kind = Callable[[Source], Matrix]  # makes the whole matrix of a source
 
 
 @dataclass(frozen=True)
@@ -50,7 +53,7 @@ class Problem:
     narrowed: Callable[[Array], "Problem"] | None = None  # to some of its rows and columns
     file_rows_of_records: Array | None = None  # if its rows are records: the row of the user's file that each has
 
-    factors: Factors | None = None  # in place of the matrix
+    factors: StoredFactors | None = None  # in place of the matrix
     null: NullPart | None = None  # of those, under --pseudo
     transposed: bool = False  # they are the factors of its transpose
 
@@ -67,6 +70,8 @@ class Problem:
 def hints_for(options: Options, *, square: bool | None) -> Hints:
     subset = "keep" in options or "drop" in options or options.get("match") == "common"
     reading: Any = {name: x for name, x in options.items() if FLAGS[name].reading or name == "symmetric"}
+    if "laplacian" in options:  # an edge may be listed either way, so there is no triangle to ask about
+        reading.setdefault("symmetric", "none")
     cap = int(options.get("memory") or 0)
     k = options.get("k")
 
@@ -104,8 +109,12 @@ def open_problem(
     paired: bool = False,
     apart: tuple[Apart, ...] = (),
     missing: Missing | None = None,
+    sparse: bool = False,
 ) -> Problem:
-    """A matrix that is `paired` with a second file may lose rows to it. Columns `apart` are no coordinates."""
+    """A matrix that is `paired` with a second file may lose rows to it. Columns `apart` are no coordinates.
+
+    With `sparse`, a stored matrix has its entries gathered whatever the method is.
+    """
     if options.get("match") in ("common", "zero") and not paired:
         raise InputError(
             f"--match {options['match']} pairs the matrix with a right-hand side; here, choose rows with --keep."
@@ -116,7 +125,7 @@ def open_problem(
         hints = replace(hints_for(options, square=False), apart=apart, missing=missing or Missing())
         problem = _from_points(source, hints, options)
     else:
-        problem = _from_matrix(source, options)
+        problem = _from_matrix(source, options, sparse=sparse)
     require_k(options, problem.m)
     return problem
 
@@ -130,10 +139,20 @@ def _labelled(source: Source, options: Options, *, square: bool) -> Source:
     return replace(source, labels=lambda: sides, named_ids=True, unshown=False)
 
 
-def _from_matrix(given: object, options: Options) -> Problem:
+def _from_matrix(given: object, options: Options, *, sparse: bool) -> Problem:
     require_kernel_options(options)
     source = _labelled(open_matrix(given, hints_for(options, square=True)), options, square=True)
-    problem = _posed(source, source.labels(), roster_of(source, source.labels(), options), options)
+    everything = roster_of(source, source.labels(), options)
+    roster = kept(everything, options, source.name)
+
+    kind: _Kind = Stored
+    if sparse or gathering.wants_entries(source, options):
+        source = gathering.in_memory(source, options)
+        kind = SparseMatrix.of
+    if "laplacian" in options:
+        source = gathering.laplacian(source, everything.rows, options)
+
+    problem = _posed(kind, source, source.labels(), roster, options)
     if not doubt_totals(problem.rows, "row", source.name):
         doubt_totals(problem.columns, "column", source.name)
     return problem
@@ -147,33 +166,32 @@ def _from_points(given: object, hints: Hints, options: Options) -> Problem:
         names = [("bias",) * len(names[0]), *names]
 
     roster = roster_of(source, (names, names), options, count=source.shape[0] + ("gamma" in options))
+    roster = kept(roster, options, source.name)
     if "gamma" in options and roster.rows[0]:
         warn("the rows that are kept do not include row 0, 'bias', so the matrix has no border.")
-    problem = _posed(source, (names, names), roster, options)
+    problem = _posed(partial(_kernel, options), source, (names, names), roster, options)
     if "keep" in options or "drop" in options:  # otherwise the table has done this
         doubt_totals(problem.rows, "row", source.name)
     return problem
 
 
-def _pose(roster: Roster, options: Options, source: Source) -> Matrix:
-    """The options apply in this order: the kernel, the subset, the triangle, and scale and shift."""
-    kernel = options.get("kernel")
-    if kernel:
-        sigma: Any = options.get("sigma") or 1.0
-        matrix = kernel_matrix(measured(source, options), kernel, sigma, options.get("gamma"))
-    else:
-        matrix = Stored(source)
+def _kernel(options: Options, points: Source) -> Matrix:
+    sigma: Any = options.get("sigma") or 1.0
+    return kernel_matrix(measured(points, options), str(options["kernel"]), sigma, options.get("gamma"))
 
-    matrix = matrix.take(roster.rows, roster.columns)
+
+def _pose(kind: _Kind, roster: Roster, options: Options, source: Source) -> Matrix:
+    """The options apply in this order: the subset, the triangle, and scale and shift."""
+    matrix = kind(source).take(roster.rows, roster.columns)
     triangle = options.get("symmetric") or "none"
-    if triangle != "none":
+    if triangle != "none" and "laplacian" not in options:  # which has applied it to the weights
         matrix = matrix.symmetrized(triangle)
     return shifted(matrix, scale=options.get("scale", 1.0), ridge=options.get("shift", 0.0))
 
 
-def _posed(source: Source, labels: Sides, roster: Roster, options: Options) -> Problem:
+def _posed(kind: _Kind, source: Source, labels: Sides, roster: Roster, options: Options) -> Problem:
     """`labels` are those of the whole matrix."""
-    matrix = _pose(roster, options, source)
+    matrix = _pose(kind, roster, options, source)
     rows = columns = None
     if not source.unshown or (roster.named and not roster.is_whole):
         rows = picked(labels[0], roster.rows)
@@ -191,8 +209,8 @@ def _posed(source: Source, labels: Sides, roster: Roster, options: Options) -> P
         roster=roster,
         matrix=matrix,
         source=source,
-        pose=partial(_pose, roster, options),
-        narrowed=lambda chosen: _posed(source, labels, roster.narrowed(chosen), options),
+        pose=lambda readable: matrix if readable is source else _pose(kind, roster, options, readable),
+        narrowed=lambda chosen: _posed(kind, source, labels, roster.narrowed(chosen), options),
     )
 
 
@@ -227,11 +245,13 @@ def _with_roster(path: str, stored: factor_folder.Contents, options: Options) ->
     """Version 1 has none, and factored the rows in the file's order."""
     if stored.roster:
         return stored
+    assert isinstance(stored.factors, Factors)
+    factors = stored.factors
     partners = None if options.get("match") == "position" else partners_of(stored.rows, stored.columns, path)
-    stored = replace(stored, roster=Roster.of(stored.rows, stored.columns, stored.factors.grid.m, partners))
+    stored = replace(stored, roster=Roster.of(stored.rows, stored.columns, stored.factors.m, partners))
     if partners is None:
         return stored
-    return replace(stored, rows=picked(stored.rows, partners), factors=stored.factors.with_rows(partners))
+    return replace(stored, rows=picked(stored.rows, partners), factors=factors.with_rows(partners))
 
 
 def _from_folder(path: str, options: Options) -> Problem:
@@ -239,7 +259,7 @@ def _from_folder(path: str, options: Options) -> Problem:
     _require_as_made(path, stored, options)
     stored = _with_roster(path, stored, options)
     assert stored.roster
-    m = stored.factors.grid.m
+    m = stored.factors.m
     roster = stored.roster
     rows = stored.rows
     columns = stored.columns

@@ -61,7 +61,7 @@ class Roster:
         return None if (np.diff(self.rows) > 0).all() else np.argsort(self.rows)
 
     def record(self) -> dict[str, Any]:
-        places = {"rows": self.rows.tolist(), "columns": self.columns.tolist()}
+        places = {"rows": self.rows, "columns": self.columns}
         return {"ids": self.ids, "count": self.count, "named": self.named, "from_one": self.counts_from_one, **places}
 
     @classmethod
@@ -126,9 +126,9 @@ def kept(roster: Roster, options: Options, name: str) -> Roster:
 
 
 def roster_of(source: Source, labels: Sides, options: Options, count: int | None = None) -> Roster:
-    """For a matrix with these `labels`, after --keep and --drop. Its order is `count`, or else that of its source."""
+    """For a matrix with these `labels`, before --keep and --drop. Its order is `count`, or else that of its source."""
     rows, columns = labels
     by_labels = options.get("match") != "position" and not source.mirror
     partners = partners_of(rows, columns, source.name) if by_labels else None
     roster = Roster.of(rows, columns, count or source.shape[0], partners, named=source.named_ids)
-    return kept(replace(roster, counts_from_one=source.counts_from_one), options, source.name)
+    return replace(roster, counts_from_one=source.counts_from_one)

@@ -143,6 +143,8 @@ def destination(out: object, result: Result, inputs: Sequence[str], options: Opt
         return Output(result)
     if isinstance(out, str | os.PathLike):
         return File(result, os.fspath(out), inputs, options.get("force", False))
+    if result.pattern is not None:
+        raise InputError("--pattern writes a sparse matrix; name a .mtx or .npz file for it.")
     if isinstance(out, io.TextIOBase):
         return Printed(result.bare() if bare else result, out)  # type: ignore[arg-type]
     raise InputError(f"the output must be a path, a text stream or None, not a {type(out).__name__}.")

@@ -38,6 +38,9 @@ class Output:
         """The bytes that it takes to write it, and to check it as it is read back."""
         return 0 if self.memory else 2 * self.result.nbytes
 
+    def expect_factors(self, count: int) -> None:
+        """The plan has found that the factors take so many bytes."""
+
     def require_free(self) -> None:
         """Raise if it would replace something."""
 
@@ -55,8 +58,12 @@ class Output:
         assert isinstance(self.values, Held)
         values = self.values.values
         result = self.result
-        parts = [values[first : first + height, :width] for first, height, width in result.parts()]
-        report.result = parts if result.edges else values.reshape(result.stored_shape)
+        if result.pattern is not None:
+            report.result = result.as_sparse(values)
+        elif result.edges:
+            report.result = [values[first : first + height, :width] for first, height, width in result.parts()]
+        else:
+            report.result = values.reshape(result.stored_shape)
 
     def close(self, *, keep: bool) -> None:
         """Let go, and unless `keep`, remove what is staged."""

@@ -5,9 +5,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
-from bri_cli.algorithms.factorization.factors import Factors
+from bri_cli.algorithms.factorization.factors import Factors, StoredFactors
 from bri_cli.blas import DType
 from bri_cli.formats.source import Source
+from bri_cli.formats.sparse import Compressed
 from bri_cli.matrices.matrix import Matrix
 from bri_cli.methods.common.engine import Engine
 from bri_cli.methods.common.questions import Question
@@ -32,7 +33,7 @@ class Needs:
     questions: Sequence[Question] = ()
     matrix: Matrix | None = None
     source: Source | None = None  # from which its numbers or its points are read
-    factors: Factors | None = None  # in place of both
+    stored: StoredFactors | None = None  # the factors of a folder, in place of both
     repeats: int = 1  # matrices like it, of which each is asked the questions
     k: int | None = None  # blocks a side
     bounded: bool = False  # the memory bound follows from k
@@ -48,9 +49,16 @@ class Needs:
         return self.footprint.m
 
     @property
+    def factors(self) -> Factors | None:
+        """Those of a folder, if they are tiles."""
+        return self.stored if isinstance(self.stored, Factors) else None
+
+    @property
     def input_traffic(self) -> int:
         """The bytes of one pass over the matrix."""
-        return input_traffic(self.source) if self.source else 0
+        if not self.source or isinstance(self.source.storage, Compressed):
+            return 0
+        return input_traffic(self.source)
 
     @property
     def decoder_bytes(self) -> int:
@@ -98,6 +106,7 @@ class Plan:
     traffic: Callable[[float], float]  # bytes, beside one reading of the input and the output, in so many seconds
     scratch_bytes: int = 0  # at most
     least_scratch: int = 0  # if a matrix that may be Hermitian is so
+    factor_bytes: int = 0  # if the factors are smaller than the matrix
     details: dict[str, Any] = field(default_factory=dict)  # for a dry run
     travels: bool = False  # on a cluster the input itself is read by the workers
     announce: Callable[[], None] = lambda: None  # says what the user should know first, or refuses
@@ -121,7 +130,7 @@ def input_traffic(source: Source) -> int:
     stored = base.shape[0] * base.shape[1] * base.dtype.itemsize
     if source.side:
         stored //= 2
-    if not base.sequential:
+    if not (base.sequential or base.listed):
         return stored if files else 0
 
     encoded = sum(os.path.getsize(path) for path in files if os.path.isfile(path))

@@ -17,6 +17,14 @@ class Whole:
     less: NullPart | None = None  # to be subtracted from N
 
 
+@dataclass(frozen=True, kw_only=True)
+class Pattern(Whole):
+    """N[rows[i], columns[i]] for each i, as a column. For most methods that takes the whole."""
+
+    rows: Array
+    columns: Array
+
+
 @dataclass(frozen=True)
 class Part:
     """N[:, order][rows, columns]"""

@@ -8,7 +8,7 @@ import numpy as np
 
 from bri_cli.algorithms.checks.inverses import check_inverse
 from bri_cli.algorithms.checks.residuals import Probed, Verdict
-from bri_cli.algorithms.factorization.factors import Factors
+from bri_cli.algorithms.factorization.factors import StoredFactors
 from bri_cli.algorithms.null_part import NullPart
 from bri_cli.blas import Array, DType
 from bri_cli.errors import DamagedError
@@ -60,6 +60,7 @@ class Solver:
     m: int
     dtype: DType
     width: int  # the most columns in a group
+    picks = False  # it answers a `Pattern` without the rest of the inverse
 
     def facts(self) -> Facts:
         raise NotImplementedError
@@ -75,7 +76,7 @@ class Solver:
         """The scaling of the matrix and its products with the probes, against which a whole inverse is checked."""
         raise NotImplementedError
 
-    def kept_factors(self) -> tuple[Factors, NullPart | None]:
+    def kept_factors(self) -> tuple[StoredFactors, NullPart | None]:
         """Write the factors to disk. Returns them, and what stands for the null space under --pseudo."""
         raise NotImplementedError
 
@@ -111,6 +112,9 @@ class Solver:
                 out.write(columns.start + part.start, 0, x[part] if order is None else x[part][:, order])
 
         self._in_groups(everything, write, target, self._marked())
+        return self._checked_whole(order, target)
+
+    def _checked_whole(self, order: Array | None, target: Target) -> Verdict:
         scaling, probed = self.surveyed()
         if order is not None:
             scaling = scaling.with_rows(order)

@@ -11,14 +11,21 @@ from pathlib import Path
 import numpy as np
 
 from bri_cli.algorithms.checks import residuals
-from bri_cli.algorithms.equilibration import equilibrate, equilibrate_symmetric, require_positive
+from bri_cli.algorithms.equilibration import (
+    RESCALINGS,
+    better_units,
+    equilibrate,
+    equilibrate_symmetric,
+    is_worth_retrying,
+    require_positive,
+)
 from bri_cli.algorithms.factorization import cholesky, lu
 from bri_cli.algorithms.factorization.factors import Factors
 from bri_cli.blas import Array
 from bri_cli.errors import NotSymmetricError, SingularError, UnstableError
 from bri_cli.matrices.grid import Grid
 from bri_cli.matrices.matrix import Matrix
-from bri_cli.matrices.scaling import Scaling, exponents
+from bri_cli.matrices.scaling import Scaling
 from bri_cli.matrices.survey import ENTRY_FLOPS, Pass, Survey, random_probes
 from bri_cli.methods.common.engine import Engine
 from bri_cli.methods.factoring.cost import factor_flops
@@ -26,11 +33,7 @@ from bri_cli.runtime.store.names import Shelf
 from bri_cli.runtime.store.records import load_record, save_record
 
 log = logging.getLogger("bri")
-_MIXED_UNITS = 16  # powers of two between scale factors
-_RESCALINGS = 2
-_INVOLVED = 1e-4  # of the largest weight in a combination of rows
 _STABLE = 8  # ε: the largest residual at which factors without pivoting across tiles are kept
-_MARGIN = 16  # powers of two by which a forecast must clear the working precision
 
 
 @dataclass(frozen=True)
@@ -85,10 +88,8 @@ class Decomposition:
         try:
             residuals.require_regular(factors.rcond, factors.dtype)
         except SingularError as error:
-            # Ñᴴ·x is nearly a combination of the rows that gives zero.
-            weights = np.abs(factors.solve_adjoint(self.engine.run, self.probes[:, :1]))[:, 0]
-            rows = np.flatnonzero(weights > _INVOLVED * weights.max())
-            raise SingularError(str(error), rows[np.argsort(-weights[rows], kind="stable")].tolist()) from None
+            weights = factors.solve_adjoint(self.engine.run, self.probes[:, :1])
+            raise SingularError(str(error), residuals.dependent_rows(weights)) from None
         residuals.require_digits(factors.error, "the factorization", residuals.ONE_DIGIT)
 
     def rule_out_symmetry(self, *, symmetric: bool) -> None:
@@ -145,11 +146,7 @@ class Decomposition:
         return replace(factors, diagonal_sign=1 if positive else -1)
 
     def _by_lu(self) -> Factors:
-        """One round of scaling cannot always undo mixed units in a sparse matrix, which then looks singular.
-
-        The sizes of the rows of Ñ show better column units (a step towards Bauer's optimal scaling), so such a
-        matrix is factored again with those. No scaling makes a singular matrix pass.
-        """
+        """A matrix that looks singular in its present units is factored again in better ones."""
         engine = self.engine
         attempt = 0
         start = Scaling.none(self.grid.m)
@@ -163,32 +160,18 @@ class Decomposition:
             factors = self._checked(shelf, lu.factorize(engine.run, shelf, self.grid, engine.blocking), scaling, survey)
             if (
                 factors.rcond >= residuals.epsilon(engine.dtype)
-                or attempt == _RESCALINGS
+                or attempt == RESCALINGS
                 or not (self.strict and factors.diagonal.all())
             ):
                 return factors
-            start, promising = self._better_units(factors)
-            # Badly chosen pivots can spoil the forecast, so plainly mixed units get one more try without it.
-            if not promising and (attempt or scaling.spread < _MIXED_UNITS):
+            survey_with = partial(self.matrix.survey, engine.run, self.grid, probes=self.probes)
+            start, promising = better_units(scaling, partial(factors.solve, engine.run), survey_with, self.probes)
+            if not is_worth_retrying(scaling, attempt, promising=promising):
                 return factors
             log.info("the matrix looks singular in its present units; factoring again with better scaling")
             attempt += 1
             save_record(self.shelf("rescaled"), {"attempt": attempt, "rows": start.rows, "columns": start.columns})
             engine.drop(shelf)
-
-    def _better_units(self, factors: Factors) -> tuple[Scaling, bool]:
-        """Columns scaled by the sizes of Ñ's rows, and whether the matrix would then be regular."""
-
-        def row_sizes(b: Array) -> Array:
-            sizes = np.abs(factors.solve(self.engine.run, b)).max(axis=1)
-            return exponents(np.nan_to_num(sizes, nan=np.inf))
-
-        powers = row_sizes(self.probes)
-        powers -= powers.max()
-        scaling = Scaling(factors.scaling.rows, factors.scaling.columns + powers)
-        largest = self.matrix.survey(self.engine.run, self.grid, scaling, self.probes).row_max
-        condition = (row_sizes(self.probes * largest[:, None]) - powers).max()
-        return scaling, bool(largest.all() and condition < np.finfo(self.engine.dtype).nmant - _MARGIN)
 
     def _survey(self, shelf: Shelf, passes: Iterator[int], scaling: Scaling, *, keep: bool) -> Survey:
         number = next(passes)

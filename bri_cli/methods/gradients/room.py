@@ -5,6 +5,7 @@ import os
 from dataclasses import dataclass, replace
 
 from bri_cli.algorithms.iterative import cg, neighbours
+from bri_cli.matrices.sparse import entries_of
 from bri_cli.methods.common.plan import Needs
 from bri_cli.runtime.memory import MOST_THREADS, ceil_div, packing_bytes, refuse
 from bri_cli.runtime.workspace import TILES_A_TASK
@@ -86,6 +87,8 @@ class Budget:
     def _rank(self, width: int, spare: int) -> int:
         """Of a Nyström preconditioner: as much as fits and pays, since making it should cost a few passes."""
         m = self.needs.m
+        if entries_of(self.needs.matrix) is not None:  # it would cost more than the matrix, and explain little of it
+            return 0
         # It takes rank·(m + width + 2·rank) numbers.
         numbers = max(0, spare // self.needs.dtype.itemsize)
         fitting = (math.isqrt((m + width) ** 2 + 8 * numbers) - m - width) // 4

@@ -108,7 +108,7 @@ class _Market(Storage):
             rows, columns, _ = next(self._entries())
             self.turned = bool(np.count_nonzero(np.diff(rows)) >= np.count_nonzero(np.diff(columns)))
         self.shape = self.shape if self.turned else header.shape
-        self.listed = header.count
+        self.listed = header.count if header.coordinate else 0
 
     def _miscounted(self, what: str) -> InputError:
         return InputError(
