@@ -24,7 +24,7 @@ VERSION = 4  # sparse factors
 _WITH_EMPTY_ROWS = 3
 _PLAIN = 2
 MANIFEST = "factors.json"
-_SHELF = re.compile(r"[0-9a-f]{12}-(cholesky|ldl|lu\d|sparse\d?)")
+_SHELF = re.compile(r"[0-9a-f]{12}-(sparse-)?(cholesky|ldl|lu\d)")
 
 
 @dataclass(frozen=True)

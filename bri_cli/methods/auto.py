@@ -36,11 +36,11 @@ def _open(needs: Needs, planned: Plan, engine: Engine, matrix: Matrix | None, sh
     assert matrix
     if not direct.has_taken_over(engine):
         try:
-            return planned.open(engine, matrix, shelf.part("fronts"))
+            return planned.open(engine, matrix, shelf)
         except ResourceError:
             if _tiled_seconds(needs) > _OUT_OF_REACH:
                 raise
-    engine.drop(shelf.part("fronts"))
+    engine.drop(shelf.part("sparse"))
     return direct.take_over(needs, engine, matrix, shelf, "the fronts have outgrown the memory; factoring in tiles")
 
 

@@ -8,6 +8,7 @@ import shutil
 import signal
 import stat
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -127,3 +128,18 @@ def mend_dasks_clock() -> None:
         clock = getattr(import_module("distributed.metrics"), "_WindowsTime", None)
         if clock:
             clock.resync = lambda self: setattr(self, "delta", self.base_timer() - time.perf_counter())
+
+
+@contextmanager
+def ended_by_signals() -> Iterator[None]:
+    """Around a long call during which Python runs no handler. A signal to stop then ends the command at once."""
+    has_handlers = is_the_command and threading.current_thread() is threading.main_thread()
+    numbers = [
+        number for number in (signal.SIGINT, signal.SIGTERM) if has_handlers and callable(signal.getsignal(number))
+    ]
+    handlers = [signal.signal(number, signal.SIG_DFL) for number in numbers]
+    try:
+        yield
+    finally:
+        for number, handler in zip(numbers, handlers):
+            signal.signal(number, handler)

@@ -12,6 +12,7 @@ from bri_cli.formats.source import Source
 from bri_cli.formats.sparse import Compressed
 from bri_cli.matrices import views
 from bri_cli.matrices.generated import generated_matrix
+from bri_cli.matrices.globe import InSpace
 from bri_cli.matrices.kernel import Kernel, Points, kernel_matrix
 from bri_cli.matrices.matrix import Matrix, held
 from bri_cli.matrices.scaling import Scaling
@@ -49,6 +50,7 @@ MATRICES = {
     "updated": lambda: updated(complex),
     "shifted update": lambda: shifted(updated(float), scale=2, ridge=RIDGES),
     "computed": lambda: views.beside(views.units(M, np.arange(5)), held(gaussian(M, columns=M - 5), "A")),
+    "points on the globe": lambda: Kernel(InSpace(POINTS), "exponential", 100.0),
     "sparse": lambda: sparse(complex),
     "shifted sparse": lambda: shifted(sparse(float), scale=-2, ridge=RIDGES),
     "mirrored sparse": lambda: sparse(complex).symmetrized("upper"),
@@ -73,8 +75,9 @@ def test_every_kind_of_matrix_is_tried_here():
         below = {x for child in kind.__subclasses__() for x in concrete(child)}
         return below or {kind}
 
+    # Points in space make no square matrix, so they are tried within a kernel.
     ours = {kind for kind in concrete(Matrix) if kind.__module__.startswith("bri_cli.matrices")}
-    assert ours <= {type(make()) for make in MATRICES.values()}
+    assert ours - {InSpace} <= {type(make()) for make in MATRICES.values()}
 
 
 def test_products(matrix, engine):

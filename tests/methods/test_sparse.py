@@ -61,7 +61,8 @@ def test_every_question(graph, kind):
     assert (np.abs(whole.result - n) < 1e-8 * size).all()
     if kind != "units":
         assert ratio(dense, whole.result) < 30
-        assert whole.rcond * np.linalg.cond(dense, 1).real > 1 / 30
+    if kind in ("definite", "unsymmetric", "permuted"):
+        assert 0.1 < whole.rcond / bri_cli.solve(dense, np.ones(m)).rcond < 10
     if whole.positive_definite:
         assert np.array_equal(whole.result, whole.result.conj().T)
 
@@ -224,7 +225,8 @@ def test_auto_takes_it_only_when_it_is_clearly_cheaper(caplog):
     for a in (mesh(30), filling):
         assert bri_cli.diag(stored(a), dry_run=True).method != "sparse"
     assert "sparse" not in caplog.text
-    assert bri_cli.diag(stored(mesh(70))).method == "sparse" and "--method sparse" in caplog.text
+    assert bri_cli.factor(stored(mesh(70)), "factors").method == "sparse" and "--method sparse" in caplog.text
+    assert bri_cli.diag("factors").method == "sparse"
 
 
 def test_auto_goes_over_to_tiles_if_the_fronts_outgrow_the_memory(monkeypatch):

@@ -4,6 +4,7 @@ A graph here is the strict lower triangle of the pattern of M + Mᵀ.
 """
 
 import math
+from contextlib import nullcontext
 
 import numpy as np
 import scipy.sparse
@@ -12,7 +13,9 @@ from scipy.sparse.linalg import spilu
 
 from bri_cli.blas import Array
 from bri_cli.formats.sparse import Csr, rows_of
+from bri_cli.system import process
 
+_SLOW = 50_000  # rows, from which the search may take minutes if the matrix fills in
 _HUB = 10  # times √m neighbours
 
 
@@ -66,7 +69,8 @@ def minimum_degree(graph: Csr) -> Array:
     others = others[~is_hub[others]]
     if len(others):
         order = np.concatenate([others, np.flatnonzero(is_hub)])
-        others = others[_by_superlu(reordered(graph, order)[: len(others), : len(others)])]
+        with process.ended_by_signals() if m > _SLOW else nullcontext():
+            others = others[_by_superlu(reordered(graph, order)[: len(others), : len(others)])]
     return np.concatenate([others, np.flatnonzero(is_hub)]).astype(np.int32)
 
 

@@ -43,7 +43,7 @@ def _pieces(parents: Array, sizes: Array) -> Array:
 
     # A small subtree stays whole. The rest is cut where it branches, and at intervals along its chains.
     branches = np.bincount(above[~is_small & (parents >= 0)], minlength=m)
-    is_link = ~is_small & (branches[above] == 1) & (sizes // (4 * _PIECE) == sizes[above] // (4 * _PIECE))
+    is_link = ~is_small & (branches[above] == 1) & (sizes // _PIECE == sizes[above] // _PIECE)
     joined = np.where(is_small[above] | is_link, above, rows)
     last = _last_of_components(joined)
 

@@ -86,9 +86,9 @@ class Decomposition:
         engine = self.engine
         entries = entries_of(self.matrix)
         analysis = self.estimate.analyst.analysis(entries, hermitian=definite)
-        if len(analysis.surplus):
+        if analysis.surplus is not None:
             why = "the matrix is singular whatever its values, since some rows share too few columns."
-            raise SingularError(why, analysis.surplus[:1].tolist())
+            raise SingularError(why, [analysis.surplus])
 
         estimate = replace(self.estimate, sizes=analysis.tree.sizes, definite=definite)
         engine.require_scratch(estimate.scratch_bytes(hermitian=definite))
@@ -115,7 +115,7 @@ class Decomposition:
     def unchecked_cholesky(self) -> SparseFactors:
         diagonal = self.matrix.hermitian_diagonal(self.engine.dtype)
         require_positive(self.matrix, diagonal)
-        return self._factored("sparse", Scaling.of_diagonal(diagonal, diagonal.dtype), definite=True)
+        return self._factored("cholesky", Scaling.of_diagonal(diagonal, diagonal.dtype), definite=True)
 
     def _by_lu(self) -> SparseFactors:
         """A matrix that looks singular in its present units is factored again in better ones."""
@@ -126,7 +126,7 @@ class Decomposition:
         start = Scaling(record["rows"], record["columns"]) if record else Scaling.none(m)
         while True:
             scaling = equilibrate(self._survey, start)[0]
-            factors = self._with_figures(self._factored(f"sparse{attempt}", scaling, definite=False))
+            factors = self._with_figures(self._factored(f"lu{attempt}", scaling, definite=False))
             if factors.rcond >= residuals.epsilon(engine.dtype) or attempt == RESCALINGS:
                 return factors
 
@@ -171,7 +171,7 @@ class Decomposition:
                     raise
                 engine.note(self.shelf("indefinite"), {"sign": np.asarray(sign)})
         if factors is None:
-            engine.drop(self.shelf.part("sparse"))
+            engine.drop(self.shelf.part("cholesky"))
             factors = self._by_lu()
 
         self._require_good(factors)

@@ -65,7 +65,7 @@ def _factors(engine: Engine, estimate: Estimate, matrix: Matrix, shelf: Shelf) -
 
 
 def _open(estimate: Estimate, engine: Engine, matrix: Matrix | None, shelf: Shelf) -> Solver:
-    factors = _factors(engine, estimate, matrix, shelf) if matrix else estimate.needs.stored
+    factors = _factors(engine, estimate, matrix, shelf.part("sparse")) if matrix else estimate.needs.stored
     assert isinstance(factors, SparseFactors)
     kind = Projected if has_null_space(factors) else Multifrontal
     return kind(engine, estimate, factors)

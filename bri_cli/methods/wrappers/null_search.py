@@ -137,8 +137,7 @@ def _search(engine: Engine, matrix: Matrix, shelf: Shelf, needs: Needs, nearby: 
     try:
         basis = _basis(engine, regular, own, needs, nearby, zero)
     except (SingularError, ResourceError):
-        for kind in ("cholesky", "sparse"):
-            engine.drop(own.part(kind))
+        engine.drop(own.part("cholesky"))
         exact = _basis_if_exact(engine, regular, shelf.part("exact"), needs, nearby, survey.norm)
         if exact is None:
             raise
