@@ -149,6 +149,7 @@ def large(args):
 
 
 SUITES = {"startup": startup, "resume": resume, "large": large, "peers": peers, "traffic": traffic.traffic}
+SUITES["scratch"] = traffic.scratch
 SUITES |= {suite.__name__: suite for suite in (pairs.roomy, pairs.text, pairs.symmetric, pairs.cg, pairs.threads)}
 SUITES |= {suite.__name__: suite for suite in (*solving.SUITES, *structured.SUITES)}
 
@@ -159,6 +160,7 @@ def main():
     parser.add_argument("--m", type=int, default=8000, help="a multiple of 8")
     parser.add_argument("--large", type=int, default=20000)
     parser.add_argument("--traffic", type=int, default=12000, help="the order for that suite")
+    parser.add_argument("--scratch", type=int, default=16000, help="the order for that suite")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--only", nargs="+", choices=list(cases()), metavar="RUN", help="some of the peers' runs")
     parser.add_argument("--cholmod", metavar="PYTHON", help="an interpreter that has scikit-sparse")

@@ -1,8 +1,15 @@
 """Traffic against memory, beside the lower bound: all bytes read and written, with tiles kept out of the page cache."""
 
+import os
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from itertools import product
 from pathlib import Path
 
-from measure import MIB, report, table
+from measure import BRI, MIB, report, table
+from pairs import python
 
 MEMORIES = "180M", "400M", "800M", "2G"
 KINDS = {"gaussian": "general", "spd": "positive definite"}
@@ -28,6 +35,42 @@ def traffic(args):
     Path("in.h5").unlink(), Path("out.h5").unlink()
     table(["Matrix", "--memory", "Traffic", "Planned", "Lower bound", "Seconds", "Peak MiB"], rows)
     return points
+
+
+def _bytes_in(folder):
+    total = 0
+    for parent, _, names in os.walk(folder):
+        for name in names:
+            with suppress(FileNotFoundError):
+                total += os.lstat(os.path.join(parent, name)).st_blocks * 512
+    return total
+
+
+def _peak_scratch(command):
+    with subprocess.Popen([BRI, *command, "--quiet"]) as child:
+        peak = 0
+        while child.poll() is None:
+            peak = max(peak, _bytes_in("scratch"))
+            time.sleep(0.1)
+    if child.returncode:
+        sys.exit(f"{command} ended with status {child.returncode}")
+    return peak
+
+
+def scratch(args):
+    """The planned scratch over the most that the folder holds, which is looked at ten times a second."""
+    m = args.scratch
+    python(f"np.save('rhs.npy', rng.standard_normal({m}))")
+    jobs = ("solve", "in.h5", "rhs.npy", "out.h5"), ("diag", "in.h5", "-o", "out.h5"), ("invert", "in.h5", "out.h5")
+    rows = []
+    for kind, name in KINDS.items():
+        report("generate", "in.h5", "--m", m, "--matrix", kind, "--force")
+        for job, memory in product(jobs, ("200M", "500M")):
+            command = *job, "--memory", memory, "--scratch", "scratch", "--force"
+            planned = report(*command, "--dry-run")["scratch_bytes"]
+            peak = _peak_scratch(command)
+            rows.append((name, job[0], memory, f"{planned / MIB:,.0f}", f"{peak / MIB:,.0f}", f"{planned / peak:.2f}"))
+    table(["Matrix", "Command", "--memory", "Planned MiB", "Peak MiB", "Ratio (target 1.0–1.25)"], rows)
 
 
 def plot(points, m, path):

@@ -24,6 +24,9 @@ def _plan(report: Report) -> list[str]:
     if "passes" in plan:
         time += f" if it takes {plan['passes']:,} passes"
 
+    scratch = f"at most {size(plan['scratch_bytes'])}"
+    if "scratch_bytes_with_lu" in plan:
+        scratch += f", or {size(plan['scratch_bytes_with_lu'])} if the matrix turns out to need LU"
     pieces = f"tiles of order {plan['tile']:,}"
     if "fronts" in plan:
         pieces = f"{plan['fronts']:,} front(s) of order up to {plan['largest_front']:,}"
@@ -32,7 +35,7 @@ def _plan(report: Report) -> list[str]:
         f"method   {report.method}",
         f"matrix   m={report.m:,} k={report.k} b={report.b:,}, {report.dtype}, in {pieces}",
         f"memory   at most {size(plan['memory_bytes'])} (bound {size(report.memory_bound_bytes)})",
-        f"scratch  at most {size(plan['scratch_bytes'])}",
+        f"scratch  {scratch}",
         f"traffic  about {size(report.traffic_bytes or 0)}",
         f"threads  {report.threads}",
         f"output   at most {size(plan['output_bytes'])}",

@@ -66,7 +66,7 @@ def _child(arguments: list[str], variables: dict[str, str], *, sampled: bool) ->
 def _scratch_needed(problem: Problem, options: Options) -> int:
     """Also refuses, before anything is generated, whatever the child would refuse."""
     request = Request("invert", [Whole()])
-    plan = within_bounds(replace(needs_of(problem, request, options), lean=True), method_for(request, options).plan)
+    plan = within_bounds(replace(needs_of(problem, request, options), disk=0), method_for(request, options).plan)
     plan.announce()
     return plan.least_scratch
 

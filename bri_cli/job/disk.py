@@ -2,7 +2,6 @@
 
 import os
 import shutil
-from contextlib import suppress
 
 from bri_cli.errors import InputError, ResourceError
 from bri_cli.job.output.staging import Named, Output
@@ -28,12 +27,18 @@ def scratch_parent(options: Options, output: str) -> str:
     return next((place for place in usable if not machine.is_ram_backed(place)), usable[0])
 
 
+def _existing(path: str) -> str:
+    """The path itself, or its nearest parent that exists."""
+    while not os.path.exists(path):
+        path = os.path.dirname(path)
+    return path
+
+
 def require_disk(needs: list[tuple[str, str, int, int]]) -> None:
     """Each need is a folder, its purpose, its bytes, and how many of them an earlier run has used already."""
     disks: dict[int, list[tuple[str, str, int]]] = {}
     for path, purpose, count, used in needs:
-        while not os.path.exists(path):
-            path = os.path.dirname(path)
+        path = _existing(path)
         if count:
             disks.setdefault(os.stat(path).st_dev, []).append((path, purpose, max(0, count - used)))
     for shares in disks.values():
@@ -57,7 +62,7 @@ class Disks:
         self.folder = folder
         self.beside = beside + output.scratch
 
-    def require(self, scratch: int) -> None:
+    def _needs(self, scratch: int) -> list[tuple[str, str, int, int]]:
         used = disk_usage(self.folder) if self.folder else 0
         purpose = "scratch" if scratch else "temporary copies"
         needs = [(self.parent, purpose, scratch + self.beside, used)]
@@ -65,13 +70,19 @@ class Disks:
         if isinstance(output, Named):
             used = files.allocated_bytes(os.stat(output.partial)) if os.path.exists(output.partial) else 0
             needs.append((output.parent, "the output", output.disk, used))
-        require_disk(needs)
+        return needs
 
-    def have(self, scratch: int) -> bool:
-        with suppress(ResourceError):
-            self.require(scratch)
-            return True
-        return False
+    def require(self, scratch: int) -> None:
+        require_disk(self._needs(scratch))
+
+    def free_for_scratch(self) -> int:
+        """What is left for a method, once the rest of the job has its share of that disk."""
+        place = _existing(self.parent)
+        free = shutil.disk_usage(place).free
+        for path, _, count, used in self._needs(0):
+            if os.stat(_existing(path)).st_dev == os.stat(place).st_dev:
+                free -= count - used
+        return free
 
     def require_for(self, plan: Plan) -> None:
         """Until it comes to LU, a job needs only what Cholesky would."""

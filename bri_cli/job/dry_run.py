@@ -25,4 +25,6 @@ def dry_run(report: Report, plan: Plan, needs: Needs, inputs: Sequence[Source], 
     sizes = {"memory_bytes": plan.tiling.peak, "scratch_bytes": plan.scratch_bytes + disks.beside}
     report.details = {"dry_run": True, "tile": plan.tiling.tile, **sizes, "output_bytes": output.disk}
     report.details |= {"estimated_seconds": seconds, **plan.details}
+    if "scratch_bytes_with_lu" in plan.details:
+        report.details["scratch_bytes_with_lu"] += disks.beside
     return report

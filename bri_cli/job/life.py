@@ -173,7 +173,8 @@ class Job:
             engine = Engine(self.problem.m, self.plan.dtype, self.plan.tiling, progress)
             engine.cluster = cluster
             engine.on_work = self._begin_work
-            engine.require_scratch = self.disks.require
+            engine.require_disk = self.disks.require
+            engine.planned_scratch = self.plan.scratch_bytes + self.disks.beside
             self.work = Work(
                 problem=self.problem,
                 options=self.options,

@@ -128,31 +128,17 @@ def within_bounds(needs: Needs, attempt: Callable[[Needs], T]) -> T:
     return attempt(choices[-1])
 
 
-def _planned(method: Method, needs: Needs) -> Plan:
-    plan = within_bounds(needs, method.plan)
-    if plan.method == "sparse" or not any(isinstance(question, Pattern) for question in needs.questions):
-        return plan
-    inverse = needs.m**2 * needs.dtype.itemsize  # from which the entries are picked
-    return replace(plan, scratch_bytes=plan.scratch_bytes + inverse, least_scratch=plan.least_scratch + inverse)
-
-
 def plan_for_disks(method: Method, needs: Needs, disks: Disks) -> Plan:
-    """The method's plan, or a leaner one if the disks have no room for that."""
-    plan = _planned(method, needs)
-    if plan.factor_bytes:
-        disks.output.expect_factors(plan.factor_bytes)
-    # Only tiles in memory need disk for a checkpoint, and a resumed job must keep its layout.
-    if needs.earlier or not plan.tiling.blocking.shared or disks.have(plan.scratch_bytes):
+    """The method's best plan within the memory and the free disk."""
+    is_pattern = any(isinstance(question, Pattern) for question in needs.questions)
+    inverse = needs.m**2 * needs.dtype.itemsize if is_pattern else 0  # from which a dense method picks the entries
+    plan = within_bounds(replace(needs, disk=disks.free_for_scratch() - inverse), method.plan)
+    if disks.output.expect_factors(plan.factor_bytes):  # which leaves less
+        plan = within_bounds(replace(needs, disk=disks.free_for_scratch()), method.plan)
+
+    if plan.method == "sparse":
         return plan
-
-    lean = _planned(method, replace(needs, lean=True))
-    if disks.have(lean.scratch_bytes):
-        return lean
-
-    # Neither has room for LU. Take one that has room for Cholesky, in case the matrix is Hermitian.
-    if not disks.have(plan.least_scratch) and disks.have(lean.least_scratch):
-        return lean
-    return plan
+    return replace(plan, scratch_bytes=plan.scratch_bytes + inverse, least_scratch=plan.least_scratch + inverse)
 
 
 def note_idle_threads(needs: Needs, plan: Plan) -> None:

@@ -13,7 +13,7 @@ def _no_solver(*_: object) -> NoReturn:
 
 
 def plan(needs: Needs) -> Plan:
-    tiling, bound = tiling_for(replace(needs, lean=True, stored=None))
+    tiling, bound = tiling_for(replace(needs, stored=None), resident=False)
     return Plan(
         method="",
         k=needs.k or ceil_div(needs.m, tiling.tile),

@@ -30,10 +30,10 @@ class Folder(Named):
     def __init__(self, result: Result, path: str, inputs: Sequence[str], force: bool) -> None:
         self.exists = os.path.isdir(path)
         super().__init__(result, path, inputs, force)
-        self.disk = result.nbytes + 1024 * result.shape[0] + (1 << 16)  # of dense factors
 
-    def expect_factors(self, count: int) -> None:
+    def expect_factors(self, count: int) -> bool:
         self.disk = count
+        return True
 
     def staging_place(self) -> tuple[str, str]:
         parent, name = super().staging_place()

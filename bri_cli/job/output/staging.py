@@ -38,8 +38,9 @@ class Output:
         """The bytes that it takes to write it, and to check it as it is read back."""
         return 0 if self.memory else 2 * self.result.nbytes
 
-    def expect_factors(self, count: int) -> None:
-        """The plan has found that the factors take so many bytes."""
+    def expect_factors(self, count: int) -> bool:
+        """The plan has found that the factors take so many bytes. Returns whether that changes its own `disk`."""
+        return False
 
     def require_free(self) -> None:
         """Raise if it would replace something."""

@@ -1,5 +1,6 @@
 """What a solver works with: a runner, memory for tiles, and a place for what must outlive an interruption."""
 
+import math
 import os
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -37,7 +38,8 @@ class Engine:
         self.cluster: Cluster | None = None
         self.remote: ClusterRunner | None = None
         self.on_work: Callable[[], None] = lambda: None  # told when there is something to continue from
-        self.require_scratch: Callable[[int], None] = lambda count: None  # raises if the disk lacks so many bytes
+        self.require_disk: Callable[[int], None] = lambda count: None  # raises if it lacks so many bytes of scratch
+        self.planned_scratch = math.inf
         self._fit(dtype, tiling)
 
     def _fit(self, dtype: DType, tiling: Tiling) -> None:
@@ -46,8 +48,17 @@ class Engine:
         self.blocking = tiling.blocking
         self.resident = Resident(tiling.capacity, Footprint(self.m, dtype.itemsize).slot_size(tiling.tile), dtype)
         self.checkpoints = Checkpoints(self.resident)
+        self.checkpoints.may_grow_by = self._may_grow_by
         self.local = LocalRunner(tiling.threads, self.resident)
         self.workspace = Workspace(self.resident)  # for use between phases
+
+    def require_scratch(self, count: int) -> None:
+        """For a job that turns out to need so many bytes."""
+        self.require_disk(count)
+        self.planned_scratch = max(self.planned_scratch, count)
+
+    def _may_grow_by(self, count: int) -> bool:
+        return self.state is None or self.state.used_bytes() + count <= self.planned_scratch
 
     def start(self) -> None:
         """From what is on disk."""

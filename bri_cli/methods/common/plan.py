@@ -1,5 +1,6 @@
 """What a method is told of a job, and what it says the job will take."""
 
+import math
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -40,7 +41,7 @@ class Needs:
     host: int = 0  # bytes of a calling program, which do not count against that bound
     workers: int = 0
     earlier: dict[str, Any] | None = None  # the manifest of a job to continue
-    lean: bool = False  # disk is short
+    disk: float = math.inf  # bytes that are free for the method's scratch
     definite: bool = False  # the matrix must be positive definite
     lasting: bool = False  # more questions will come, so memory is worth more than these show
 
@@ -104,9 +105,9 @@ class Plan:
     open: Opener
     seconds: Callable[[], float]  # an estimate, from the rate at which this machine multiplies now
     traffic: Callable[[float], float]  # bytes, beside one reading of the input and the output, in so many seconds
-    scratch_bytes: int = 0  # at most
+    scratch_bytes: int = 0  # at most, by the factorization that is expected
     least_scratch: int = 0  # if a matrix that may be Hermitian is so
-    factor_bytes: int = 0  # if the factors are smaller than the matrix
+    factor_bytes: int = 0  # of a folder that keeps them
     details: dict[str, Any] = field(default_factory=dict)  # for a dry run
     travels: bool = False  # on a cluster the input itself is read by the workers
     announce: Callable[[], None] = lambda: None  # says what the user should know first, or refuses

@@ -5,7 +5,10 @@ A file is a tile, so the tile grows with m as far as keeps their number down.
 
 import math
 import os
+from bisect import bisect_left
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 from bri_cli.algorithms.traffic import Traffic
 from bri_cli.runtime.blocking import Blocking
@@ -13,6 +16,8 @@ from bri_cli.runtime.memory import LARGEST_TILE, SMALLEST_TILE, Footprint, ceil_
 from bri_cli.runtime.workspace import TILES_A_TASK
 
 MOST_TILES = 114  # a side, memory permitting: with those in progress, under 20,000 files
+_MANY_FILES = 1.03  # the time that it is worth to stay within that
+_COUNT_STEPS = 16  # the counts of tiles that are tried differ by one part in so many
 # A larger tile gains little, and would keep an interrupted job from continuing with less memory.
 _USUAL_TILE = 1024
 _FEWEST_SHARED = 16  # tiles of memory
@@ -36,6 +41,15 @@ def paying_memory(footprint: Footprint, threads: int) -> int:
     """More than this would hardly shorten a job."""
     tile = min(footprint.m, max(_USUAL_TILE // 2, min(LARGEST_TILE, footprint.m // MOST_TILES)))
     return footprint.peak(tile, threads, (_PATCH_A_THREAD * threads // tile) ** 2)
+
+
+def _ladder(first: int, last: int, steps: int) -> list[int]:
+    """Whole numbers that grow by about one part in `steps`."""
+    rungs = []
+    while first <= last:
+        rungs.append(first)
+        first += max(1, first // steps)
+    return rungs
 
 
 def _cost(n: int, capacity: int, blocking: Blocking) -> float:
@@ -79,29 +93,49 @@ class Choice:
     footprint: Footprint
     threads: int  # that may be used
     workers: int = 0
-    resident: bool = True  # tiles may stay in memory; if not, patches are single tiles and need the least disk
+    resident: bool = True  # tiles may stay in memory; if not, patches are single tiles
     largest: int = LARGEST_TILE
     cached: bool = False  # the page cache will hold the tiles, so traffic costs little
+    lacking: Callable[[Tiling], int] = lambda tiling: 0  # the bytes of scratch for which the disk has no room
 
-    def with_tile(self, tile: int, budget: int, blocking: Blocking | None = None) -> Tiling:
-        """`blocking` is that of a job to continue."""
+    def _with_capacity(self, tile: int, threads: int, capacity: int) -> Tiling:
         footprint = self.footprint
         n = ceil_div(footprint.m, tile)
-        threads = fit_threads(footprint, tile, 1 if self.workers else min(self.threads, n * n), budget)
-
         least = TILES_A_TASK * threads
-        everything = 2 * n * (n + 1) + least
         forced = int(os.environ.get("BRI_RESIDENT", 0))
-        capacity = max(least, forced or min(everything, footprint.capacity(tile, threads, budget)))
+        capacity = max(least, forced or capacity)
         is_worth_keeping = self.resident and tile >= SMALLEST_TILE and capacity >= _FEWEST_SHARED
         if not (forced or is_worth_keeping):
             capacity = least
-            fresh = Blocking(self.workers or threads)
+            blocking = Blocking(self.workers or threads)
         elif self.workers:
-            fresh = _separate(n, capacity, self.workers)
+            blocking = _separate(n, capacity, self.workers)
         else:
-            fresh = _shared(n, capacity, threads)
-        return Tiling(tile, threads, capacity, footprint.peak(tile, threads, capacity), blocking or fresh)
+            blocking = _shared(n, capacity, threads)
+        return Tiling(tile, threads, capacity, footprint.peak(tile, threads, capacity), blocking)
+
+    def with_tile(self, tile: int, budget: int, blocking: Blocking | None = None) -> Tiling:
+        """With as many tiles in memory as fit. `blocking` is that of a job to continue."""
+        footprint = self.footprint
+        n = ceil_div(footprint.m, tile)
+        threads = fit_threads(footprint, tile, 1 if self.workers else min(self.threads, n * n), budget)
+        everything = 2 * n * (n + 1) + TILES_A_TASK * threads
+        most = min(everything, footprint.capacity(tile, threads, budget))
+        holding = partial(self._with_capacity, tile, threads)
+
+        roomiest = holding(most)
+        if blocking:
+            return replace(roomiest, blocking=blocking)
+        if not self.lacking(roomiest):
+            return roomiest
+
+        # A checkpoint of the tiles in memory takes disk, so fewer of them may do. The search does not depend on the
+        # budget, so that a larger one never ends with fewer.
+        too_many = bisect_left(range(everything), True, _FEWEST_SHARED, key=lambda x: self.lacking(holding(x)) > 0)
+        for capacity in range(min(most, too_many - 1), _FEWEST_SHARED - 1, -1):
+            if not self.lacking(holding(capacity)):
+                return holding(capacity)
+        return min(holding(min(most, _FEWEST_SHARED)), holding(0), key=self.lacking)
 
     def _seconds(self, tiling: Tiling) -> float:
         """For a general inverse on the nominal machine."""
@@ -125,7 +159,13 @@ class Choice:
         else:
             scheduled = 20 * tasks / blocking.area
         moved = _cost(n, tiling.capacity, blocking) * tile * tile * self.footprint.itemsize
-        return max(parallel, _SERIAL_TASK_SECONDS * scheduled) + moved / (_CACHE_BYTES if self.cached else _DISK_BYTES)
+        total = max(parallel, _SERIAL_TASK_SECONDS * scheduled) + moved / (_CACHE_BYTES if self.cached else _DISK_BYTES)
+        return total * _MANY_FILES if n > MOST_TILES else total
+
+    def _rank(self, tiling: Tiling) -> tuple[int, bool, float]:
+        """Patches of one tile come last, since they move several times as much on a disk that may be slow."""
+        is_worth_sharing = self.footprint.m > _FEWEST_SHARED * SMALLEST_TILE and not (self.workers or self.cached)
+        return self.lacking(tiling), is_worth_sharing and not tiling.blocking.shared, self._seconds(tiling)
 
     def best(self, budget: int) -> Tiling:
         """Use every thread if that leaves each a useful tile; then take the tile with which the job is shortest."""
@@ -138,12 +178,14 @@ class Choice:
         few_files = ceil_div(m, MOST_TILES)
         largest = min(m, self.largest if footprint.itemsize <= 8 else self.largest * 5 // 8)
         largest = min(largest, max(_USUAL_TILE, few_files * 5 // 4))
-        while footprint.peak(largest, threads) > budget:
-            largest -= 1
+
+        # The choices do not depend on the budget, so a larger one can only add to those that fit.
         fewest = ceil_div(m, largest)
-        most = max(fewest, m // smallest)
-        if footprint.capacity(min(few_files, largest), threads, budget) >= 2 * MOST_TILES:
-            most = max(fewest, min(most, MOST_TILES))
-        counts = range(fewest, most + 1, 1 + (most - fewest) // 32)
+        counts = _ladder(fewest, max(fewest, m // smallest), _COUNT_STEPS)
+        tiles = [ceil_div(m, n) for n in counts if footprint.peak(ceil_div(m, n), threads) <= budget]
+        if not tiles:
+            tiles = [next(tile for tile in range(largest, 0, -1) if footprint.peak(tile, threads) <= budget)]
+
         choice = replace(self, threads=threads)
-        return min((choice.with_tile(ceil_div(m, n), budget) for n in counts), key=self._seconds)
+        tilings = [choice.with_tile(tile, budget) for tile in tiles]
+        return min(tilings, key=self._rank)

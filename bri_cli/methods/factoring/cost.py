@@ -1,8 +1,9 @@
 """What a factorization and the answers from it take, in memory, disk and time."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -17,13 +18,15 @@ from bri_cli.methods.common.plan import Needs, Opener, Plan
 from bri_cli.methods.common.questions import Diagonal, Factorization, Forms, Part, Question, Solve, Whole
 from bri_cli.methods.common.tiling import MOST_TILES, Choice, Tiling, paying_memory
 from bri_cli.runtime import meter
-from bri_cli.runtime.blocking import Blocking
+from bri_cli.runtime.blocking import Blocking, cut
 from bri_cli.runtime.memory import LARGEST_TILE, tile_for_any_k
 from bri_cli.runtime.schedule import Lookahead
 from bri_cli.runtime.store import checkpoints, tiles
+from bri_cli.runtime.workspace import TILES_A_TASK
 from bri_cli.system import machine
 
 _LATE_WORKERS = 64
+_AMPLE = 4  # sizes of the matrix: a disk on which it does not matter whether that is Hermitian
 _EFFICIENCY, _START_SECONDS = 0.8, 0.5
 
 
@@ -113,7 +116,7 @@ def _for_tiles(needs: Needs, room: int) -> int:
 def _choice(needs: Needs) -> Choice:
     m = needs.m
     itemsize = needs.footprint.itemsize
-    choice = Choice(needs.footprint, needs.threads, needs.workers, resident=not needs.lean)
+    choice = Choice(needs.footprint, needs.threads, needs.workers)
     if "scheduler" in needs.options:  # leave work for those that a batch queue has yet to start
         choice = replace(choice, workers=max(needs.workers, min(m // LARGEST_TILE // 4, _LATE_WORKERS)))
     if any(isinstance(question, Factorization) and question.kept for question in needs.questions):
@@ -133,9 +136,9 @@ def _given_tile(needs: Needs) -> int:
     return min(needs.m, int(os.environ.get("BRI_TILE", 0)))
 
 
-def tiling_for(needs: Needs) -> tuple[Tiling, int]:
-    """With its memory bound."""
-    choice = _choice(needs)
+def tiling_for(needs: Needs, **facts: Any) -> tuple[Tiling, int]:
+    """With its memory bound. `facts` are further fields of its `Choice`."""
+    choice = replace(_choice(needs), **facts)
     tile = _given_tile(needs)
     budget, bound = needs.allowance(needs.k)
     if not needs.lasting:  # take what the user grants, and otherwise only what pays
@@ -151,39 +154,52 @@ def tiling_for(needs: Needs) -> tuple[Tiling, int]:
     return tiling, bound or tiling.peak
 
 
-def _expected(needs: Needs, method: str) -> str:
-    """The factorization that it will come to. A dry run of `auto` guesses that from the diagonal, if that is cheap."""
-    if needs.factors:
-        return needs.factors.method
-    is_cheap = not (needs.source and needs.source.storage.base.sequential)
-    if not (needs.matrix and method == "auto" and needs.options.get("dry_run") and is_cheap):
-        return method
+def _glanced(needs: Needs) -> str:
+    """The factorization that `auto` will come to, as far as a band along the diagonal shows, if that is cheap."""
+    if not needs.matrix or (needs.source and needs.source.storage.base.sequential):
+        return "auto"
     try:
         return "cholesky" if needs.matrix.hermitian_diagonal(needs.dtype).min() > 0 else "ldl"
     except NotSymmetricError:
         return "lu"
 
 
-def _scratch_numbers(grid: Grid, tiling: Tiling, *, hermitian: bool, holds_factors: bool) -> int:
-    """An upper bound: the factors, the tile rows in progress, the tasks that run ahead, and the last checkpoint."""
-    n = len(grid)
-    blocking = tiling.blocking
+def _beside_separate_patches(n: int, blocking: Blocking, *, hermitian: bool) -> int:
+    """Tiles on disk beside the factors, where each is written at once: the rows in progress, and the tasks ahead."""
     window = Lookahead.of(blocking, n)
     group = max(map(len, blocking.groups(n)))  # tile rows that are worked on together
-    factors = n * (n + 1) // 2 if hermitian else n * n
+    working = max(3, group + 1) * n + window.tiles + 2
+    if not hermitian:  # a second triangle, or the panels that are being pivoted
+        working = max(working + group * n, (2 + blocking.panel * (1 + window.columns)) * n + window.tiles)
+    return min(working, 4 * n * n)
 
-    if blocking.shared:  # a checkpoint of the tiles in memory, the one before it, and two groups
-        working = min(factors, 2 * tiling.capacity + n) + (2 * group + 2) * n
-    else:
-        working = max(3, group + 1) * n + window.tiles + 2
-        if not hermitian:  # a second triangle, or the panels that are being pivoted
-            working = max(working + group * n, (2 + blocking.panel * (1 + window.columns)) * n + window.tiles)
 
-    count = min(working, 4 * n * n)
-    if holds_factors:
-        count += factors
-    records = 40 * (n + 8) * grid.m + 1024 * (n + 4) ** 2 + n**3  # surveys; files' last blocks; journals
-    return count * grid.tile**2 + records
+def _beside_shared_patch(model: Traffic, questions: Sequence[Question]) -> float:
+    """Tiles on disk beside the factors, where they stay in memory until there is a checkpoint or no room.
+
+    What a step has replaced stays on disk until the checkpoint after that step is complete.
+    """
+    n = model.n
+    blocking = model.blocking
+    if model.fits:  # only the clock takes checkpoints, and all may have changed between two
+        return model.factors + 2 * blocking.rows * n
+
+    rows = max(map(len, blocking.bands(n)))
+    band = rows * n - rows * (rows - 1) / 2  # the first of a triangle
+    room = model.capacity - rows - blocking.columns - TILES_A_TASK * blocking.threads  # for what is yet to be written
+    if model.hermitian:
+        steps = [min(blocking.area, band)]
+    else:  # a panel, and the next, which begins while its pivots are chosen
+        steps = [2 * n * max(map(len, cut(range(n), blocking.panel)))]
+    if any(isinstance(question, Whole | Diagonal) for question in questions):
+        steps.append(n + band)  # rows of a triangle's inverse
+    if model.hermitian and any(isinstance(question, Whole) for question in questions):
+        steps.append(n + 2 * band - room)  # rows of the result, and their mirror image
+    elif any(isinstance(question, Whole | Diagonal) for question in questions):
+        steps.append(n + rows * n - room)
+
+    put_off = model.capacity / 4  # steps that were too small for a checkpoint of their own
+    return max(steps) + put_off + TILES_A_TASK * blocking.threads
 
 
 @dataclass(frozen=True)
@@ -192,8 +208,12 @@ class _Estimate:
 
     needs: Needs
     tiling: Tiling
-    hermitian: bool
+    method: str  # "auto" counts as LU
     factorizations: int
+
+    @property
+    def hermitian(self) -> bool:
+        return self.method in ("cholesky", "ldl")
 
     @property
     def grid(self) -> Grid:
@@ -220,10 +240,26 @@ class _Estimate:
         return self.factoring_flops + sum(cost.flops for cost in self.answers)
 
     @property
+    def factor_bytes(self) -> int:
+        tile_bytes = self.tiling.tile**2 * self.needs.footprint.itemsize
+        return int(self.model.factors * tile_bytes) + 1024 * self.needs.m + (1 << 16)
+
+    @property
     def scratch_bytes(self) -> int:
-        holds_factors = not self.needs.factors or any(cost.inverts for cost in self.answers)
-        numbers = _scratch_numbers(self.grid, self.tiling, hermitian=self.hermitian, holds_factors=holds_factors)
-        return (numbers + max((cost.scratch for cost in self.answers), default=0)) * self.needs.footprint.itemsize
+        needs = self.needs
+        n = len(self.grid)
+        answers = self.answers
+        if self.tiling.blocking.shared:
+            count = _beside_shared_patch(self.model, needs.questions)
+        else:
+            count = _beside_separate_patches(n, self.tiling.blocking, hermitian=self.hermitian)
+        if not needs.factors or any(cost.inverts for cost in answers):
+            count += self.model.factors
+
+        surveys = (1 if self.method == "cholesky" else 4) * 14 * (n + 8) * needs.m  # others may try several scalings
+        files = 1024 * (n + 4) ** 2 + n**3  # their last blocks, and the journals
+        numbers = count * self.tiling.tile**2 + surveys + files + max((cost.scratch for cost in answers), default=0)
+        return int(numbers * needs.footprint.itemsize)
 
     def _checkpointed(self, seconds: float) -> float:
         """Of factors in memory, the first checkpoint writes all tiles, and later ones half while they change."""
@@ -257,16 +293,32 @@ class _Estimate:
         return _START_SECONDS + needs.repeats * self.flops / rate
 
 
+def _estimate(needs: Needs, method: str, factorizations: int) -> tuple[_Estimate, int]:
+    """With the best tiling that the disk allows, and its memory bound."""
+
+    def lacking(tiling: Tiling) -> int:
+        return int(max(0, _Estimate(needs, tiling, method, factorizations).scratch_bytes - needs.disk))
+
+    tiling, bound = tiling_for(needs, lacking=lacking)
+    return _Estimate(needs, tiling, method, factorizations), bound
+
+
 def plan_factoring(needs: Needs, method: str, opener: Callable[[int], Opener], factorizations: int = 1) -> Plan:
     """`opener` is given the scratch that LU would take."""
-    tiling, bound = tiling_for(needs)
-    expected = _expected(needs, method)
-    estimate = _Estimate(needs, tiling, expected in ("cholesky", "ldl"), factorizations)
+    expected = needs.factors.method if needs.factors else method
+    is_short = needs.disk < _AMPLE * needs.m**2 * needs.footprint.itemsize
+    if expected == "auto" and (is_short or needs.options.get("dry_run")):
+        expected = _glanced(needs)
 
-    # Under `auto`, a symmetric factorization may yet give way to LU, and an unknown matrix may be symmetric.
-    is_final = bool(needs.factors) or method == "cholesky"
-    most = replace(estimate, hermitian=estimate.hermitian and is_final).scratch_bytes
-    least = replace(estimate, hermitian=estimate.hermitian or expected == "auto").scratch_bytes
+    estimate, bound = _estimate(needs, expected, factorizations)
+    if expected == "auto" and estimate.scratch_bytes > needs.disk:  # it can only be hoped that the matrix is Hermitian
+        estimate, bound = _estimate(needs, "ldl", factorizations)
+    tiling = estimate.tiling
+    least = replace(estimate, method="ldl") if expected == "auto" else estimate
+
+    # Under `auto`, a symmetric factorization may yet give way to LU.
+    for_lu = replace(estimate, method="lu").scratch_bytes
+    may_give_way = method == "auto" and estimate.hermitian and not needs.factors
     return Plan(
         method=expected,
         k=needs.k or len(estimate.grid),
@@ -274,11 +326,13 @@ def plan_factoring(needs: Needs, method: str, opener: Callable[[int], Opener], f
         tiling=tiling,
         threads=needs.threads if needs.workers else tiling.threads,
         bound=bound,
-        open=opener(most),
+        open=opener(for_lu),
         seconds=estimate.seconds,
         traffic=estimate.traffic,
-        scratch_bytes=most,
-        least_scratch=least,
+        scratch_bytes=estimate.scratch_bytes,
+        least_scratch=least.scratch_bytes,
+        factor_bytes=estimate.factor_bytes,
+        details={"scratch_bytes_with_lu": for_lu} if may_give_way else {},
     )
 
 

@@ -83,6 +83,10 @@ def planned(needs: Needs) -> Plan:
 
     # A matrix that may be positive definite may yet need LU, whose fronts may then grow.
     is_final = bool(needs.stored) or needs.definite or "pseudo" in needs.options
+    details = {"fronts": len(estimate.sizes.parents), "largest_front": estimate.sizes.largest_front}
+    if estimate.definite and not is_final:
+        details["scratch_bytes_with_lu"] = estimate.scratch_bytes(hermitian=False)
+
     usual, bound = needs.allowance(needs.k)
     return Plan(
         method="sparse",
@@ -94,8 +98,8 @@ def planned(needs: Needs) -> Plan:
         open=partial(_open, estimate),
         seconds=partial(_seconds, estimate),
         traffic=estimate.traffic,
-        scratch_bytes=estimate.scratch_bytes(hermitian=estimate.definite and is_final),
+        scratch_bytes=estimate.scratch_bytes(hermitian=estimate.definite),
         least_scratch=estimate.scratch_bytes(hermitian=estimate.definite),
         factor_bytes=estimate.factor_bytes(hermitian=estimate.definite),
-        details={"fronts": len(estimate.sizes.parents), "largest_front": estimate.sizes.largest_front},
+        details=details,
     )

@@ -8,7 +8,7 @@ files released that the last checkpoint needed. The work goes on meanwhile.
 import os
 import time
 from array import array
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 
@@ -24,6 +24,7 @@ from bri_cli.runtime.store.resident import Buffer, Resident
 
 # An interruption may cost a minute or a tenth of the job, whichever is more. The rest is for writing.
 _SECONDS, _SHARE = 45.0, 1 / 14
+_LOOK_SECONDS = 2.0  # between measurements of the scratch folder
 _PENDING = ".pending"
 
 
@@ -50,6 +51,8 @@ class Checkpoints:
         self._writer = ThreadPoolExecutor(1, "bri-checkpoint")
         self._writing: Future[None] | None = None
         self._abandoned = False
+        self._next_look = 0.0
+        self.may_grow_by: Callable[[int], bool] = lambda count: True  # the scratch folder, by so many bytes
 
     def resume(self, root: Shelf) -> None:
         """Start from what is on disk, and finish a checkpoint that was cut short."""
@@ -90,7 +93,15 @@ class Checkpoints:
         resident = self.resident
         if at_boundary and resident.overflowed:
             return len(resident.unsettled) + len(self._unneeded) >= resident.capacity // 2
-        return self._share >= _SHARE and time.monotonic() - self._since >= _SECONDS
+        return self._share >= _SHARE and time.monotonic() - self._since >= _SECONDS and self._has_room()
+
+    def _has_room(self) -> bool:
+        """One in the middle of a step writes its partial sums too, so it waits while they would not fit in the plan."""
+        if time.monotonic() < self._next_look:
+            return False
+        self._next_look = time.monotonic() + _LOOK_SECONDS
+        unwritten = sum(not is_on_disk for is_on_disk in list(self.resident.unsettled.values()))
+        return self.may_grow_by(unwritten * self.resident.slot)
 
     def take(self) -> None:
         """No task may be running."""

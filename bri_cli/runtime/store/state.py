@@ -150,6 +150,10 @@ class State:
                 self._remove(name)
         self.drop_spares()
 
+    def used_bytes(self) -> int:
+        """Without the spare files, which new tiles take over."""
+        return disk_usage(self.folder) - disk_usage(self.path(SPARE))
+
     def drop_spares(self) -> None:
         for spare in Path(self.path(SPARE)).glob("*"):
             spare.unlink(missing_ok=True)
