@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from numbers import Integral, Real
@@ -22,7 +22,8 @@ METHODS = {
     "bri": "recursion",
     "bri-paper": "recursion",
 }
-KERNELS = ("rbf", "linear", "exponential", "matern32", "matern52", "spherical")
+KERNELS = ("rbf", "linear", "exponential", "matern32", "matern52", "spherical", "genomic")
+INNER_PRODUCTS = ("linear", "genomic")  # the kernels that have no width
 DTYPES = ("float64", "float32", "complex128", "complex64")
 MATRIX, TEXT, RESOURCES, OUTPUT = "The matrix", "Reading a table (detected by default)", "Resources", "Output"
 Path = str | os.PathLike[str]
@@ -159,6 +160,8 @@ def _list(name: str, value: Any) -> str:
     """Names or numbers as text with commas, from that or from a Python list."""
     if isinstance(value, str | Real):
         return str(value)
+    if isinstance(value, Mapping):
+        return ",".join(str(key) if x is None else f"{key}={x}" for key, x in value.items())
     if isinstance(value, Iterable):
         parts = list(value)
         if all(isinstance(part, str | Real) for part in parts):
@@ -260,9 +263,9 @@ def require_kernel_options(options: Options) -> None:
     kernel = options.get("kernel")
     if kernel and "laplacian" in options:
         raise InputError("--laplacian takes the weights of a graph, and --kernel takes points; give only one of them.")
-    if kernel == "linear" and "sigma" in options:
-        raise InputError("--kernel linear has no width; leave out --sigma, or use --scale.")
-    if kernel not in (None, "linear") and "sigma" not in options:
+    if kernel in INNER_PRODUCTS and "sigma" in options:
+        raise InputError(f"--kernel {kernel} has no width; leave out --sigma, or use --scale.")
+    if kernel not in (None, *INNER_PRODUCTS) and "sigma" not in options:
         raise InputError(f"--kernel {kernel} needs its width; add --sigma.")
     if not kernel and ("sigma" in options or "gamma" in options):
         raise InputError("--sigma and --gamma describe a kernel; add --kernel rbf.")
@@ -271,7 +274,7 @@ def require_kernel_options(options: Options) -> None:
             "--columns chooses the coordinates of points, or the columns of a list; add --kernel or --entries, or take "
             "rows with --keep."
         )
-    if kernel in (None, "linear") and "distance" in options:
+    if kernel in (None, *INNER_PRODUCTS) and "distance" in options:
         raise InputError("--distance is that between points; add a --kernel that has a width, such as exponential.")
 
 

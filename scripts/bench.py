@@ -6,6 +6,7 @@ A ratio is the median over rounds of two runs in the same round, so that drift i
 import argparse
 import contextlib
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -150,7 +151,9 @@ def large(args):
 
 SUITES = {"startup": startup, "resume": resume, "large": large, "peers": peers, "traffic": traffic.traffic}
 SUITES["scratch"] = traffic.scratch
-SUITES |= {suite.__name__: suite for suite in (pairs.roomy, pairs.text, pairs.symmetric, pairs.cg, pairs.threads)}
+SUITES |= {
+    suite.__name__: suite for suite in (pairs.roomy, pairs.text, pairs.symmetric, pairs.cg, pairs.threads, pairs.before)
+}
 SUITES |= {suite.__name__: suite for suite in (*solving.SUITES, *structured.SUITES)}
 
 
@@ -163,6 +166,7 @@ def main():
     parser.add_argument("--scratch", type=int, default=16000, help="the order for that suite")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--only", nargs="+", choices=list(cases()), metavar="RUN", help="some of the peers' runs")
+    parser.add_argument("--before", type=os.path.abspath, metavar="DIR", help="a checkout of another release")
     parser.add_argument("--cholmod", metavar="PYTHON", help="an interpreter that has scikit-sparse")
     parser.add_argument("--plot", action="store_true", help=f"redraw the figure of traffic in {DOCS.name}/")
     args = parser.parse_args()

@@ -12,6 +12,11 @@ def bri(*args):
     return [BRI, *args, "--quiet", "--force"]
 
 
+def as_before(command, args):
+    """The same command, from the checkout of --before."""
+    return ["env", f"PYTHONPATH={args.before}", *command]
+
+
 def python(code):
     return timed([sys.executable, "-c", f"import numpy as np; rng = np.random.default_rng(0); {code}"]).printed
 
@@ -38,8 +43,8 @@ def roomy(args):
     report("generate", "spd.h5", "--m", args.m, "--matrix", "spd", "--force")
     python(f"np.save('rhs.npy', rng.standard_normal({args.m}))")
     cases = [
-        ("invert / getrf + getri", ["invert", "general.h5"], "lapack", 0.95),
-        ("invert / potrf + potri", ["invert", "spd.h5"], "potri", 1.0),
+        ("invert / getrf + getri", ["invert", "general.h5"], "lapack", 0.91),
+        ("invert / potrf + potri", ["invert", "spd.h5"], "potri", 0.95),
         ("solve / numpy.linalg.solve", ["solve", "general.h5", "rhs.npy"], "solve", 1.0),
     ]
     pairs = [
@@ -113,6 +118,26 @@ def cg(args):
     rows.append((f"{name} / m³/3 at the multiply rate", spread([x["seconds"] / peer for x, peer in runs], ".2f"), 0.25))
     rows.append(("an RBF entry on one core, ns", spread(list(map(float, python(_ENTRIES).split())), ".2f"), 2.5))
     table(["Figure", "Measured", "Target"], rows)
+
+
+def before(args):
+    """The main jobs beside those of the checkout in --before."""
+    if not args.before:
+        return
+    report("generate", "general.h5", "--m", args.m, "--force")
+    report("generate", "spd.h5", "--m", args.m, "--matrix", "spd", "--force")
+    for ending in ("csv", "mtx"):
+        report("generate", f"in.{ending}", "--m", 2000, "--force")
+    python(f"np.save('rhs.npy', rng.standard_normal({args.m}))")
+    python("np.save('x.npy', rng.standard_normal((15000, 8))); np.save('y.npy', rng.standard_normal(15000))")
+    commands = {
+        "invert, positive definite": ("invert", "spd.h5", "out.h5", "--k", 8),
+        "solve": ("solve", "general.h5", "rhs.npy", "out.npy", "--k", 8),
+        "cg, 8 dimensions": ("solve", "x.npy", "y.npy", "out.npy", *RBF, "--shift", 0.1, "--method", "cg"),
+        "CSV": ("invert", "in.csv", "out.npy"),
+        "Matrix Market": ("invert", "in.mtx", "out.npy"),
+    }
+    compare([(name, bri(*each), as_before(bri(*each), args), 1.03) for name, each in commands.items()], args.rounds)
 
 
 def threads(args):

@@ -78,6 +78,41 @@ def solve_mesh(name):
     np.save("out.npy", solve(np.load("rhs.npy")))
 
 
+def decoded_markers(bed, animals):
+    """Z, a block of animals at a time."""
+    copies = np.array([2, np.nan, 1, 0])[np.arange(256)[:, None] >> np.array([0, 2, 4, 6]) & 3]
+    counts = np.array([np.bincount(row, minlength=256) for row in bed])
+    means = counts @ np.nansum(copies, axis=1) / (counts @ np.isfinite(copies).sum(axis=1))
+    factor = (means * (1 - means / 2)).sum() ** -0.5
+    for first in range(0, bed.shape[1], animals // 4):
+        z = copies[bed[:, first : first + animals // 4]].reshape(len(bed), -1)
+        z -= means[:, None]
+        z *= factor
+        z[np.isnan(z)] = 0
+        yield z.T
+
+
+def markers(check):
+    """Decode herd.bed and form ZᵀZ; or print the residual of x.npy."""
+    bed = np.fromfile("herd.bed", np.uint8, offset=3).reshape(5000, -1)
+    if not check:
+        return sum(z.T @ z for z in decoded_markers(bed, 10000))
+    x = np.load("x.npy")
+    inner = sum(part @ z for z, part in zip(decoded_markers(bed, 10000), x.reshape(-1, 10000)))
+    return print(np.abs(np.concatenate([z @ inner for z in decoded_markers(bed, 10000)]) + x - np.load("y.npy")).max())
+
+
+def vecchia():
+    import gpboost
+
+    x, y, at = (np.load(f"{name}.npy") for name in ("x", "y", "at"))
+    model = gpboost.GPModel(gp_coords=x, cov_function="exponential", gp_approx="vecchia", num_neighbors=15)
+    model.fit(y=y, X=np.ones((len(y), 1)))
+    model.set_prediction_data(num_neighbors_pred=60)
+    found = model.predict(gp_coords_pred=at, X_pred=np.ones((len(at), 1)), predict_var=True, predict_response=True)
+    np.save("theirs.npy", np.column_stack([found["mu"], found["var"]]))
+
+
 def with_dask(dataset):
     import dask.array
 
@@ -100,6 +135,10 @@ def main(name, source=None, out=None):
         return krige(source)
     if name in ("splu", "cholmod"):
         return solve_mesh(name)
+    if name == "markers":
+        return markers(source)
+    if name == "gpboost":
+        return vecchia()
     import h5py
 
     with h5py.File(source) as file, h5py.File(out, "w") as result:

@@ -1,7 +1,7 @@
 """Suites of the benchmark for solving and predicting: mixed precision, kernels without disk, Inverse, predict."""
 
 from measure import MIB, PEERS, rate, report, spread, table, timed
-from pairs import RBF, bri, compare, python
+from pairs import RBF, as_before, bri, compare, python
 
 _BACKWARD_ERROR = """
 import h5py; a, y, x = h5py.File('general.h5')['matrix'][...], np.load('rhs.npy'), np.load('x.npy')
@@ -98,8 +98,13 @@ def huge(args):
 
 
 def huge_plane(args):
-    _plane(300000)
-    _checked(_solved(*PLANE, "--memory", "1G"), "np.exp(-squares(i) ** 0.5 / 20)", 0.001)
+    """With --before, the smaller one also by another release."""
+    for count in (100000, 1000000):
+        _plane(count)
+        _checked(_solved(*PLANE, "--memory", "1G"), "np.exp(-squares(i) ** 0.5 / 20)", 0.001)
+        if args.before and count == 100000:
+            solve = bri("solve", "x.npy", "y.npy", "out.npy", *PLANE, "--memory", "1G", "--method", "cg")
+            compare([("100,000 points / before", solve, as_before(solve, args), 0.1)], 1)
 
 
 def inverse(args):

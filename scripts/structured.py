@@ -1,6 +1,6 @@
 """Suites of the benchmark for matrices with structure."""
 
-from measure import MIB, PEERS, report, table
+from measure import MIB, PEERS, report, table, timed
 from pairs import bri, compare, python
 
 _MESH = """
@@ -41,4 +41,68 @@ def sparse_large(args):
     table(["diag 2,000²: seconds", "Peak MiB", "Residual"], [row])
 
 
-SUITES = sparse, sparse_large
+_FIELD = """
+# A Gaussian field with the covariance exp(−r/{sigma}), as a sum of random waves, and noise of variance 0.1.
+waves = rng.standard_normal((4000, 2)) / np.abs(rng.standard_normal((4000, 1))) / {sigma}
+phases = rng.uniform(0, 2 * np.pi, 4000)
+x = rng.uniform(0, {side}, ({count}, 2))
+y = np.concatenate([np.cos(part @ waves.T + phases).sum(axis=1) for part in np.array_split(x, 1 + len(x) // 2000)])
+y = y / 2000**0.5 + rng.normal(0, 0.1**0.5, len(x))
+"""
+_SAVED = "np.save('x.npy', x); np.save('y.npy', y)"
+_WITH_GAPS = """
+centres = rng.uniform(0, 187, (25, 2))
+order = np.argsort(np.linalg.norm(x[:, None] - centres, axis=2).min(axis=1))
+order[20000:] = rng.permutation(order[20000:])
+held, kept = order[:40000], order[40000:]
+np.save('at', x[held]); np.save('truth', y[held]); np.save('x', x[kept]); np.save('y', y[kept])
+"""
+_SCORES = """
+mean, variance = np.load('{name}')[:, [0, -1]].T
+errors = np.load('truth.npy') - mean
+print(f'{{np.mean(errors**2) ** 0.5:.4f}} {{np.mean(errors**2 < 1.96**2 * variance):.1%}}')
+"""
+_HERD = """
+n, markers = 100000, 5000
+with open('herd.bed', 'wb') as bed:
+    bed.write(bytes([108, 27, 1]))
+    for p in rng.uniform(0.05, 0.95, markers):
+        codes = rng.choice(4, n, p=np.array([p * p, 0.01, 2 * p * (1 - p), (1 - p) ** 2]) / 1.01).astype(np.uint8)
+        bed.write(sum(codes[i::4] << 2 * i for i in range(4)).tobytes())
+open('herd.bim', 'w').writelines(f'1 snp{j} 0 {j + 1} A G\\n' for j in range(markers))
+open('herd.fam', 'w').writelines(f'0 cow{i} 0 0 2 -9\\n' for i in range(n))
+np.save('y.npy', rng.standard_normal(n))
+"""
+_EXPONENTIAL = "--kernel", "exponential"
+
+
+def fitting(args):
+    predict = "predict", "x.npy", "y.npy", "out.csv", *_EXPONENTIAL
+    given = *predict, "--sigma", 5, "--noise", 0.1
+    python(_FIELD.format(sigma=5, side=50, count=5000) + _SAVED)
+    compare([("--fit sigma, 5,000 points / --noise", bri(*predict, "--fit", "sigma"), bri(*given), 20)], args.rounds)
+    print(f"{report(*predict, '--fit', 'sigma')['factorizations']} factorizations\n")
+    python(_FIELD.format(sigma=5, side=50, count=10000) + _SAVED)
+    compare([("--folds loo, 10,000 records / without", bri(*given, "--folds", "loo"), bri(*given), 2.5)], args.rounds)
+
+
+def genotypes(args):
+    python(_HERD)
+    options = "--kernel", "genomic", "--shift", 1, "--method", "cg", "--memory", "1G", "--match", "position"
+    ours = bri("solve", "herd.bed", "y.npy", "x.npy", *options)
+    compare([("solve, 100,000 × 5,000 / decoding and ZᵀZ", ours, [*PEERS, "markers"], 2)], args.rounds)
+    residual = float(timed([*PEERS, "markers", "check"]).printed)
+    table(["Figure", "Measured", "Target"], [("largest residual, by NumPy", f"{residual:.0e}", 1e-7)])
+
+
+def approximate(args):
+    """100,000 records, and 40,000 held out: half in 25 large gaps, and half scattered. It needs gpboost."""
+    python(_FIELD.format(sigma=20, side=187, count=140000) + _WITH_GAPS)
+    options = "--fit", "sigma", "--variance", "--also", "total_variance", "--approximate", "--memory", "1G"
+    ours = "predict", "x.npy", "y.npy", "ours.npy", *_EXPONENTIAL, "--at", "at.npy", *options
+    compare([("--approximate / GPBoost", bri(*ours), [*PEERS, "gpboost"], 1)], args.rounds)
+    rows = [(name, *python(_SCORES.format(name=name)).split()) for name in ("ours.npy", "theirs.npy")]
+    table(["Run", "RMSE", "Inside the 95% intervals"], rows)
+
+
+SUITES = sparse, sparse_large, fitting, genotypes, approximate

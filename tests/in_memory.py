@@ -73,6 +73,10 @@ class Backend:
     def multiply(self, matrix, x):
         return entries(matrix) @ x
 
+    def each(self, work, parts):
+        for part in parts:
+            work(part)
+
     def remember(self, key, compute):
         if key not in self.records:
             self.records[key] = compute()

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import shlex
 from typing import Any
 
 import click
@@ -68,18 +69,53 @@ def summarize(report: Report, done: str) -> None:
     log.info("%s", ", ".join(figures))
 
 
+def _as_options(details: dict[str, Any]) -> str:
+    """The parameters, as the options that would repeat the fit."""
+    words = []
+    for name in ("sigma", "scale", "shift", "noise"):
+        value = details.get(name)
+        if value is not None:
+            words.append(f"--{name} {_numbers(value, '.6g')}")
+    words += [
+        f"--random {shlex.quote(f'{name}={x:.6g}')}" for name, x in details.get("random", {}).items() if x is not None
+    ]
+    return " ".join(words)
+
+
+def _numbers(value: float | list[float | None] | None, form: str) -> str:
+    return ",".join(
+        "unknown" if x is None else format(x, form) for x in (value if isinstance(value, list) else [value])
+    )
+
+
 def summarize_model(details: dict[str, Any]) -> None:
     if "coefficients" not in details:
         return
-    variances = " ".join(
-        f"--{name} {details[name]:.6g}" for name in ("scale", "shift", "noise") if details.get(name) is not None
-    )
     likelihood = "" if details["log_likelihood"] is None else f", log-likelihood {details['log_likelihood']:.3f}"
-    log.info("%s%s", variances, likelihood)
+    log.info("%s%s", _as_options(details), likelihood)
+
+    errors = {name: _numbers(error, ".3g") for name, error in details.get("parameter_errors", {}).items()}
+    error = f", standard error {errors.pop('heritability')}" if "heritability" in errors else ""
+    if errors:
+        log.info("their standard errors: %s", ", ".join(f"{name} {text}" for name, text in errors.items()))
+    if details.get("heritability") is not None:
+        log.info("heritability, the matrix's share of the variance: %.3f%s", details["heritability"], error)
+
     for name, value in list(details["coefficients"].items())[:_COEFFICIENTS]:
         log.info("%s %.6g, standard error %.3g", name, value, details["standard_errors"][name])
     if len(details["coefficients"]) > _COEFFICIENTS:
         log.info("--json gives all %d coefficients", len(details["coefficients"]))
+
+    if "held_out_rmse" in details:
+        rmse, correlation = (_numbers(details[f"held_out_{name}"], ".4g") for name in ("rmse", "correlation"))
+        log.info("held out: RMSE %s, correlation %s", rmse, correlation)
+    if details.get("approximated"):
+        error = (
+            f"; the variances that were checked are within {details['variance_error']:.1%}"
+            if "variance_error" in details
+            else ""
+        )
+        log.info("approximated from near neighbours: the %s%s", " and the ".join(details["approximated"]), error)
 
 
 def show(report: Report, as_json: bool, done: str | None, lines: list[str] | None = None) -> None:

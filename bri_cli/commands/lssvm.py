@@ -33,7 +33,8 @@ from bri_cli.matrices.kernel import kernel_matrix
 from bri_cli.matrices.matrix import Matrix, Stored
 from bri_cli.matrices.shifted import shifted
 from bri_cli.methods.common.questions import Diagonal, Solve
-from bri_cli.models.lssvm import Machine, trains_each_fold, validated
+from bri_cli.models.folds import trains_each_fold
+from bri_cli.models.lssvm import Machine, validated
 from bri_cli.options import Options, Path, require_kernel_options
 
 _UNOFFERED = "shift", "scale", "ridge", "pseudo", "symmetric", "labels", "match", "distance"

@@ -78,6 +78,8 @@ def _reader(path: str, hints: Hints) -> str:
     found = next((reader for signatures, reader in _SIGNED.items() if head.startswith(signatures)), None)
     if found:
         return found
+    if head[:3] in (b"l\x1b\x01", b"l\x1b\x00"):
+        return "binary.bed:entries"
     if _is_hdf5(path) or head.startswith(b"MATLAB 7.3"):
         return "hdf5.datasets:entries"
     if head.startswith(b"MATLAB") and (head[126:128] in (b"IM", b"MI") or b" MAT-file" in head[:20]):

@@ -39,10 +39,11 @@ class Apart:
     option: str
     columns: str  # as the option gives them; "" for the last one
     if_present: bool = False  # they are another file's, so only columns with the same names are meant
+    may_be_ids: bool = False  # it is one column that groups the rows, which their ids may do as well
 
     @property
     def is_list(self) -> bool:
-        return self.option != "--target"
+        return self.option != "--target" and not self.may_be_ids
 
 
 @dataclass(frozen=True)

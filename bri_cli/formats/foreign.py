@@ -18,8 +18,7 @@ _SIGNED = {
     ),
     (b"Octave-1-",): "in Octave's binary format; in Octave, write it again with save -v7 or save -hdf5",
     (b"##fileformat=VCF",): (
-        "a VCF file of genotypes; make a table of allele counts from it with plink --recode A, or a relationship "
-        "matrix with plink --make-grm-bin"
+        "a VCF file of genotypes; make a .bed file from it with plink --make-bed, which --kernel genomic takes"
     ),
     (b"%=SNX",): (
         "a SINEX file; write its SOLUTION/MATRIX block as lines of row, column and value, which bri reads as a list "

@@ -95,6 +95,7 @@ class Source:
     unshown: bool = False  # its labels are the default row numbers of a frame, which no result carries
     named_ids: bool = False  # its row labels are ids even if they count the rows
     counts_from_one: bool = False  # its file or its language numbers rows so
+    alleles: Callable[[], dict[str, str]] | None = None  # of genotypes: the one that each marker's column counts
 
     # How a table was understood
     reading: Reading | None = None
@@ -120,7 +121,9 @@ class Source:
 
     def bare(self) -> "Source":
         """Without its labels and its table, which cannot travel to another process."""
-        return replace(self, labels=_no_labels, sheet=None, scrutiny=None, reading=None, name=str(self.name))
+        return replace(
+            self, labels=_no_labels, alleles=None, sheet=None, scrutiny=None, reading=None, name=str(self.name)
+        )
 
     def read(self, row: int, column: int, out: Array) -> None:
         """Fill `out` with the entries from (row, column) on."""

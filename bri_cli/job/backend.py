@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from bri_cli.algorithms.checks.residuals import Verdict
+from bri_cli.algorithms.multipole.summation import with_fast_product
 from bri_cli.blas import Array
 from bri_cli.formats.binary.raw import RawFile
 from bri_cli.formats.source import Source
@@ -17,6 +18,7 @@ from bri_cli.methods.common.questions import Diagonal, Forms, Target
 from bri_cli.methods.common.solver import Facts, Solver
 from bri_cli.runtime.store.names import Shelf, Tile
 from bri_cli.runtime.store.records import Record
+from bri_cli.runtime.tasks import for_each
 
 
 class _System:
@@ -81,7 +83,10 @@ class JobBackend:
         return _System(self.work, matrix, self._shelf(key))
 
     def multiply(self, matrix: Matrix, x: Array) -> Array:
-        return matrix.multiply(x, self.engine.run)
+        return with_fast_product(matrix).multiply(x, self.engine.run)
+
+    def each(self, work: Callable[[slice], None], parts: list[slice]) -> None:
+        for_each(self.engine.run, "neighbours", work, parts)
 
     def remember(self, key: str, compute: Callable[[], Record]) -> Record:
         return self.engine.remember(self._tile(key), compute)

@@ -37,6 +37,10 @@ from bri_cli.options import Options, defining, on_cluster
 from bri_cli.runtime.memory import ceil_div
 from bri_cli.runtime.progress import Progress
 from bri_cli.system import blas_threads
+from bri_cli.units import duration
+
+_DAY = 86400
+_LARGE = 10_000  # below this order no job takes a day, and it is not worth measuring the machine
 
 
 class Job:
@@ -82,6 +86,7 @@ class Job:
         output = self.output
         if self.options.get("dry_run"):
             self.plan = plan_for_disks(self.method, self.needs, self.disks)
+            self._name_shortcut()
             return dry_run(self.report(), self.plan, self.needs, self.inputs, self.disks)
         if isinstance(output, Named) and not self.keeper.is_sealed():
             output.require_free()
@@ -152,9 +157,16 @@ class Job:
             self.disks.require(self.plan.least_scratch)
             notices.warn(f"the saved tiles are too large ({str(error).partition(';')[0]}), so it starts afresh.")
 
+        self._name_shortcut()
         self.disks.require_for(self.plan)
         self.plan.announce()
         return earlier
+
+    def _name_shortcut(self) -> None:
+        if self.request.shortcut and self.problem.m > _LARGE and (seconds := self.plan.seconds()) > _DAY:
+            notices.warn(f"this job would take about {duration(seconds)}. {self.request.shortcut}")
+        elif self.request.shortcut and self.plan.least_scratch > self.disks.free_for_scratch():
+            notices.warn(f"this job needs more scratch disk than there is. {self.request.shortcut}")
 
     @contextmanager
     def _running(self, earlier: Earlier) -> Iterator[None]:
@@ -182,7 +194,7 @@ class Job:
                 keeper=self.keeper,
                 plan=self.plan,
                 engine=engine,
-                by_columns=self.method.by_columns,
+                by_columns=self.method.by_columns or self.plan.method == "sparse",
                 remedy=self.request.remedy,
             )
             stack.callback(delattr, self, "work")  # a cycle would keep the input open

@@ -66,7 +66,7 @@ def method_for(request: Request, options: Options) -> Method:
     else:
         why = f"cannot do what {purpose} needs"
     able = [other for other in METHODS if other != "sparse" and _takes(_method(other), request)]
-    raise InputError(f"--method {name} {why}; use {', '.join(able[:-1])} or {able[-1]}.")
+    raise InputError(f"--method {name} {why}; use {', '.join(able[:-1])} or {able[-1]}. {request.shortcut}".strip())
 
 
 def inputs_of(problem: Problem, request: Request) -> list[Source]:

@@ -3,8 +3,11 @@
 from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any
 
+from bri_cli.errors import InputError
+
 if TYPE_CHECKING:
     from bri_cli.blas import Array
+    from bri_cli.formats.source import Labels, Sides
 
 
 @dataclass
@@ -34,6 +37,24 @@ class Report:
     threads: int = 1
     traffic_bytes: int | None = 0
     warnings: list[str] = field(default_factory=list)
+    _labels: "Sides" = field(default=(None, None), repr=False, compare=False)  # of the result's rows and columns
+
+    def to_frame(self) -> Any:
+        """The `result` as a pandas DataFrame, with the labels that a file of it would have."""
+        if self.result is None or isinstance(self.result, list):
+            raise InputError("this report has no single result in memory; call the job without an output.")
+        try:
+            import pandas
+        except ImportError:
+            raise InputError("to_frame needs pandas; run: pip install pandas") from None
+
+        def index(labels: "Labels | None") -> Any:
+            if labels and len(labels[0]) > 1:
+                return pandas.MultiIndex.from_tuples(labels)
+            return [name for (name,) in labels] if labels else None
+
+        frame = pandas.DataFrame.sparse.from_spmatrix if hasattr(self.result, "nnz") else pandas.DataFrame
+        return frame(self.result, index=index(self._labels[0]), columns=index(self._labels[1]))
 
     def __getattr__(self, name: str) -> Any:
         details = vars(self).get("details", {})
@@ -46,7 +67,9 @@ class Report:
 
     def as_dict(self) -> dict[str, Any]:
         """The report as `--json` prints it. A complex sign becomes [real, imaginary]."""
-        figures = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in ("details", "result")}
+        figures = {
+            f.name: getattr(self, f.name) for f in fields(self) if f.name not in ("details", "result", "_labels")
+        }
         if isinstance(self.sign, complex):
             figures["sign"] = [self.sign.real, self.sign.imag]
         return figures | self.details

@@ -29,6 +29,7 @@ class Request:
     definite: bool = False  # the matrix must be positive definite
     lasting: bool = False  # more questions will come
     remedy: str = ""  # what to do about a matrix that is singular or ill-conditioned, if a ridge is not on offer
+    shortcut: str = ""  # a sentence that names an option with which the job would be far smaller
     purpose: str = ""  # what to name, in place of the command, if a method cannot do this
 
     def run(self, work: Work) -> Outcome:

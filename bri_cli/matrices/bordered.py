@@ -4,6 +4,7 @@ import numpy as np
 
 from bri_cli.blas import Array
 from bri_cli.matrices.matrix import Matrix, are_same
+from bri_cli.matrices.shifted import Shifted
 
 
 class Bordered(Matrix):
@@ -43,3 +44,11 @@ class Bordered(Matrix):
             if len(rows) > 1 and np.all(rows[1:]):
                 return Bordered(self.inner.take(rows[1:] - 1, rows[1:] - 1))
         return super()._take(rows, columns)
+
+
+def without_border(matrix: Matrix) -> Matrix:
+    """H, if the matrix was made as A_γ, and else the matrix itself. It reads nothing."""
+    if not isinstance(matrix.inner if isinstance(matrix, Shifted) else matrix, Bordered):
+        return matrix
+    rest = np.arange(1, matrix.shape[0])
+    return matrix.take(rest, rest)

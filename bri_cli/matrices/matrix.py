@@ -19,7 +19,7 @@ from bri_cli.matrices import products
 from bri_cli.matrices.entries import Access, Entries
 from bri_cli.matrices.grid import Grid
 from bri_cli.matrices.scaling import Scaling
-from bri_cli.matrices.survey import Pass, Survey, hermitian_diagonal
+from bri_cli.matrices.survey import Pass, Survey, hermitian_diagonal, normal_diagonal
 from bri_cli.runtime.store.names import Shelf
 from bri_cli.runtime.tasks import Run
 
@@ -31,6 +31,8 @@ _ENTRY_SECONDS = 2e-9  # to read one from memory or the page cache
 class ProductCost:
     flops: float
     seconds: float  # of one core, to come by the entries
+    memory: int = 0  # bytes that it holds beside the vectors, however many threads there are
+    memory_a_thread: int = 0
 
 
 class Structure(ABC):
@@ -81,6 +83,10 @@ class Matrix(Entries):
 
     def hermitian_diagonal(self, dtype: np.dtype[Any]) -> Array:
         """The diagonal as real numbers. Raises `NotSymmetricError` if a glance shows the matrix not to be Hermitian."""
+        if self.hermitian and self.has_own_product:  # its entries may be dear, and show nothing
+            diagonal = normal_diagonal(self.diagonal().real, dtype)
+            if np.isfinite(diagonal).all():
+                return diagonal
         return hermitian_diagonal(self, dtype)
 
     def survey(

@@ -3,6 +3,7 @@
 Vectors are rows, since BLAS multiplies a few rows by a tile faster than a tile by a few columns.
 """
 
+from collections.abc import Callable
 from functools import partial
 from threading import Lock
 
@@ -18,6 +19,7 @@ from bri_cli.slabs import spans
 
 TILE = 384  # the order of the pieces, unless a plan has room for larger ones
 _SLAB = 1 << 17  # entries that are read at once
+_RUN = 8192  # entries of a line that a piece has
 _STRIP = 1 << 22  # entries of a task
 
 
@@ -75,3 +77,48 @@ def by_lines(matrix: Entries, p: Array, out: Array, run: Run) -> None:
     out[...] = 0
     parts = spans(0, lines.shape[0], down * max(1, _STRIP // (down * lines.shape[1])))
     run(Phase("multiply", (Task(partial(strip, part), here=True) for part in parts)))
+
+
+def pieces(matrix: Entries) -> list[tuple[slice, slice]]:
+    """The rows and the columns of pieces that fit in the cache, in the order of its storage."""
+    lines, length = matrix.shape[::-1] if matrix.access.by_columns else matrix.shape
+    along = min(length, _RUN)
+    found = [(band, run) for band in spans(0, lines, _SLAB // along) for run in spans(0, length, along)]
+    return [piece[::-1] for piece in found] if matrix.access.by_columns else found
+
+
+def piece_of(matrix: Entries, rows: slice, columns: slice) -> Array:
+    """As doubles, laid out as its storage has them."""
+    shape = rows.stop - rows.start, columns.stop - columns.start
+    values = np.empty(shape, order="F" if matrix.access.by_columns else "C")
+    matrix.read(rows.start, columns.start, values)
+    return values
+
+
+def by_factors(left: Entries, right: Entries, p: Array, out: Array, run: Run) -> None:
+    """out ← (P·L)·Rᵀ, for real L and R. That never computes the entries of L·Rᵀ."""
+    inner = np.zeros((len(p), left.shape[1]), np.result_type(p.dtype, float))
+    total = out if out.dtype == inner.dtype else np.empty(out.shape, inner.dtype)
+    lock = Lock()
+
+    def inward(rows: slice, columns: slice) -> None:
+        part = p[:, rows] @ piece_of(left, rows, columns)
+        with lock:
+            inner[:, columns] += part
+
+    def outward(rows: slice, columns: slice) -> None:
+        part = inner[:, columns] @ piece_of(right, rows, columns).T
+        with lock:
+            total[:, rows] += part
+
+    def some(step: Callable[[slice, slice], None], chosen: list[tuple[slice, slice]], _: Workspace) -> None:
+        for rows, columns in chosen:
+            step(rows, columns)
+
+    total[...] = 0
+    for step, factor in ((inward, left), (outward, right)):
+        found = pieces(factor)
+        parts = spans(0, len(found), _STRIP // _SLAB)
+        run(Phase("multiply", (Task(partial(some, step, found[part]), here=True) for part in parts)))
+    if total is not out:
+        out[...] = total

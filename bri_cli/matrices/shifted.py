@@ -72,6 +72,10 @@ class Shifted(_Scaled):
     def _ridges(self) -> Array:
         return np.broadcast_to(self.ridge, self.shape[0])
 
+    def diagonal(self) -> Array:
+        diagonal = self.scale * self.inner.diagonal() + self.ridge
+        return diagonal if np.isfinite(diagonal).all() else super().diagonal()  # which names the entry
+
     def structure(self) -> Structure | None:
         inner = self.inner.structure()
         return inner and inner.shifted(self.scale, self.ridge)

@@ -5,7 +5,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from bri_cli import blas
 from bri_cli.blas import Array, DType
 from bri_cli.formats.source import Precision, Source
 from bri_cli.formats.sparse import Compressed, Csr, mirrored, read_window, rows_of, tidied
@@ -13,7 +12,7 @@ from bri_cli.matrices import products
 from bri_cli.matrices.grid import Grid
 from bri_cli.matrices.matrix import Matrix, ProductCost, Ridge, Stored, Structure
 from bri_cli.matrices.scaling import Scaling
-from bri_cli.matrices.survey import ROUNDING, Survey, not_symmetric, require_normal
+from bri_cli.matrices.survey import ROUNDING, Survey, normal_diagonal, not_symmetric
 from bri_cli.runtime.store.names import Shelf
 from bri_cli.runtime.tasks import Run
 
@@ -140,9 +139,7 @@ class SparseMatrix(Matrix):
         self._require_finite(self.entries.data.astype(dtype, copy=False))
         if not self.hermitian:
             self._require_hermitian(dtype)
-        diagonal = self.diagonal().real.astype(blas.real_type(dtype))
-        require_normal(diagonal if diagonal.min() > 0 else np.abs(diagonal).max(keepdims=True))
-        return diagonal
+        return normal_diagonal(self.diagonal().real, dtype)
 
     def survey(
         self,

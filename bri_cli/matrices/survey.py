@@ -223,6 +223,12 @@ def hermitian_diagonal(matrix: Entries, dtype: DType) -> Array:
         if at is not None:
             raise not_symmetric(matrix, part.start + at[0], part.start + at[1])
 
+    return normal_diagonal(diagonal, dtype)
+
+
+def normal_diagonal(values: Array, dtype: DType) -> Array:
+    """A real diagonal in the precision of `dtype`. Raises if that loses digits of it."""
+    diagonal = values.astype(blas.real_type(dtype), copy=False)
     require_normal(diagonal if diagonal.min() > 0 else np.abs(diagonal).max(keepdims=True))
     return diagonal
 

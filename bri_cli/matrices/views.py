@@ -37,12 +37,13 @@ def units(m: int, columns: Array) -> Matrix:
     return Computed("the identity", (m, len(columns)), np.dtype(float), fill)
 
 
-def run_of_rows(matrix: Matrix, span: slice) -> Matrix:
-    """Some rows that adjoin, at no cost however tall the matrix is."""
+def run_of_rows(matrix: Matrix, span: slice, *, finite: bool = True) -> Matrix:
+    """Some rows that adjoin, at no cost however tall the matrix is. If not `finite`, they may have missing values."""
 
     def fill(row: int, column: int, out: Array) -> None:
         matrix.read(span.start + row, column, out)
-        matrix.require_finite(span.start + row, column, out)
+        if finite:
+            matrix.require_finite(span.start + row, column, out)
 
     return Computed(matrix.name, (span.stop - span.start, matrix.shape[1]), matrix.dtype, fill)
 

@@ -2,6 +2,7 @@
 
 import logging
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -12,8 +13,10 @@ from bri_cli.algorithms.iterative import cg, neighbours
 from bri_cli.algorithms.iterative.nystrom import Sampler
 from bri_cli.algorithms.iterative.operator import Operator
 from bri_cli.algorithms.iterative.rounds import Rounds
+from bri_cli.algorithms.multipole.summation import with_fast_product
 from bri_cli.blas import Array
 from bri_cli.errors import NotSymmetricError
+from bri_cli.matrices.bordered import without_border
 from bri_cli.matrices.matrix import Matrix
 from bri_cli.matrices.scaling import Scaling, exponents, scale
 from bri_cli.matrices.survey import random_probes
@@ -54,6 +57,8 @@ class Iterated(Solver):
         self.dtype = engine.dtype
         self.width = room.width
         self._all_cores = partial(_all_cores, room, self.m)
+        given = matrix
+        matrix = with_fast_product(matrix)
 
         grid = engine.grid_for(self.m)
         probes = random_probes(self.m, self.dtype)
@@ -62,12 +67,17 @@ class Iterated(Solver):
             if diagonal.min() <= 0:
                 raise cg.not_definite(f"diagonal entry {int(diagonal.argmin())} is not positive")
             self.scaling = Scaling.of_diagonal(diagonal, self.dtype)
-            survey = matrix.survey(engine.run, grid, self.scaling, probes, diagonal=diagonal)
+            self.h = Operator(matrix.as_hermitian(), self.scaling, grid, engine.run)
+            if matrix.hermitian and matrix.has_own_product:
+                self.probed = self.h.probed(probes, diagonal)
+            else:
+                survey = matrix.survey(engine.run, grid, self.scaling, probes, diagonal=diagonal)
+                self.probed = Probed(probes, survey.right, survey.left, survey.norm)
         except NotSymmetricError as error:
             raise cg.not_definite(error.finding, symmetric=False) from None
 
-        self.probed = Probed(probes, survey.right, survey.left, survey.norm)
-        self.h = Operator(matrix.as_hermitian(), self.scaling, grid, engine.run, passes=1)
+        self.h.passes = 1
+        self.h.plain = None if matrix is given else given
         self.gradients = cg.Gradients(self.h, self._preconditioner(diagonal), self._all_cores)
 
     def _preconditioner(self, diagonal: Array) -> cg.Preconditioner | None:
@@ -149,6 +159,8 @@ def _announce(budget: Budget, room: Room, groups: int) -> None:
 
 
 def plan(needs: Needs) -> Plan:
+    assert needs.matrix
+    needs = replace(needs, matrix=with_fast_product(without_border(needs.matrix)))
     counts = [columns_of(question, needs.m) for question in needs.questions]
     total, bound = needs.allowance(needs.k, (needs.k or 0) + 4)
     budget = Budget(needs, total)

@@ -48,6 +48,9 @@ class Backend(Protocol):
     def multiply(self, matrix: Matrix, x: Array) -> Array:
         """M·X"""
 
+    def each(self, work: Callable[[slice], None], parts: list[slice]) -> None:
+        """Do the work for each part, on all threads."""
+
     def remember(self, key: str, compute: Callable[[], Record]) -> Record:
         """A small result, computed once however often the job is interrupted."""
 

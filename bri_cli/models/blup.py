@@ -119,11 +119,13 @@ class Fit:
         """log det Xᵀ·V⁻¹·X"""
         return float(2 * np.log(np.abs(self.design.r.diagonal())).sum() - np.linalg.slogdet(self.covariance)[1])
 
+    def deviance(self, logdet: float, scale: float) -> float:
+        """−2 times the restricted log-likelihood for the covariance scale·V. `logdet` is V's."""
+        return self.design.freedom * math.log(2 * math.pi * scale) + logdet + self.fixed_logdet + self.squares / scale
+
     def least_deviance(self, logdet: float) -> float:
-        """−2 times the restricted log-likelihood for the covariance scale·V, at the best scale. `logdet` is V's."""
-        freedom = self.design.freedom
-        scale = self.squares / freedom
-        return freedom * (math.log(2 * math.pi * scale) + 1) + logdet + self.fixed_logdet
+        """At the best scale."""
+        return self.deviance(logdet, self.squares / self.design.freedom)
 
     def means(self, x: Array) -> Array:
         """x·β̂ in the user's units, for some rows of covariates."""

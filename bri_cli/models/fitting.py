@@ -2,7 +2,8 @@
 
 import logging
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from bri_cli.algorithms.checks.residuals import Verdict
 from bri_cli.blas import Array
 from bri_cli.errors import InputError, SingularError
+from bri_cli.matrices.grouped import Effect, grouped
 from bri_cli.matrices.matrix import Matrix
 from bri_cli.matrices.shifted import shifted
 from bri_cli.models import curves, reml
@@ -27,41 +29,44 @@ _REACH, _REACH_IN_SINGLE = 1e6, 1e3  # of the ratio of noise to scale, from the 
 class Observations:
     """One entry for each record."""
 
-    rows: Array  # of the matrix, in ascending order; that is Z
+    rows: Array  # of the matrix; that is Z
     y: Array
     x: Array
     weights: Array  # the diagonal of W
+    groups: dict[str, Array] = field(default_factory=dict)  # for each further random effect, the record's level
 
-    def covariance(self, matrix: Matrix, noise: float) -> Matrix:
-        """Z·M·Zᵀ + noise·W⁻¹"""
-        return shifted(matrix.take(self.rows, self.rows), ridge=noise / self.weights)
+    def effects(self, variances: Sequence[float]) -> list[Effect]:
+        return [Effect(groups, variance) for groups, variance in zip(self.groups.values(), variances)]
+
+    def covariance(self, matrix: Matrix, noise: float, variances: Sequence[float] = ()) -> Matrix:
+        """Z·M·Zᵀ + noise·W⁻¹, and the further random effects with these `variances`."""
+        return grouped(shifted(matrix.take(self.rows, self.rows), ridge=noise / self.weights), self.effects(variances))
 
 
 @dataclass(frozen=True)
 class Fitted:
-    """cov(y) = scale·H, with H = Z·M·Zᵀ + ratio·W⁻¹. The fit and the system are those of H."""
+    """cov(y) = scale·H, with H = Z·M·Zᵀ + ratio·W⁻¹ and the further effects. The fit and the system are those of H."""
 
+    matrix: Matrix  # M
     fit: Fit
     system: System
     verdict: Verdict
     ratio: float
-    is_estimated: bool = False  # otherwise the scale is 1
+    random: tuple[float, ...] = ()  # the variances of the further effects, over the scale
+    estimate: float | None = None  # the scale in the design's unit, if it is not 1 in the user's
     factorizations: int = 1
+    approximate_likelihood: float | None = None
 
     @property
     def log_scale(self) -> float:
-        if not self.is_estimated:
-            return 0.0
-        design = self.fit.design
-        return math.log(self.fit.squares / design.freedom) + 2 * math.log(design.unit)
+        return 0.0 if self.estimate is None else math.log(self.estimate) + 2 * math.log(self.fit.design.unit)
 
     @property
     def scale(self) -> float | None:
         """None if a double cannot hold it."""
-        if not self.is_estimated:
+        if self.estimate is None:
             return 1.0
-        design = self.fit.design
-        scale = self.fit.squares / design.freedom * design.unit * design.unit
+        scale = self.estimate * self.fit.design.unit * self.fit.design.unit
         return scale if np.finfo(float).tiny < scale < math.inf else None
 
     @property
@@ -79,18 +84,42 @@ class Fitted:
         """−½·((n − p)·log 2π + log det V + log det Xᵀ·V⁻¹·X + yᵀ·P·y), with V = cov(y)."""
         logdet = self.system.facts().logdet
         if logdet is None:
-            return None
+            return self.approximate_likelihood
 
         design = self.fit.design
-        squares = design.freedom if self.is_estimated else self.fit.squares * design.unit * design.unit
+        squares = self.fit.squares / self.estimate if self.estimate else self.fit.squares * design.unit * design.unit
         deviance = design.freedom * (math.log(2 * math.pi) + self.log_scale) + logdet + self.fit.fixed_logdet + squares
         return -deviance / 2 if math.isfinite(deviance) else None
 
 
-def _solved(system: System, design: Design) -> Record:
-    solved, verdict = system.solve(design.columns)
+def solved(system: System, design: Design) -> Record:
+    x, verdict = system.solve(design.columns)
     figures = np.array([verdict.residual, verdict.rcond, verdict.error], float)
-    return {"solved": solved.astype(float), "verdict": figures}
+    return {"solved": x.astype(float), "verdict": figures}
+
+
+def fit_of(backend: Backend, system: System, design: Design) -> tuple[Fit, Verdict]:
+    """The last one of a job. It is remembered, since what follows may use the factors up."""
+    known = backend.remember("fit", partial(solved, system, design))
+    return Fit(design, known["solved"]), Verdict(*known["verdict"].tolist())
+
+
+def design_to_estimate(observations: Observations) -> Design:
+    design = Design.of(observations.x, observations.y)
+    left = design.unit * np.abs(design.y).max()
+    if not left > 1e-13 * np.abs(observations.y).max() or design.freedom < 2:
+        raise InputError(
+            "the mean and the covariates leave no variance in the target to estimate; check --target, or give --noise."
+        )
+    return design
+
+
+def size_of(matrix: Matrix, observations: Observations) -> float:
+    """The ratio at which the noise is as large as M's diagonal."""
+    size = float((observations.covariance(matrix, 0.0).diagonal() * observations.weights).mean())
+    if not size > 0:
+        raise InputError(f"{matrix.name} is no covariance: the mean of its diagonal is not positive; check --scale.")
+    return size
 
 
 def _doubt_variances(v: Matrix, design: Design) -> None:
@@ -105,15 +134,17 @@ def _doubt_variances(v: Matrix, design: Design) -> None:
         )
 
 
-def with_noise(backend: Backend, matrix: Matrix, observations: Observations, noise: float) -> Fitted:
-    """The model in which `matrix` and `noise` are the covariances as they are given."""
+def with_noise(
+    backend: Backend, matrix: Matrix, observations: Observations, noise: float, random: Sequence[float] = ()
+) -> Fitted:
+    """The model in which `matrix`, `noise` and the variances of the further effects are as they are given."""
     design = Design.of(observations.x, observations.y)
-    v = observations.covariance(matrix, noise)
+    v = observations.covariance(matrix, noise, random)
     _doubt_variances(v, design)
 
     system = backend.system(v, "")
-    known = backend.remember("fit", partial(_solved, system, design))
-    return Fitted(Fit(design, known["solved"]), system, Verdict(*known["verdict"].tolist()), noise)
+    fit, verdict = fit_of(backend, system, design)
+    return Fitted(matrix, fit, system, verdict, noise, tuple(random))
 
 
 class _Estimation:
@@ -123,19 +154,8 @@ class _Estimation:
         self.backend = backend
         self.matrix = matrix
         self.observations = observations
-        self.design = Design.of(observations.x, observations.y)
-        left = self.design.unit * np.abs(self.design.y).max()
-        if not left > 1e-13 * np.abs(observations.y).max() or self.design.freedom < 2:
-            raise InputError(
-                "the mean and the covariates leave no variance in the target to estimate; check --target, or give "
-                "--noise."
-            )
-
-        self.size = float((observations.covariance(matrix, 0.0).diagonal() * observations.weights).mean())
-        if not self.size > 0:
-            raise InputError(
-                f"{matrix.name} is no covariance: the mean of its diagonal is not positive; check --scale."
-            )
+        self.design = design_to_estimate(observations)
+        self.size = size_of(matrix, observations)
         below = _REACH if backend.dtype.itemsize > 4 else _REACH_IN_SINGLE
         t = math.log(self.size)
         self.search = reml.Search((t - math.log(below), t + math.log(_REACH)), self.design.freedom)
@@ -149,7 +169,7 @@ class _Estimation:
             return step | {"deviance": np.asarray(np.inf)}
 
         with self.backend.uncounted():
-            fit = Fit(self.design, _solved(system, self.design)["solved"])
+            fit = Fit(self.design, solved(system, self.design)["solved"])
             step["deviance"] = np.asarray(fit.least_deviance(logdet))
             if self.search.needs_curve(t):
                 step |= curves.measure(t, fit, self.observations.weights, lambda b: system.solve(b)[0].astype(float))
@@ -204,14 +224,15 @@ class _Estimation:
             system.discard()
             system = self._step(t)
 
-        known = _solved(system, self.design)
+        fit, verdict = fit_of(self.backend, system, self.design)
         self._comment()
         return Fitted(
-            fit=Fit(self.design, known["solved"]),
+            matrix=self.matrix,
+            fit=fit,
             system=system,
-            verdict=Verdict(*known["verdict"].tolist()),
+            verdict=verdict,
             ratio=math.exp(self.search.t[-1]),
-            is_estimated=True,
+            estimate=fit.squares / self.design.freedom,
             factorizations=len(self.search.t),
         )
 

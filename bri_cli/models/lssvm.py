@@ -7,12 +7,11 @@ import numpy as np
 
 from bri_cli.algorithms.checks.residuals import Verdict
 from bri_cli.blas import Array
-from bri_cli.matrices import views
 from bri_cli.matrices.matrix import Matrix
 from bri_cli.methods.common.solver import Facts
 from bri_cli.models.backend import Backend, System
 from bri_cli.models.blup import Design, Fit
-from bri_cli.models.folds import held_out_errors, spans_of
+from bri_cli.models.folds import held_out, spans_of, trains_each_fold
 from bri_cli.models.predictions import points_of
 from bri_cli.runtime.store.records import Record
 
@@ -42,7 +41,11 @@ class Machine:
 
     def scores(self, new: Matrix) -> Array:
         """Its function values at some points."""
-        effects = self.backend.multiply(points_of(self.h).between(new), self.fit.alpha)
+        return self.scores_by(points_of(self.h).between(new))
+
+    def scores_by(self, cross: Matrix) -> Array:
+        """From the kernel between some points and those that it was trained on."""
+        effects = self.backend.multiply(cross, self.fit.alpha)
         return np.asarray(self.fit.means(np.ones((1, 1))) + self.fit.design.unit * effects)
 
 
@@ -76,7 +79,7 @@ class Validation:
 
 def _at_once(backend: Backend, system: System, y: Array, edges: Array, key: str) -> Validation:
     trained = backend.remember(f"{key}/trained", partial(_train, system, y))
-    errors, verdict = held_out_errors(backend, system, _fit(trained, y), edges, key)
+    errors, _, verdict = held_out(backend, system, _fit(trained, y), edges, key)
     facts = system.facts()
     verdict = Verdict(max(verdict.residual, float(trained["residual"])), verdict.rcond)
     return Validation(y - errors, verdict, facts, facts.details.get("passes", 0))
@@ -90,8 +93,7 @@ def _one_fold(backend: Backend, h: Matrix, y: Array, fold: slice, key: str) -> R
     facts = system.facts()
     system.discard()
 
-    held_out = views.run_of_rows(points_of(h).coordinates, fold)
-    scores = Machine(backend, part, _fit(trained, y[rest])).scores(held_out)
+    scores = Machine(backend, part, _fit(trained, y[rest])).scores_by(h.take(np.arange(fold.start, fold.stop), rest))
     verdict = Verdict(float(trained["residual"]), float(trained["rcond"]))
     return Validation(scores, verdict, Facts(facts.method), facts.details.get("passes", 0)).record()
 
@@ -107,11 +109,6 @@ def _one_by_one(backend: Backend, h: Matrix, y: Array, edges: Array, key: str) -
     rcond = min(fold.verdict.rcond or np.inf for fold in folds)
     scores = np.vstack([fold.scores for fold in folds])
     return Validation(scores, Verdict(residual, rcond), folds[0].facts, sum(fold.passes for fold in folds))
-
-
-def trains_each_fold(*, by_columns: bool, edges: Array) -> bool:
-    """Whether that is cheaper, as it is where a block of H⁻¹ takes a solve for each of its columns."""
-    return by_columns and int(np.diff(edges).max()) > 1
 
 
 def validated(backend: Backend, h: Matrix, y: Array, edges: Array, index: int, offset: float) -> Validation:

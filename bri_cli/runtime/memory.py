@@ -11,7 +11,6 @@ BLOCKS = 6
 DEFAULT_K = 8  # where blocks are asked for
 BASE = 60 * MIB  # the interpreter with bri's libraries loaded
 _SLACK = 6 * MIB  # slabs, task lists, library code paged in later
-_VECTORS, _THREAD_VECTORS = 44, 14  # of length m: probes, scaling and pivots; one task's sums
 SMALLEST_TILE, LARGEST_TILE = 256, 2048  # below: slow. Above: one BLAS call delays a signal.
 MOST_THREADS = 64  # OpenBLAS has buffers for a limited number of callers
 _TASKS = 8192  # bytes of tasks in view, for each resident tile
@@ -39,13 +38,19 @@ class Footprint:
     base: int = BASE  # resident before the work starts
     reader: int = 0  # held by the input's reader while it runs alone
     extra: int = 0  # held by the job throughout
+    vectors: int = 44  # of length m: probes, scaling and pivots
+    thread_vectors: int = 14  # one task's sums
 
     def slot_size(self, tile: int) -> int:
         return max(tile * tile, self.m, 16)  # a whole row must fit
 
     def _beside_tiles(self, tile: int, threads: int) -> int:
         vector = self.m * max(8, self.itemsize)
-        return _SLACK + threads * (packing_bytes(tile, self.itemsize) + _THREAD_VECTORS * vector) + _VECTORS * vector
+        return (
+            _SLACK
+            + threads * (packing_bytes(tile, self.itemsize) + self.thread_vectors * vector)
+            + self.vectors * vector
+        )
 
     def peak(self, tile: int, threads: int, capacity: int = 0) -> int:
         """With room for `capacity` tiles, or for as few as the threads need."""

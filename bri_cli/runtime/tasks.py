@@ -85,3 +85,12 @@ def run_in_turn(steps: Callable[[], Steps], results: Sequence[Tile], workspace: 
             for tile in step.tiles:
                 (workspace.resident.release if tile in own else workspace.resident.forget)(tile)
                 own.discard(tile)
+
+
+def for_each(run: Run, name: str, work: Callable[[slice], None], parts: Iterable[slice]) -> None:
+    """Do work that uses no tiles, on all threads of this process."""
+
+    def task(part: slice, _: Workspace) -> None:
+        work(part)
+
+    run(Phase(name, (Task(partial(task, part), here=True) for part in parts)))

@@ -8,11 +8,15 @@ import scipy.sparse
 from in_memory import entries, started_engine
 from support import ROOT, assert_close, gaussian, spd
 
+from bri_cli.algorithms.multipole.summation import prepare
 from bri_cli.formats.source import Source
 from bri_cli.formats.sparse import Compressed
 from bri_cli.matrices import views
+from bri_cli.matrices.fast_kernel import FastKernel
 from bri_cli.matrices.generated import generated_matrix
+from bri_cli.matrices.genotypes import Standardized
 from bri_cli.matrices.globe import InSpace
+from bri_cli.matrices.grouped import Effect, grouped
 from bri_cli.matrices.kernel import Kernel, Points, kernel_matrix
 from bri_cli.matrices.matrix import Matrix, held
 from bri_cli.matrices.scaling import Scaling
@@ -29,6 +33,10 @@ REPEATED = np.arange(M) // 2
 
 def updated(dtype):
     return Updated(held(gaussian(M, 0, dtype), "A"), gaussian(M, 1, dtype, 3), gaussian(M, 2, dtype, 3))
+
+
+def counts():
+    return np.random.default_rng(0).choice([0, 1, 2, np.nan], (M, M), p=[0.4, 0.3, 0.25, 0.05])
 
 
 def sparse(dtype):
@@ -51,6 +59,11 @@ MATRICES = {
     "shifted update": lambda: shifted(updated(float), scale=2, ridge=RIDGES),
     "computed": lambda: views.beside(views.units(M, np.arange(5)), held(gaussian(M, columns=M - 5), "A")),
     "points on the globe": lambda: Kernel(InSpace(POINTS), "exponential", 100.0),
+    "genomic": lambda: kernel_matrix(held(counts(), "counts"), "genomic", 1.0),
+    "genotypes": lambda: Standardized(held(counts(), "counts")),
+    "grouped": lambda: grouped(held(spd(M), "A"), [Effect(REPEATED, 0.5), Effect(np.arange(M) % 3, 2.0)]),
+    "grouped sparse": lambda: grouped(sparse(float), [Effect(REPEATED, 0.5)]),
+    "fast kernel": lambda: FastKernel(Kernel(POINTS, "exponential", 1.0), prepare),
     "sparse": lambda: sparse(complex),
     "shifted sparse": lambda: shifted(sparse(float), scale=-2, ridge=RIDGES),
     "mirrored sparse": lambda: sparse(complex).symmetrized("upper"),
@@ -126,7 +139,8 @@ def test_the_structure_makes_the_matrix(matrix):
         made = part.structure()
         if isinstance(made, Points):
             ridge = np.diag(np.broadcast_to(made.ridge, part.shape[0]))
-            assert_close(entries(made.between(made.coordinates)) + ridge, entries(part))
+            assert_close(entries(made.with_widths(made.sigma)), entries(part))
+            assert made.are_genotypes or np.allclose(entries(made.between(made.coordinates)) + ridge, entries(part))
         elif isinstance(made, Sparse):
             assert_close(made.entries.toarray(), entries(part))
         else:

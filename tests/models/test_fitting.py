@@ -12,7 +12,7 @@ from bri_cli.errors import CheckError
 from bri_cli.matrices.kernel import kernel_matrix
 from bri_cli.matrices.matrix import held
 from bri_cli.models.fitting import Observations, by_reml, with_noise
-from bri_cli.models.predictions import AtPoints, Model, OnOwnRows
+from bri_cli.models.predictions import COLUMNS, AtPoints, Model, OnOwnRows
 
 
 def repeated_records(seed, m=30, n=45):
@@ -30,9 +30,9 @@ def test_predictions_are_the_textbooks(seed):
     backend = Backend()
 
     fitted = with_noise(backend, matrix, seen, 0.4)
-    model = Model(backend, matrix, seen, fitted)
-    own = OnOwnRows(model, variance=True).rows(slice(0, 30), x[:30])
-    new = AtPoints(model, held(points[30:], "new"), variance=True).rows(slice(0, 10), x[30:])
+    model = Model(backend, seen, fitted)
+    own = OnOwnRows(model, COLUMNS).rows(slice(0, 30), x[:30])
+    new = AtPoints(model, held(points[30:], "new"), COLUMNS).rows(slice(0, 10), x[30:])
 
     expected, beta, errors = textbook(
         kernel(points, 2, "exponential"), seen.rows, seen.y, seen.x, 0.4 / seen.weights, x
@@ -50,7 +50,7 @@ def test_a_fit_that_does_not_give_back_the_records_is_refused():
 
     wrong = replace(fitted.fit, solved=fitted.fit.solved * (1 + 1e-5))
     with pytest.raises(CheckError, match="check against the records"):
-        OnOwnRows(Model(Backend(), matrix, seen, replace(fitted, fit=wrong)), variance=False)
+        OnOwnRows(Model(Backend(), seen, replace(fitted, fit=wrong)), COLUMNS[:2])
 
 
 def estimated(seed, backend):

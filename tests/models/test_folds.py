@@ -9,7 +9,7 @@ from bri_cli.matrices.kernel import kernel_matrix
 from bri_cli.matrices.matrix import held
 from bri_cli.matrices.shifted import shifted
 from bri_cli.models.fitting import Observations, with_noise
-from bri_cli.models.folds import held_out_errors, spans_of
+from bri_cli.models.folds import held_out, spans_of
 from bri_cli.models.lssvm import validated
 
 N = 23
@@ -37,7 +37,7 @@ def test_with_covariates(folds, has_room):
     backend = Backend(has_room=has_room)
 
     fitted = with_noise(backend, held(k, "K"), Observations(np.arange(N), y[:, 0], x, np.ones(N)), 0.5)
-    errors, _ = held_out_errors(backend, fitted.system, fitted.fit, EDGES[folds], "folds")
+    errors, _, _ = held_out(backend, fitted.system, fitted.fit, EDGES[folds], "folds")
     assert_close(y - errors, refitted(k + 0.5 * np.eye(N), x, y, EDGES[folds]))
 
 

@@ -24,6 +24,8 @@ FORWARD = 10  # times the tolerance: the relative error that is aimed at
 _DRIFT = 10  # times the goal: what the true residual may be
 _PROBE_ROUNDING = 8  # ε·‖M̃‖₁·‖x‖₂: a residual that the probes cannot tell from their own rounding
 _MOST_ROUNDS = 10
+_SAMPLED = 100  # rows
+_WORST_SAMPLED = 1e-7  # of the right-hand side
 
 
 class Rounds:
@@ -57,6 +59,7 @@ class Rounds:
 
         changes = np.full(self.count, np.inf)  # of each solution in its last further round
         unsettled = np.ones(self.count, bool)
+        exactly = False
         for number in range(_MOST_ROUNDS):
             before = self._sketch(own)
             self._round(r, x, given, advance if number == 0 else lambda share: None)
@@ -64,7 +67,16 @@ class Rounds:
             sizes = lengths(own, self.x_units)
             misses = lengths(blas.product(own, self.probed.right) - probed_b) / math.sqrt(PROBES)  # ≈ ‖x·M̃ − b‖
             allowed = _DRIFT * self._aim(given[: self.count], sizes)
-            is_good = misses <= np.maximum(allowed, _PROBE_ROUNDING * self.eps * self.probed.norm * sizes)
+            allowed = np.maximum(allowed, _PROBE_ROUNDING * self.eps * self.probed.norm * sizes)
+            is_good = misses <= allowed
+
+            # The probes know only a fast product's matrix. If that is too far off, further rounds go by the true one.
+            if self.gradients.h.plain:
+                sampled = self._sampled_misses(own, r[: self.count])
+                is_true = sampled <= np.maximum(allowed, _WORST_SAMPLED * given[: self.count])
+                exactly = exactly or not is_true[is_good].all()
+                misses = sampled if exactly else np.maximum(misses, sampled)
+                is_good = is_true if exactly else is_good
 
             # A further round shows the error of the one before. It is the last if that was small, or no longer falls.
             if number:
@@ -75,7 +87,7 @@ class Rounds:
             unsettled &= ~is_good
             if not unsettled.any():
                 break
-            self._true_residual(own, r[: self.count], unsettled)
+            self._true_residual(own, r[: self.count], unsettled, exactly=exactly)
 
         errors = np.minimum(misses / self.gradients.least, changes)  # ‖error‖ ≤ ‖residual‖/λ
         verdict = self._verdict(own, misses, given[: self.count])
@@ -111,10 +123,17 @@ class Rounds:
             sketch += (x[:, part] * units) @ self.probed.probes[part]
         return sketch / math.sqrt(PROBES)
 
-    def _true_residual(self, x: Array, out: Array, wanted: Array) -> None:
+    def _sampled_misses(self, x: Array, room: Array) -> Array:
+        """About ‖x·M̃ − b‖, from some rows of the matrix that are computed entry by entry."""
+        chosen = np.sort(np.random.default_rng(1).choice(self.m, min(self.m, _SAMPLED), replace=False))
+        self.read(room)
+        gaps = self.gradients.h.some_columns(x, chosen) - room[:, chosen]
+        return np.asarray(np.linalg.norm(gaps, axis=1) * math.sqrt(self.m / len(chosen)))
+
+    def _true_residual(self, x: Array, out: Array, wanted: Array, *, exactly: bool) -> None:
         """out ← B − X·M̃ in the `wanted` rows, and 0 in the others."""
         product = np.empty_like(x)
-        self.gradients.h.multiply(x, product)
+        self.gradients.h.multiply(x, product, exactly=exactly)
         self.read(out)
         out -= product
         out[~wanted] = 0

@@ -108,6 +108,8 @@ class OblongColumns(Columns):
             return [j for word in words for j in named(word, self.names)]
         if not wanted:
             return [self._default_target()]
+        if apart.may_be_ids and not named(wanted, self.names) and named(wanted, [self.table.index_names]):
+            return []
         if wanted == "0" and first == 1 and 0 in self.words and not are_distinct(self.some[0]):
             return [0]  # a first column that repeats itself is no id
         if apart.is_list:
@@ -129,6 +131,10 @@ class OblongColumns(Columns):
             return self.known.any_in(cells) and not self._counts_rows(j)
         ground = self.known.ground(cells, repeats=self.hints.records) if self._is_undecided(j) else None
         return ground is Ground.SHOWN or (ground is Ground.ASSUMED and suggests_id(self._name(j)))
+
+    def _could_be_the_ids(self, j: int) -> bool:
+        is_named = j == self._stated_id() or is_id_by_name(self._name(j))
+        return is_named or (bool(self.known) and j in self.some and self._holds_ids(j))
 
     def _holders(self, others: list[int]) -> list[Holder]:
         """All that hold some of the matrix's ids, but for the `others`, which have roles of their own."""
@@ -191,8 +197,11 @@ class OblongColumns(Columns):
             chosen = chosen_columns(hints.columns, self.names, first, self.table.name, f"{hints.flag}columns")
         if chosen and hints.label_columns is not None:
             self._take_ids([j for j in self._free() if j not in chosen and j not in apart])
-        self.labels = {j: ground for j, ground in self.labels.items() if j not in chosen and j not in apart}
-        self._settle_ids(stated_id, chosen + apart)
+        taken = list(chosen)  # by a role that ids cannot have
+        for option, columns in zip(hints.apart, by_option):
+            taken += [j for j in columns if not (option.may_be_ids and self._could_be_the_ids(j))]
+        self.labels = {j: ground for j, ground in self.labels.items() if j not in taken}
+        self._settle_ids(stated_id, taken)
 
         numbers = [j for j in chosen or self._free() if j not in apart]
         if not numbers and not hints.records:

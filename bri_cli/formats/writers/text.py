@@ -1,7 +1,7 @@
 """Results as text whose numbers read back exactly."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import TextIO
 
 import numpy as np
@@ -121,3 +121,10 @@ def write_abridged(stream: TextIO, result: Result, values: Storage) -> None:
             _, row = next(slabs(values, first + i, 1, width))
             cells = list(_numbers(row[0]))
             stream.write(",".join("..." if j is None else cells[j] for j in ends(width)) + "\n")
+
+
+def write_rows(stream: TextIO, rows: Iterable[Sequence[str | float]], delimiter: str) -> None:
+    """Labels and numbers, in any order."""
+    for row in rows:
+        cells = (_cells([x], delimiter) if isinstance(x, str) else joined(np.array([x]), delimiter) for x in row)
+        stream.write(delimiter.join(cells) + "\n")

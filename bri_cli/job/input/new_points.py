@@ -51,7 +51,7 @@ def _by_name(source: object, hints: Hints, fitted: Source, options: Options) -> 
 
 
 def _coordinates(source: object, hints: Hints, fitted: Source, options: Options) -> Source:
-    hints = replace(hints, tall=True)
+    hints = replace(hints, tall=True, lenient=options.get("kernel") == "genomic")
     if hints.columns:
         table = open_second(source, hints, options)
         pair = longitude_and_latitude(table) if options.get("distance") == "globe" else None
@@ -66,7 +66,21 @@ def _coordinates(source: object, hints: Hints, fitted: Source, options: Options)
             f"--at {table.name} has {table.shape[1]} {kind} and {fitted.name} has {fitted.shape[1]} coordinate(s), so "
             "they do not match; choose them with --at-columns or --columns."
         )
+    _require_same_alleles(table, fitted)
     return table
+
+
+def _require_same_alleles(table: Source, fitted: Source) -> None:
+    """PLINK counts the rarer allele of each file, which may differ between two."""
+    if not (table.alleles and fitted.alleles):
+        return
+    theirs = table.alleles()
+    others = [(marker,) for marker, allele in fitted.alleles().items() if theirs.get(marker, allele) != allele]
+    if others:
+        raise InputError(
+            f"{table.name} counts another allele than {fitted.name} at {some(others)}; write it again with plink "
+            f"--make-bed --a1-allele {fitted.origin.files[-1]} 5 2."
+        )
 
 
 def _covariates(source: object, hints: Hints, terms: Sequence[Term], options: Options) -> list[Array] | None:

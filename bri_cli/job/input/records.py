@@ -17,6 +17,7 @@ from bri_cli.formats.tables.sheet import Column, Sheet
 from bri_cli.job.input.problem import Problem
 from bri_cli.job.input.roles import cells
 from bri_cli.job.input.roles.covariates import Factor, Term, design_of, term_of
+from bri_cli.job.input.roles.groups import Groups, counted_folds
 from bri_cli.job.input.roles.stated import Roles
 from bri_cli.job.input.roster import Roster
 from bri_cli.job.input.second import by_position, ids_of_both, open_second, second_hints
@@ -38,6 +39,8 @@ class Records:
     unmatched: int  # records whose id the matrix lacks
     incomplete: int  # records with a missing value
     target: str  # its name
+    places: Array  # of the observations among the table's records
+    folds: Groups | None = None  # by which the observations are sorted
 
     @property
     def names(self) -> list[str]:
@@ -53,11 +56,12 @@ class _Chosen:
     weights: list[int]  # one or none
     covariates: list[int]  # the factors too
     factors: list[int]  # that are stated
+    grouping: dict[str, list[int]]  # by option: one, or none for the index
 
     @classmethod
     def of(cls, table: Source) -> "_Chosen":
         layout = table.sheet.layout
-        target = layout.by_option.get("--target") or layout.numbers
+        target = layout.by_option.get("--target") or list(layout.numbers)
         if len(target) != 1 or table.dtype.kind == "c":
             names = [(name,) for name in table.sheet.names(layout.numbers) if name]
             listed = f" ({some(names)})" if names else ""
@@ -68,15 +72,18 @@ class _Chosen:
         weights = layout.by_option.get("--weights", [])
         factors = layout.by_option.get("--factors", [])
         covariates = list(dict.fromkeys([*layout.by_option.get("--covariates", []), *factors]))
-        chosen = cls(target[0], weights, covariates, factors)
-        if len(set(chosen.all)) < len(chosen.all) or len(weights) > 1:
+        grouping = {option: x for option, x in layout.by_option.items() if option.startswith(("--random", "--folds"))}
+        chosen = cls(target[0], weights, covariates, factors, grouping)
+        own = [target[0], *weights, *covariates]
+        if len(set(own)) < len(own) or len(weights) > 1 or target in grouping.values():
             options = " and ".join(layout.by_option)
             raise InputError(f"{options} name the same column of {table.name}; give each its own.")
         return chosen
 
     @property
     def all(self) -> list[int]:
-        return [self.target, *self.weights, *self.covariates]
+        grouping = (j for columns in self.grouping.values() for j in columns)
+        return list(dict.fromkeys([self.target, *self.weights, *self.covariates, *grouping]))
 
 
 def _matched(table: Source, wanted: list[int], roster: Roster, options: Options) -> tuple[Array, list[Column]]:
@@ -176,6 +183,24 @@ def _single(rows: Array, x: Array, m: int) -> Array:
     return found
 
 
+def _by_row(rows: Array, roster: Roster) -> Groups:
+    """The records of each row of the matrix are a group."""
+    if not roster.ids:
+        return Groups(rows)
+    return Groups(rows, [" ".join(roster.ids[row]) for row in roster.rows.tolist()])
+
+
+def _in_order(used: Array, roles: Roles, column: Groups | None) -> tuple[Array, Groups | None]:
+    """The records that are used, with those of each fold together, and their folds."""
+    if not roles.folds:
+        return used, None
+    folds = column.among(used) if column else counted_folds(roles, len(used))
+    if not folds.numbers.any():
+        raise InputError(f"--folds {roles.folds} puts all records into one fold; choose another column, or a number.")
+    order = np.argsort(folds.numbers, kind="stable")
+    return used[order], folds.among(order)
+
+
 def _summarize(records: Records, weights: list[Column], missing: Missing) -> None:
     """The roles, as the options that would repeat them."""
     sheet: Sheet = records.table.sheet
@@ -186,6 +211,7 @@ def _summarize(records: Records, weights: list[Column], missing: Missing) -> Non
         "--covariates": ",".join(term.name for term in records.terms),
         "--factors": ",".join(factors) or ("none" if records.terms else ""),
         "--weights": ",".join(column.name for column in weights),
+        "--random": ",".join(records.observations.groups),
         "--missing": str(missing) or "none",
     }
     log.info("roles: %s", " ".join(f"{option} {shlex.quote(value)}" for option, value in roles.items() if value))
@@ -215,10 +241,17 @@ def open_records(source: object, roles: Roles, reading: Options, problem: Proble
     is_used = np.all([np.isfinite(y), *(term.is_given(own) for term, own in zip(terms, values))], axis=0)
     weights = _weights(columns[chosen.weights[0]], missing, is_used) if chosen.weights else np.ones(len(y))
 
+    groups = {}
+    for option, numbers in chosen.grouping.items():
+        is_ids = not numbers or numbers[0] in table.sheet.layout.labels[-1:]
+        groups[option] = Groups.of(columns[numbers[0]], missing) if numbers and not is_ids else _by_row(rows, roster)
+        is_used &= groups[option].numbers >= 0
+
     used = np.flatnonzero(is_used & np.isfinite(weights))
     if not len(used):
         raise InputError(f"every record that {table.name} shares with the matrix has a missing value; check --target.")
-    used = used[np.argsort(rows[used], kind="stable")]
+    used, folds = _in_order(used[np.argsort(rows[used], kind="stable")], roles, groups.get("--folds"))
+    random = {name: groups[f"--random {name}"].among(used).numbers for name in roles.random}
     terms = [term.among(own[used]) for term, own in zip(terms, values)]
     if sum(len(term.names) for term in terms) > _MOST_COEFFICIENTS:
         raise InputError(f"--covariates make more than {_MOST_COEFFICIENTS:,} coefficients; is one of them an id?")
@@ -226,12 +259,14 @@ def open_records(source: object, roles: Roles, reading: Options, problem: Proble
     x = design_of(terms, values, len(y))
     records = Records(
         table=table,
-        observations=Observations(rows[used], y[used], x[used], weights[used]),
+        observations=Observations(rows[used], y[used], x[used], weights[used], random),
         terms=terms,
         x_of_rows=_single(rows, x, problem.m) if terms else np.ones((problem.m, 1)),
         unmatched=table.shape[0] - len(rows),
         incomplete=len(rows) - len(used),
         target="".join(table.sheet.names([chosen.target])),
+        places=used,
+        folds=folds,
     )
     _require_independent(x[used], records.names)
     _summarize(records, [columns[j] for j in chosen.weights], missing)

@@ -16,6 +16,7 @@ from bri_cli.runtime.store.receipts import Staged
 from bri_cli.system import heap
 from bri_cli.units import MIB
 
+_DOTS = 20_000  # at most, in a scatter plot
 _CELLS = 200  # a side of a map, at most
 
 
@@ -127,3 +128,17 @@ class Map:
             axes.set_xlabel(self.names[0], parse_math=False)
             axes.set_ylabel(self.names[1], parse_math=False)
         figure.savefig(path)
+
+
+def draw_held_out(path: Path, observed: Array, predicted: Array) -> None:
+    heap.trim()
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(5.5, 5.5), layout="constrained")
+    axes = figure.subplots()
+    shown = slice(None, None, 1 + len(observed) // _DOTS)
+    axes.plot(predicted[shown], observed[shown], ".", alpha=0.5)
+    middle = float(observed.mean())
+    axes.axline((middle, middle), slope=1, color="grey", linewidth=1)
+    axes.set(xlabel="held-out prediction", ylabel="observed")
+    figure.savefig(path)

@@ -59,6 +59,7 @@ class Output:
         assert isinstance(self.values, Held)
         values = self.values.values
         result = self.result
+        report._labels = result.rows, result.columns
         if result.pattern is not None:
             report.result = result.as_sparse(values)
         elif result.edges:

@@ -5,6 +5,8 @@ import os
 from dataclasses import dataclass, replace
 
 from bri_cli.algorithms.iterative import cg, neighbours
+from bri_cli.matrices.kernel import Points
+from bri_cli.matrices.matrix import Matrix
 from bri_cli.matrices.sparse import entries_of
 from bri_cli.methods.common.plan import Needs
 from bri_cli.runtime.memory import MOST_THREADS, ceil_div, packing_bytes, refuse
@@ -14,6 +16,7 @@ _NARROWEST, WIDEST = 12, 1024  # vectors in a pass
 _RANDOM = 3  # the fewest random vectors beside a group
 _SPANNED = 256  # up to this order, a group is made wide enough to span the whole space
 LARGE = 10_000  # below this order, spare vectors cost less than the passes that they save
+_UNSURVEYED = 18  # vectors: the probes and their products, the scaling, and the diagonal
 _TILES = 1024, 768, 512, 384, 256, 128
 
 
@@ -37,29 +40,43 @@ class Budget:
     needs: Needs
     total: int  # bytes
 
+    @property
+    def _matrix(self) -> Matrix:
+        assert self.needs.matrix
+        return self.needs.matrix
+
+    @property
+    def _reading(self) -> int:
+        """While the input is decoded."""
+        footprint = self.needs.footprint
+        return footprint.base + footprint.extra + footprint.reader
+
     def _fixed(self, threads: int, tile: int) -> int:
         """All but the vectors. A thread holds one tile, and two more to compare a pair."""
         footprint = replace(self.needs.footprint, reader=0)
+        if self._matrix.has_own_product and self._matrix.hermitian:  # it is never surveyed
+            footprint = replace(footprint, vectors=_UNSURVEYED, thread_vectors=0)
         unused_tiles = (TILES_A_TASK - 3) * footprint.slot_size(tile) * footprint.itemsize
         each = self.needs.decoder_bytes + packing_bytes(WIDEST, footprint.itemsize) // 2 - unused_tiles
-        return footprint.peak(tile, threads) + threads * each
+        return footprint.peak(tile, threads) + threads * (each + self._matrix.product_cost(1).memory_a_thread)
 
     def _arrays(self, vectors: int) -> int:
-        return vectors * (cg.ARRAYS * self.needs.m + cg.SQUARES * vectors) * self.needs.dtype.itemsize
+        numbers = vectors * (cg.ARRAYS * self.needs.m + cg.SQUARES * vectors)
+        return numbers * self.needs.dtype.itemsize + self._matrix.product_cost(min(vectors, _NARROWEST * 2)).memory
 
     def for_neighbours(self, vectors: int, threads: int) -> tuple[int, int]:
         """The fewest and the most bytes that a preconditioner from near neighbours can use."""
-        assert self.needs.matrix
-        return neighbours.room(self.needs.matrix, vectors, threads)
+        return neighbours.room(self._matrix, vectors, threads)
 
     def _threads_and_tile(self) -> tuple[int, int]:
         """As many and as large as leave two thirds of the memory free, and room for neighbours if there can be."""
         m = self.needs.m
         free = self.total - self._fixed(1, min(m, _TILES[-1]))
         kept_free = free * 2 // 3
-        least_for_neighbours = self.for_neighbours(_NARROWEST, self.needs.threads)[0]
-        if least_for_neighbours and least_for_neighbours + self._arrays(_NARROWEST) <= free:
-            kept_free = max(kept_free, least_for_neighbours + self._arrays(_NARROWEST))
+        vectors = _NARROWEST if m < LARGE else _RANDOM + 1
+        least_for_neighbours = self.for_neighbours(vectors, self.needs.threads)[0]
+        if least_for_neighbours and least_for_neighbours + self._arrays(vectors) <= free:
+            kept_free = max(kept_free, least_for_neighbours + self._arrays(vectors))
 
         for threads in range(min(MOST_THREADS, self.needs.threads), 0, -1):
             for tile in _TILES:
@@ -76,9 +93,11 @@ class Budget:
         free = self.total - self._fixed(threads, tile)
         fitting = [vectors for vectors in range(_RANDOM + 1, widest + 1) if self._arrays(vectors) <= free]
 
-        reading = self.needs.footprint.peak(1, 1)
+        reading = self._reading
         if not fitting or reading > self.total:
-            raise refuse(max(reading, self._fixed(1, tile) + self._arrays(_NARROWEST)), self.total)
+            raise refuse(
+                max(reading, self._fixed(1, tile) + self._arrays(_NARROWEST if m < LARGE else _RANDOM + 1)), self.total
+            )
         for vectors in reversed(fitting):
             if self._arrays(vectors) + self.for_neighbours(vectors, threads)[0] <= free:
                 return vectors
@@ -93,6 +112,11 @@ class Budget:
         numbers = max(0, spare // self.needs.dtype.itemsize)
         fitting = (math.isqrt((m + width) ** 2 + 8 * numbers) - m - width) // 4
         rank = min(m // 4, math.isqrt(200 * m), fitting)
+        points = self._matrix.structure()
+        if isinstance(points, Points) and points.kind == "linear" and m >= LARGE:
+            # Rows of a kernel of low rank cost far more than its passes, so they pay only if they span it.
+            features = points.coordinates.shape[1]
+            rank = min(rank, 2 * features + 16) if rank >= features else 0
         return rank if rank >= max(16, width) else 0
 
     def room(self, columns: int) -> Room:
@@ -114,5 +138,5 @@ class Budget:
         rank = self._rank(width, spare)
         for_nystrom = rank * (m + width + 2 * rank) * self.needs.dtype.itemsize
         for_neighbours = min(spare, self.for_neighbours(width + extra, threads)[1])
-        peak = max(used + max(for_nystrom, for_neighbours), self.needs.footprint.peak(1, 1))
+        peak = max(used + max(for_nystrom, for_neighbours), self._reading)
         return Room(threads, tile, width, extra, spare, rank, peak)

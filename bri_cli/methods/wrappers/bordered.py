@@ -69,10 +69,10 @@ class BorderedSolver(Solver):
 def _border(matrix: Matrix) -> Array | None:
     """Its first column, if that is a border: a corner of 0 before any ridge, and then one real number throughout."""
     m = matrix.shape[0]
-    if m == 1:
+    if m == 1 or matrix.window(slice(0, 1), slice(0, 1))[0, 0] != np.ravel(matrix.ridge)[0]:
         return None
     row = matrix.window(slice(0, 1), slice(0, m))[0]
-    if row[0] != np.ravel(matrix.ridge)[0] or not row[1] or (row[1:] != row[1].real).any():
+    if not row[1] or (row[1:] != row[1].real).any():
         return None
     column = matrix.window(slice(0, m), slice(0, 1))[:, 0]
     return row.real if np.array_equal(row, column) else None

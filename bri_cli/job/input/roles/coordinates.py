@@ -12,7 +12,7 @@ from bri_cli.formats.source import Source
 from bri_cli.formats.tables.opening import open_table
 from bri_cli.matrices.globe import InSpace
 from bri_cli.matrices.matrix import Matrix, Stored
-from bri_cli.notices import doubt
+from bri_cli.notices import doubt, warn
 from bri_cli.options import Options
 
 _LONGITUDE, _LATITUDE = "lon|long|lng|longitude", "lat|latitude"
@@ -70,6 +70,8 @@ def open_points(source: object, hints: Hints, options: Options) -> Source:
     """The coordinates as the file gives them. On the globe, longitude comes first."""
     if isinstance(source, str | os.PathLike):
         source = rereadable(source, hints)
+    if options.get("kernel") == "genomic":
+        return open_table(source, replace(hints, lenient=True))  # a call may be missing
     points = open_table(source, hints)
     on_the_globe = longitude_and_latitude(points)
 
@@ -78,6 +80,12 @@ def open_points(source: object, hints: Hints, options: Options) -> Source:
             return open_table(source, replace(hints, columns=",".join(on_the_globe)))
         return points
 
+    has_genotypes = points.alleles or (points.reading and points.reading.plink and str(points.name).endswith(".raw"))
+    if options.get("kernel") == "linear" and has_genotypes:
+        warn(
+            f"--kernel linear multiplies the counts of {points.name} as they are; for a relationship matrix, which "
+            "centres them and allows missing calls, use --kernel genomic."
+        )
     if options.get("kernel") != "linear":
         if on_the_globe and "distance" not in options:
             doubt(

@@ -1,11 +1,30 @@
 """The roles that the user states."""
 
+import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
+from bri_cli.errors import InputError
 from bri_cli.formats.entry import Apart
 from bri_cli.formats.missing import Missing
+
+
+def random_effects(text: str | None) -> dict[str, float | None]:
+    """The columns of --random, each with its variance if that is given."""
+    found: dict[str, float | None] = {}
+    for part in text.split(",") if text else ():
+        name, is_given, value = (word.strip() for word in part.partition("="))
+        variance = None
+        with suppress(ValueError):
+            variance = float(value)
+        if is_given and not (variance is not None and 0 <= variance < math.inf):
+            raise InputError(f"--random {part} must have a variance after its =, which is finite and not negative.")
+        if not name or name in found:
+            raise InputError(f"--random must name each column once, which {text!r} does not.")
+        found[name] = variance
+    return found
 
 
 @dataclass(frozen=True)
@@ -18,11 +37,18 @@ class Roles:
     factors: str | None = None
     weights: str | None = None
     missing_codes: str | None = None
+    random: tuple[str, ...] = ()
+    folds: str | None = None  # a column, a count, or loo
 
     @classmethod
     def of(cls, own: Mapping[str, Any]) -> "Roles":
         """From a command's own options."""
-        return cls(*(own.get(name) for name in ("id", "target", "covariates", "factors", "weights", "missing")))
+        named = {name: own.get(name) for name in ("id", "target", "covariates", "factors", "weights", "folds")}
+        return cls(**named, missing_codes=own.get("missing"), random=tuple(random_effects(own.get("random"))))
+
+    @property
+    def fold_column(self) -> str | None:
+        return None if not self.folds or self.folds.lower() == "loo" or self.folds.isdecimal() else self.folds
 
     @property
     def missing(self) -> Missing:
@@ -42,9 +68,13 @@ class Roles:
             "--weights": self.weights,
             "--factors": factors,
         }
-        return tuple(Apart(option, columns) for option, columns in given.items() if columns)
+        apart = [Apart(option, columns) for option, columns in given.items() if columns]
+        apart += [Apart(f"--random {name}", name, may_be_ids=True) for name in self.random]
+        if self.fold_column:
+            apart.append(Apart("--folds", self.fold_column, may_be_ids=True))
+        return tuple(apart)
 
     def identity(self) -> tuple[str, ...]:
         """What `apart` leaves unsaid. It is empty for a job that states none of that, as every job once was."""
-        given = {"id": self.id, "factors": self.factors, "missing": self.missing_codes}
+        given = {"id": self.id, "factors": self.factors, "missing": self.missing_codes, "folds": self.folds}
         return tuple(f"{name}={value}" for name, value in given.items() if value is not None)

@@ -1,0 +1,1 @@
+"""Sums of a kernel over many points in the plane, in O(m) steps (Fong and Darve 2009)."""
