@@ -9,6 +9,7 @@ import numpy as np
 import pandas
 import pytest
 from support import BIN, ROOT, WINDOWS, assert_close, listing
+from textbook import dense_reml, textbook
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -47,16 +48,22 @@ def test_a_page(page):
 
 def test_breeding_values():
     guide("Breeding values")
-    g = np.zeros((200, 200))
-    g[np.tril_indices(200)] = np.fromfile("herd.grm.bin", "<f4")
-    g += np.tril(g, -1).T
+    z = np.random.default_rng(0).binomial(2, 0.3, (300, 200)).astype(float)
+    p = z.mean(axis=0) / 2
+    g = (z - 2 * p) @ (z - 2 * p).T / (2 * p * (1 - p)).sum()
     data = pandas.read_csv("milk.csv").dropna()
     cows, x = [int(name[3:]) for name in data.id], np.c_[np.ones(len(data)), data.age, data.barn == "west"]
-    vi = np.linalg.inv(g[np.ix_(cows, cows)] + 0.875 * np.eye(len(data)))
-    effects = g[:, cows] @ vi @ (data.milk - x @ np.linalg.solve(x.T @ vi @ x, x.T @ vi @ data.milk))
-    assert_close(pandas.read_csv("values.csv").effect, effects, 1e-3)
-    inverse = np.linalg.inv(g + 0.01 * g.diagonal().mean() * np.eye(200))
-    assert_close(np.loadtxt("herd.giv")[:, 2], inverse[np.tril_indices(200)])
+    y = data.milk.to_numpy()
+    scale, noise, _ = dense_reml(g[np.ix_(cows, cows)], y, x, np.ones(len(y)))
+    expected = textbook(scale * g, cows, y, x, np.full(len(y), noise), np.ones((300, 3)))[0]
+    assert_close(pandas.read_csv("values.csv").effect, expected[:, 1], 1e-3)
+    inverse = np.linalg.inv(g + 0.01 * g.diagonal().mean() * np.eye(300))
+    assert_close(np.loadtxt("herd.giv")[:, 2], inverse[np.tril_indices(300)])
+
+
+def test_resistances():
+    guide("Resistances")
+    assert listing() == ["lines.csv", "n.mtx", "n.mtx.id"]
 
 
 def test_leontief():
@@ -71,7 +78,7 @@ def test_leontief():
 def test_the_map():
     guide("A kriged map")
     grid, found = pandas.read_csv("grid.csv"), pandas.read_csv("map.csv")
-    misses = (found.prediction - 50 - np.sin(grid.east) - grid.north / 5) / found.variance**0.5
+    misses = (found.prediction - 50 - np.sin(grid.east) - np.cos(grid.north)) / found.variance**0.5
     assert 0.5 < misses.std() < 1.2 and "map.png" in listing()
 
 
