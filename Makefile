@@ -1,20 +1,23 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Three workers suit two cores, since tests also wait for the disk.
+PYTEST := -q -n 3 --dist worksteal
+QUICK := -m "not wide"
 
-.PHONY: demo test test-conda test-windows lint bench paper clean
+.PHONY: demo test test-all test-conda test-windows lint bench paper clean
 
 demo: .venv/run
 	PATH="$(CURDIR)/$(BIN):$$PATH" sh examples/demo.sh
 
-test: .venv/dev
+test test-all: .venv/dev
 	$(BIN)/python -m compileall -q bri_cli # or each of hundreds of commands might compile it again
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 3 --dist worksteal # on two cores, since tests also wait for the disk
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest $(PYTEST) $(if $(filter test,$@),$(QUICK)) $(ARGS)
 
 test-conda:
-	scripts/conda.sh -m pytest -q -rs -n 3 --dist worksteal $(ARGS)
+	scripts/conda.sh -m pytest $(PYTEST) $(QUICK) -rs $(ARGS)
 
 test-windows: .venv/run
-	OPENBLAS_NUM_THREADS=1 scripts/windows.sh -m pytest -q -rs -n 2 --dist worksteal -p no:cacheprovider $(ARGS)
+	OPENBLAS_NUM_THREADS=1 scripts/windows.sh -m pytest $(PYTEST) $(QUICK) -rs -n 2 -p no:cacheprovider $(ARGS)
 
 lint: .venv/dev
 	$(BIN)/ruff check .

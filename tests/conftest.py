@@ -1,3 +1,4 @@
+import collections
 import gc
 import logging
 
@@ -8,6 +9,17 @@ import pytest
 def in_own_folder(tmp_path, monkeypatch, caplog):
     monkeypatch.chdir(tmp_path)
     caplog.set_level(logging.WARNING, "bri")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Of a test that is marked `sampled(n)`, every nth case is quick, and the others are marked `wide`."""
+    counts = collections.Counter()
+    for item in items:
+        if sampled := item.get_closest_marker("sampled"):
+            if counts[item.function] % sampled.args[0]:
+                item.add_marker(pytest.mark.wide)
+            counts[item.function] += 1
 
 
 def pytest_runtest_setup():

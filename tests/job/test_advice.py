@@ -18,6 +18,7 @@ def advice(a, **options):
         return str(error)
 
 
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize("method", ["auto", "cholesky", "cg"])
 @pytest.mark.parametrize("seed", range(6))
 def test_the_ridge_is_large_enough_and_no_larger(seed, method):

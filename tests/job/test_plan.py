@@ -1,6 +1,8 @@
 """Measured memory and disk never exceed the plan, nor the plan its bound."""
 
 import os
+import shutil
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,9 +13,11 @@ from writers import example, write
 import bri_cli
 from bri_cli import InputError, ResourceError
 from bri_cli.methods.common.tiling import Choice
+from bri_cli.runtime import meter
 from bri_cli.runtime.memory import Footprint, block_bound
 from bri_cli.runtime.store import tiles
 from bri_cli.runtime.store.state import disk_usage
+from bri_cli.system import machine
 from bri_cli.units import parse_size
 
 
@@ -51,6 +55,7 @@ def test_sizes():
             parse_size(text)
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize(
     "command",
     [
@@ -79,6 +84,7 @@ def test_measured_memory(command):
     assert max(os.path.getsize(name) for name in listing() if name.startswith("out")) <= plan["output_bytes"]
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize(
     "name", ["hdf5_small_chunks", "npz_deflated", "zarr_array", "matlab5_compressed", "market_coordinate", "text"]
 )
@@ -92,7 +98,7 @@ def test_streamed_formats_stay_within_the_plan(name):
 
 def test_the_default_chunks_of_netcdf_fit_in_the_bound():
     path, _ = write("netcdf4", a := example("general", 2000))
-    bound = "--k", 16, *("--memory", ALLOWANCE) * WINDOWS  # Wine's libraries take the room of a chunk
+    bound = ("--k", 16, *("--memory", ALLOWANCE) * WINDOWS)  # Wine's libraries take the room of a chunk
     peak, found = measured("diag", path, "-o", "out.npy", *bound)
     assert peak <= report("diag", path, *bound, "--dry-run")["memory_bytes"] <= found["memory_bound_bytes"]
     assert np.allclose(np.load("out.npy"), np.linalg.inv(a).diagonal(), rtol=0, atol=1e-9)
@@ -104,6 +110,7 @@ def test_a_decoder_leaves_nothing_behind():
     assert peak <= report("diag", "in.zarr", "--dry-run")["memory_bytes"]
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize(("make", "method"), [(gaussian, "lu"), (spd, "cholesky")])
 @pytest.mark.parametrize(("job", "threads"), [("invert", 3), ("diag", 1), ("diag", 3), ("solve", 3)])
 def test_measured_scratch(job, make, method, threads, tile, monkeypatch):
@@ -121,6 +128,44 @@ def test_measured_scratch(job, make, method, threads, tile, monkeypatch):
     getattr(bri_cli, job)(*args, **options)
     assert max(used) <= plan["scratch_bytes"]
     assert job != "invert" or max(used) < a.nbytes * (1 if method == "cholesky" else 1.8)
+
+
+@pytest.mark.parametrize("job", ["invert", "diag", "solve"])
+@pytest.mark.parametrize(("make", "method"), [(gaussian, "lu"), (spd, "cholesky")])
+def test_the_planned_scratch_is_near_the_real(job, make, method, tile, resident, monkeypatch):
+    tile(64)
+    resident(40)
+    a, write_tile, used = make(1024), tiles.write, []
+
+    def watching(*args):
+        write_tile(*args)
+        used.append(disk_usage("scratch"))
+
+    monkeypatch.setattr(tiles, "write", watching)
+    args = [a, a[0]] if job == "solve" else [a]
+    options = {"method": method, "threads": 1, "scratch": "scratch"}
+    planned = getattr(bri_cli, job)(*args, **options, dry_run=True).details["scratch_bytes"]
+    getattr(bri_cli, job)(*args, **options)
+    assert max(used) <= planned <= 1.5 * max(used)
+
+
+def planned_traffic(megabytes, gigabytes, monkeypatch):
+    """Of a Cholesky solve whose factors take 42 GiB."""
+    m = 105_569
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=gigabytes << 30))
+    monkeypatch.setattr(machine, "available_memory", lambda *_: 64 << 30)
+    monkeypatch.setattr(meter, "multiply_rate", lambda *_: 9e10)
+    options = {"memory": f"{megabytes}M", "method": "cholesky", "threads": 2, "dry_run": True}
+    plan = bri_cli.solve(np.broadcast_to(1.0, (m, m)), np.ones(m), "out.npy", **options).details
+    assert plan["scratch_bytes"] <= gigabytes << 30
+    return plan["traffic_bytes"]
+
+
+def test_more_memory_or_more_disk_never_gives_a_worse_plan(monkeypatch):
+    traffic = np.array(
+        [[planned_traffic(memory, disk, monkeypatch) for memory in (1000, 2000, 4000, 16000)] for disk in (45, 70, 900)]
+    )
+    assert (np.diff(traffic, axis=0) <= 0).all() and (np.diff(traffic, axis=1) <= 0).all(), traffic >> 30
 
 
 def test_too_little_memory_names_an_amount_that_works():

@@ -25,6 +25,7 @@ def interrupt(share=0.6, args=INVERT, number=KILL):
     return interrupted(share, *args, number=number)
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize("kept", [0, 20])
 @pytest.mark.parametrize("make", [gaussian, spd])
 def test_sigkill_anywhere(make, kept, tile, resident, caplog):
@@ -197,6 +198,7 @@ def test_a_closed_pipe_ends_quietly():
         assert (child.stderr.read(), child.wait(), listing()) == (b"", 141, ["in.npy"])
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize("share", [0.25, 0.5, 0.8])
 @pytest.mark.parametrize("option", ["--pseudo", "--ridge=0.5"])
 def test_the_options_of_the_matrix_continue(option, share, tile):

@@ -80,7 +80,7 @@ def test_an_interrupted_job_continues(archive, name, caplog, capsys, monkeypatch
 def continued(name, capsys):
     bri.main([*Path("command").read_text().split(), "--json", "--quiet"], standalone_mode=False)
     inverse = np.linalg.inv(np.load("in.npy"))
-    expected = {"cg-solve": np.eye(len(inverse))[:, :40], "cg-diag": inverse.diagonal()}.get(name, inverse)
+    expected = {"solve": np.eye(len(inverse))[:, :40], "diag": inverse.diagonal()}.get(name.partition("-")[2], inverse)
     assert_close(np.load("out.npy"), expected, 1e-8)
     assert not [entry for entry in listing() if "bri" in entry]
     return json.loads(capsys.readouterr().out)
@@ -101,7 +101,7 @@ def test_a_cg_job_without_checksums_is_checked_against_the_matrix(name, damaged,
     assert name == "cg-diag" or (found["resumed"], bool(found["warnings"])) == (not damaged, damaged)
 
 
-@pytest.mark.parametrize(("archive", "name"), names(STORED / "jobs-3.tar.xz"))
+@pytest.mark.parametrize(("archive", "name"), names(STORED / "jobs-3.tar.xz") + names(STORED / "jobs-2-sparse.tar.xz"))
 def test_a_job_that_was_interrupted_elsewhere_on_linux(archive, name, capsys, monkeypatch):
     unpack(archive, name, monkeypatch)
     found = continued(name, capsys)
@@ -147,6 +147,13 @@ def test_a_factor_folder_of_format_2(name):
 def test_a_factor_folder_of_format_3():
     a = np.array([[1.0, 0, -1], [0, 0, 0], [-1, 0, 1]])
     assert_close(bri_cli.invert(STORED / "factors-3-empty").result, np.linalg.pinv(a))
+
+
+@pytest.mark.parametrize("name", ["definite", "unsymmetric"])
+def test_a_sparse_factor_folder_of_format_4(name):
+    a = S + np.eye(3, k=1) * (name == "unsymmetric")
+    assert_close(bri_cli.invert(STORED / f"factors-4-{name}").result, np.linalg.inv(a))
+    assert_close(bri_cli.diag(STORED / f"factors-4-{name}").result, np.linalg.inv(a).diagonal())
 
 
 def test_a_factor_folder_of_format_1_whose_rows_were_in_another_order():

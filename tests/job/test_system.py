@@ -41,6 +41,7 @@ def on_a_small_disk(size, script):
     return subprocess.run([*mount, f"{line} && {script}"], capture_output=True, text=True)
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize("ending", FORMATS)
 def test_a_disk_that_fills(ending):
     save("in.npy", a := spd(600))
@@ -56,6 +57,7 @@ def test_a_disk_that_fills(ending):
     assert_close(bri_cli.invert(f"out.{ending}").result, a)
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize("ending", FORMATS)
 @posix_only("ulimit")
 def test_a_limit_on_file_size(ending):
@@ -206,6 +208,7 @@ def test_a_refusal_for_disk_names_cg(monkeypatch):
     assert bri_cli.solve(spd(300), np.ones(300), "out.npy", method="cg").residual < 1e-10
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize(
     ("make", "memory"), [(gaussian, f"{110 + WINE}M"), (gaussian, "400M"), (spd, f"{110 + WINE}M")]
 )

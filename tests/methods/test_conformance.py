@@ -8,12 +8,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 from strikes import interrupted
-from support import ALLOWANCE, assert_close, bri, listing, measured, report, save, spd
+from support import ALLOWANCE, WINE, assert_close, bri, listing, measured, report, save, spd
 
 import bri_cli
 from bri_cli.cli.commands import bri as command_line
 from bri_cli.options import METHODS
+from bri_cli.runtime.memory import BASE
 from bri_cli.system import files
+from bri_cli.units import MIB
 
 REQUESTS = {
     "invert": "invert in.npy out.npy",
@@ -63,16 +65,26 @@ def test_a_refusal_names_methods_that_can(method, name):
     assert "use auto, lu" in bri(*posed(method, name, 6)[0], status=2).stderr
 
 
+@pytest.mark.sampled(4)
 @every_pair
-def test_the_answer_and_the_memory_bound(method, name):
-    k = 2 if "bri" in method else 20
-    command, expected = posed(method, name, 300 if method in ("cg", "mixed") else 800, k)
-    peak, found = measured(*command)
-    assert is_right(expected) and not found["warnings"]
+def test_a_matrix_larger_than_the_room_stays_within_the_bound(method, name):
+    """A single copy of the matrix, beside the interpreter, would break the bound. The recursion holds k + 4 blocks."""
+    m, k = 2700, 3 if "bri" in method else 30
+    rng = np.random.default_rng(0)
+    a = rng.uniform(-0.2, 0.2, (m, m)) / m**0.5
+    a = np.tril(np.triu(a, -1)) if method == "sparse" else a
+    a += a.T + np.eye(m)
+    a += 0.5 * (method == "bri-paper") * np.kron(np.ones((k, k)), np.eye(m // k))
+    (save("in.npy", a), save("y.npy", rng.standard_normal((m, 4))), save("ids.npy", np.arange(1, m, 30)))
+
+    peak, found = measured(*REQUESTS[name].split(), "--method", method, "--k", k)
     blocks = k + 4 if method in ("cg", "bri", "bri-paper") else 6
+    assert not found["warnings"]
     assert peak <= found["memory_bound_bytes"] <= blocks * found["b"] ** 2 * 8 + ALLOWANCE
+    assert "bri" in method or found["memory_bound_bytes"] - WINE * MIB < BASE + a.nbytes
 
 
+@pytest.mark.sampled(3)
 @every_pair
 def test_a_kill_and_a_rerun_and_a_damaged_partial_output(method, name, tile, monkeypatch):
     tile(20)
@@ -93,9 +105,9 @@ def test_a_kill_and_a_rerun_and_a_damaged_partial_output(method, name, tile, mon
 
 
 @every_pair
-def test_a_full_disk(method, name, tile, monkeypatch):
+def test_the_answer_and_a_full_disk(method, name, tile, monkeypatch):
     tile(20)
-    (command, expected), write, count, room = posed(method, name, 60), files.write_at, itertools.count(), np.inf
+    (command, expected), write, count, room = (posed(method, name, 60), files.write_at, itertools.count(), np.inf)
 
     def filling(*args):
         if next(count) >= room:
@@ -104,6 +116,8 @@ def test_a_full_disk(method, name, tile, monkeypatch):
 
     monkeypatch.setattr(files, "write_at", filling)
     command_line.main([*command, "--quiet"], standalone_mode=False)
+    assert is_right(expected)
+
     room, count = next(count) * 2 // 3, itertools.count()
     Path("out.npy").write_text("old")
     with pytest.raises(bri_cli.ResourceError, match="disk is full"):

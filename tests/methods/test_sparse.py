@@ -3,6 +3,7 @@
 import logging
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pandas
 import pytest
@@ -18,13 +19,6 @@ from bri_cli.algorithms.sparse import fronts
 from bri_cli.methods.multifrontal import decomposition
 
 SPARSE = {"method": "sparse"}
-MIXES = [(graph, KINDS[(i + j) % len(KINDS)]) for i, graph in enumerate(GRAPHS) for j in (0, 3, 5)]
-WIDE = [
-    pytest.param(graph, kind, marks=pytest.mark.wide)
-    for graph in GRAPHS
-    for kind in KINDS
-    if (graph, kind) not in MIXES
-]
 
 
 def stored(a, name="a.npz"):
@@ -45,7 +39,9 @@ def inverse_of(a):
     return inverse * units, np.abs(inverse).max() * units
 
 
-@pytest.mark.parametrize(("graph", "kind"), MIXES + WIDE)
+@pytest.mark.sampled(5)
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("graph", GRAPHS)
 def test_every_question(graph, kind):
     a = example(graph, kind)
     n, size = inverse_of(a)
@@ -86,6 +82,7 @@ def test_small_and_dense_matrices_in_each_precision(m, dtype):
     assert_close(bri_cli.diag(a, dtype=dtype, **SPARSE).result, found.diagonal(), 1e-5)
 
 
+@pytest.mark.sampled(4)
 @needs_data
 @pytest.mark.parametrize("path", sorted(DATA.glob("*.mtx*")), ids=lambda path: path.name)
 def test_public_matrices(path):
@@ -252,6 +249,11 @@ def write_large(form, a):
         return stored(a)
     if form == "mat":
         scipy.io.savemat("a.mat", {"a": sp.csc_array(a)})
+    elif form == "v73.mat":  # compressed columns, as MATLAB lays them out in HDF5
+        with h5py.File("a.v73.mat", "w", userblock_size=512) as file:
+            group, columns = file.create_group("a"), sp.csc_array(a)
+            group.attrs.update(MATLAB_class=np.bytes_("double"), MATLAB_sparse=np.uint64(a.shape[0]))
+            group.update(data=columns.data, ir=columns.indices.astype("u8"), jc=columns.indptr.astype("u8"))
     elif form == "mtx":
         scipy.io.mmwrite("a.mtx", a, symmetry="symmetric")
     else:
@@ -261,7 +263,8 @@ def write_large(form, a):
     return f"a.{form}"
 
 
-@pytest.mark.parametrize("form", ["npz", "mat", "mtx", "grm.sp"])
+@pytest.mark.sampled(3)
+@pytest.mark.parametrize("form", ["v73.mat", "npz", "mat", "mtx", "grm.sp"])
 def test_a_large_file_is_never_made_dense(form):
     """As a dense matrix it would take 12 GiB."""
     a = mesh(200)

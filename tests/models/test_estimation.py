@@ -53,13 +53,11 @@ def by_brute_force(covariance, start, seen):
     return np.exp(best.x), -best.fun / 2
 
 
-CASES = [
-    pytest.param(kind, cages, seed, marks=pytest.mark.wide if seed else ())
-    for kind, cages, seed in itertools.product(["exponential", "matern32", "matern52", "rbf"], [0, 0.5], range(6))
-]
-
-
-@pytest.mark.parametrize(("kind", "cages", "seed"), CASES)
+@pytest.mark.sampled(6)
+@pytest.mark.parametrize(
+    ("kind", "cages", "seed"),
+    list(itertools.product(["exponential", "matern32", "matern52", "rbf"], [0, 0.5], range(6))),
+)
 def test_the_range_and_the_variances(kind, cages, seed):
     points, seen, covariance, truth = field(seed, kind, cages=cages)
     stated = Stated(random=dict.fromkeys(seen.groups, Parameter()), fits_widths=True, has_widths=False)

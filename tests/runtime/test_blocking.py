@@ -21,6 +21,7 @@ def check_all(a, rng, **options):
     assert_close(bri_cli.solve(a, rhs, **options).result, inverse @ rhs)
 
 
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize("seed", range(18))
 def test_any_memory_and_threads(seed, tile, resident):
     rng = np.random.default_rng(seed)
@@ -31,6 +32,7 @@ def test_any_memory_and_threads(seed, tile, resident):
     check_all(np.asfortranarray(a) if seed % 2 else a, rng, threads=int(rng.integers(1, 6)))
 
 
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize("seed", range(18))
 def test_any_blocking(seed, tile, resident, monkeypatch):
     """Also those of a cluster, and those that a job with more memory left behind."""

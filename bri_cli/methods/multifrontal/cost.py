@@ -167,7 +167,8 @@ class Estimate:
         if needs.lasting or any(map(is_selected, needs.questions)):
             peaks.append(self.held_going_down + self.sizes.going_down(hermitian=self.definite) * itemsize)
         if any(isinstance(question, Whole) and not is_selected(question) for question in needs.questions):
-            peaks.append(self._solving(_ESTIMATING) + 16 * MIB)  # the check of the whole
+            checking = min(16 * MIB, 4 * needs.m**2 * itemsize)
+            peaks.append(self._solving(_ESTIMATING) + checking)
         return max(peaks)
 
     def _columns(self, question: Question) -> int:

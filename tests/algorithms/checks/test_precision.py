@@ -35,6 +35,7 @@ def stored(inverse, form):
     return save("n.npy", inverse.astype(form)) if "%" not in form else np.savetxt("n.txt", inverse, form) or "n.txt"
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize("form", ["f8", "f4", "%g", "%.6f", "%.10e"])
 @pytest.mark.parametrize("a", [spd(300), gaussian(300) / 17 + 2 * np.eye(300), (np.eye(300) + 1) / 2])
 def test_verify_holds_an_inverse_to_its_stored_precision(a, form):

@@ -1,5 +1,7 @@
 """The default engine against LAPACK, with tiles small enough that pivoting crosses them."""
 
+import functools
+
 import numpy as np
 import pytest
 import scipy.io
@@ -78,6 +80,7 @@ def test_tiles_large_enough_to_be_mapped_and_recycled(make, tile):
     assert ratio(a, bri_cli.invert(a).result) < 30
 
 
+@pytest.mark.sampled(4)
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("name", ["dense", "tridiagonal", "triangular", "sparse", "symmetric"])
 def test_mixed_units_are_not_singularity(name, seed, tile):
@@ -137,20 +140,22 @@ def test_a_matrix_one_short_of_full_rank_is_refused_in_any_units(seed, tile):
         bri_cli.invert(a * units)
 
 
-@pytest.mark.parametrize("m", [30, 70, 200])
+@pytest.mark.parametrize("m", [6, 10, 70, 200])
 @pytest.mark.parametrize("job", ["invert", "diag", "solve"])
-def test_wilkinsons_matrix_is_right_or_refused(m, job, tile):
-    tile(16)
+def test_wilkinsons_matrix_is_right_while_small_and_then_refused(m, job, tile):
+    """Elimination doubles its last column at each step, and so loses a bit for each row."""
+    tile(4 if m < 16 else 32)
     a = np.eye(m) - np.tril(np.ones((m, m)), -1)
     a[:, -1] = 1 + gaussian(m)[0] / 10
-    q, r = np.linalg.qr(a)  # stable here, unlike LU
-    exact, b = np.linalg.solve(r, q.T), gaussian(m)[1]
-    try:
-        found = getattr(bri_cli, job)(a, *[b] * (job == "solve")).result
-    except (CheckError, SingularError) as error:
-        assert error.status == 3
+    b = gaussian(m)[1]
+    run = functools.partial(getattr(bri_cli, job), a, *[b] * (job == "solve"))
+    if m > 16:
+        with pytest.raises((CheckError, SingularError)):
+            run()
     else:
-        assert_close(found, {"invert": exact, "diag": exact.diagonal(), "solve": exact @ b}[job], 1e-9)
+        q, r = np.linalg.qr(a)  # stable here, unlike LU
+        exact = np.linalg.solve(r, q.T)
+        assert_close(run().result, {"invert": exact, "diag": exact.diagonal(), "solve": exact @ b}[job], 1e-12)
 
 
 def test_rcond_is_lapacks_and_few_digits_warn(caplog):
@@ -202,6 +207,7 @@ def test_an_indefinite_matrix_is_not_for_cholesky(tile):
         bri_cli.invert(a, method="cholesky")
 
 
+@pytest.mark.sampled(4)
 @needs_data
 @pytest.mark.parametrize("path", sorted(DATA.glob("*.mtx.gz")), ids=lambda path: path.name)
 def test_public_matrices(path, tile):

@@ -9,6 +9,7 @@ import bri_cli
 from bri_cli import InputError
 
 
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize("seed", range(24))
 def test_parts_equal_slices_of_the_inverse(seed, tile):
     rng = np.random.default_rng(seed)
@@ -62,6 +63,7 @@ def test_a_bad_right_hand_side_is_named():
         bri_cli.solve(gaussian(5), np.array([1, 1, np.nan, 1, 1]))
 
 
+@pytest.mark.sampled(3)
 @needs_data
 @pytest.mark.parametrize(
     "path", [p for p in sorted(DATA.glob("*.mtx.gz")) if p.name[:4] not in ("gent", "cryg")], ids=lambda p: p.name

@@ -47,6 +47,7 @@ CASES = {
 }
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize("widest", [20, 1024])
 @pytest.mark.parametrize("name", CASES)
 def test_every_command(name, widest, tile, monkeypatch):
@@ -190,6 +191,7 @@ def cloud(layout, m, rng):
     return x[np.argsort(x[:, 0])] + 4e6 if layout == "sorted" else x
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize(
     ("layout", "kind", "sigma", "expected"),
     [
@@ -229,6 +231,7 @@ def hard_matrix(m, rng):
     return (a + a.T) / 2, 10**digits
 
 
+@pytest.mark.sampled(4)
 @pytest.mark.parametrize("first", range(2, 6))
 def test_every_column_at_every_small_order(first):
     """The first solution is small beside the others, whose rounding must not reach it."""

@@ -1,5 +1,6 @@
 """The fast product against the kernel's own entries."""
 
+import itertools
 import logging
 
 import numpy as np
@@ -35,11 +36,6 @@ LAYOUTS = {
     "a long range": lambda rng: (square(rng), 1e5),
     "all but the same": lambda rng: (1 + rng.integers(30, size=(N, 2)) * 2.0**-52, 1.0),
 }
-CASES = [
-    pytest.param(kind, layout, marks=() if (i + j) % 3 == 0 or layout == "square" else pytest.mark.wide)
-    for i, kind in enumerate(KINDS)
-    for j, layout in enumerate(LAYOUTS)
-]
 
 
 @pytest.fixture
@@ -49,7 +45,8 @@ def run():
     engine.close()
 
 
-@pytest.mark.parametrize(("kind", "layout"), CASES)
+@pytest.mark.sampled(3)
+@pytest.mark.parametrize(("layout", "kind"), list(itertools.product(LAYOUTS, KINDS)))
 def test_it_is_the_direct_sum(kind, layout, run, monkeypatch):
     monkeypatch.setattr(boxes, "_DIRECT", 30**2)  # so that few points make many levels
     monkeypatch.setattr(boxes, "_MOST_PAIRS", 100)

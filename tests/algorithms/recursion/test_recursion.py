@@ -64,6 +64,7 @@ def test_count_of_schur_complements(k, method):
     assert blocks.count == (4 ** (k - 1) - 1) // 3
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize("k", [2, 3, 4, 5])
 def test_paper_matches_numpy_on_every_block(k):
     a, b = gaussian(60), 60 // k
@@ -97,6 +98,7 @@ HOSTILE = {
 }
 
 
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize("method", ["bri", "bri-paper"])
 @pytest.mark.parametrize("k", [2, 4])
 @pytest.mark.parametrize("name", HOSTILE)
@@ -129,6 +131,7 @@ def test_a_small_last_pivot_never_gives_a_wrong_block(seed):
         assert_close(found, inverse[i * b : (i + 1) * b, -b:], 1e-6, scale=inverse)
 
 
+@pytest.mark.sampled(6)
 @pytest.mark.parametrize("k", range(2, 7))
 @pytest.mark.parametrize(
     "a",

@@ -15,6 +15,7 @@ def tables(use, count, seed, **kinds):
     return ((table(use, rng, **kinds), EVERY[i % len(EVERY)], rng) for i in range(count))
 
 
+@pytest.mark.sampled(2)
 def test_plain_tables_are_right_and_quiet(use, caplog):
     for given, container, _ in tables(use, 48, 0, values=("real", "counts"), ids=(None, "words", "id")):
         found = read(given, source := saved(given, container), caplog)
@@ -27,6 +28,7 @@ def test_no_table_is_silently_misread(use, caplog):
         assert found.is_right(given) or found.warnings, shown(source, found)
 
 
+@pytest.mark.sampled(3)
 def test_names_and_whole_values_change_nothing_in_silence(use, caplog):
     for given, container, rng in tables(use, 16, 2, values=("real",)):
         before = read(given, saved(given, container), caplog)
@@ -35,6 +37,7 @@ def test_names_and_whole_values_change_nothing_in_silence(use, caplog):
             assert after.warnings or after.is_right(other) == before.is_right(given), shown(source, after)
 
 
+@pytest.mark.sampled(4)
 def test_the_container_makes_no_difference(use, caplog):
     def plain(found):
         return [re.sub(r"t\.\S*[\w]|the DataFrame", "T", text) for text in found.warnings]
@@ -48,6 +51,7 @@ def test_the_container_makes_no_difference(use, caplog):
             assert plain(found) == plain(first), shown("t.csv", found)
 
 
+@pytest.mark.sampled(3)
 def test_the_summarys_options_repeat_the_result_quietly(use, caplog):
     for given, container, _ in tables(use, 32, 4):
         if (first := read(given, source := saved(given, container), caplog)).values is not None:

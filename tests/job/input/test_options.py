@@ -51,6 +51,7 @@ def cases():
 NAMES = "keep", "drop", "lower", "upper", "mean", "packed", "all", "linear", "gram", "some points", "columns"
 
 
+@pytest.mark.sampled(4)
 @pytest.mark.parametrize("method", ["auto", "lu", "cg"])
 @pytest.mark.parametrize("name", NAMES)
 def test_on_every_command(name, method, tile, caplog):

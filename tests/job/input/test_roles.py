@@ -213,6 +213,7 @@ def test_variances_and_files_that_do_not_fit_the_model():
         assert "holds an inverse" in said(predict(name, herd(), noise=1))
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize("ids", ["a{}", "{}"])
 def test_records_that_are_not_used_take_no_memory(ids):
     """The matrix's come last, and every record has a sire that it knows."""
