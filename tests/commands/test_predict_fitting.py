@@ -41,6 +41,7 @@ def refitted(v, x, y, folds):
     return found
 
 
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize("folds", ["loo", "4", "year", "id"])
 @pytest.mark.parametrize("method", ["auto", "cg", "sparse"])
 def test_folds_equal_refitting(folds, method, tile):

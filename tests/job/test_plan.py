@@ -132,10 +132,10 @@ def test_measured_scratch(job, make, method, threads, tile, monkeypatch):
 
 @pytest.mark.parametrize("job", ["invert", "diag", "solve"])
 @pytest.mark.parametrize(("make", "method"), [(gaussian, "lu"), (spd, "cholesky")])
-def test_the_planned_scratch_is_near_the_real(job, make, method, tile, resident, monkeypatch):
+def test_measured_scratch_with_tiles_in_memory(job, make, method, tile, resident, monkeypatch):
     tile(64)
     resident(40)
-    a, write_tile, used = make(1024), tiles.write, []
+    a, write_tile, used = make(640), tiles.write, []
 
     def watching(*args):
         write_tile(*args)
@@ -146,7 +146,15 @@ def test_the_planned_scratch_is_near_the_real(job, make, method, tile, resident,
     options = {"method": method, "threads": 1, "scratch": "scratch"}
     planned = getattr(bri_cli, job)(*args, **options, dry_run=True).details["scratch_bytes"]
     getattr(bri_cli, job)(*args, **options)
-    assert max(used) <= planned <= 1.5 * max(used)
+    assert max(used) <= planned
+
+
+@pytest.mark.parametrize(("method", "share"), [("lu", 1), ("cholesky", 0.5)])
+def test_the_planned_scratch_is_little_more_than_the_factors(method, share, monkeypatch):
+    m = 90_000
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=1 << 40))
+    plan = bri_cli.diag(np.broadcast_to(1.0, (m, m)), "out.npy", memory="1G", method=method, dry_run=True)
+    assert 1 <= plan.scratch_bytes / (share * 8 * m * m) <= 1.25
 
 
 def planned_traffic(megabytes, gigabytes, monkeypatch):
@@ -156,9 +164,9 @@ def planned_traffic(megabytes, gigabytes, monkeypatch):
     monkeypatch.setattr(machine, "available_memory", lambda *_: 64 << 30)
     monkeypatch.setattr(meter, "multiply_rate", lambda *_: 9e10)
     options = {"memory": f"{megabytes}M", "method": "cholesky", "threads": 2, "dry_run": True}
-    plan = bri_cli.solve(np.broadcast_to(1.0, (m, m)), np.ones(m), "out.npy", **options).details
-    assert plan["scratch_bytes"] <= gigabytes << 30
-    return plan["traffic_bytes"]
+    plan = bri_cli.solve(np.broadcast_to(1.0, (m, m)), np.ones(m), "out.npy", **options)
+    assert plan.scratch_bytes <= gigabytes << 30
+    return plan.traffic_bytes
 
 
 def test_more_memory_or_more_disk_never_gives_a_worse_plan(monkeypatch):

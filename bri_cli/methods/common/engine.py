@@ -125,6 +125,7 @@ class Engine:
             self.remote_traffic = self.remote_traffic + remote.close()
         self.local.close()
         self.checkpoints.close()
+        self.checkpoints.may_grow_by = lambda count: True  # a cycle of references would keep the input open
         self.workspace.let_go()
         self.resident.clear()
         self.resident.trim()

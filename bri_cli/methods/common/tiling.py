@@ -129,13 +129,17 @@ class Choice:
         if not self.lacking(roomiest):
             return roomiest
 
+        leanest = min(holding(min(most, _FEWEST_SHARED)), holding(0), key=self.lacking)
+        if self.lacking(leanest):
+            return leanest
+
         # A checkpoint of the tiles in memory takes disk, so fewer of them may do. The search does not depend on the
         # budget, so that a larger one never ends with fewer.
         too_many = bisect_left(range(everything), True, _FEWEST_SHARED, key=lambda x: self.lacking(holding(x)) > 0)
         for capacity in range(min(most, too_many - 1), _FEWEST_SHARED - 1, -1):
             if not self.lacking(holding(capacity)):
                 return holding(capacity)
-        return min(holding(min(most, _FEWEST_SHARED)), holding(0), key=self.lacking)
+        return leanest
 
     def _seconds(self, tiling: Tiling) -> float:
         """For a general inverse on the nominal machine."""

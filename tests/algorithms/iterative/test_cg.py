@@ -102,7 +102,12 @@ def test_no_convergence_ends(monkeypatch):
 
 def test_the_result_is_checked_against_the_matrix(monkeypatch):
     multiply = Operator.multiply
-    monkeypatch.setattr(Operator, "multiply", lambda self, p, out: (multiply(self, p, out), out.__imul__(1 + 1e-5)))
+
+    def spoiled(self, p, out, **how):
+        multiply(self, p, out, **how)
+        out *= 1 + 1e-5
+
+    monkeypatch.setattr(Operator, "multiply", spoiled)
     with pytest.raises(CheckError, match="against the input"):
         bri_cli.block(spd(60), 0, 1, method="cg")
 
