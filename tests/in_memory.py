@@ -41,7 +41,7 @@ class System:
     def solve(self, b):
         return scipy.linalg.cho_solve(self.factor, b), Verdict(0.0, 1e-6)
 
-    def forms(self, b):
+    def forms(self, b, rough=False):
         columns = entries(b)
         return (columns * self.solve(columns)[0]).sum(axis=0)
 

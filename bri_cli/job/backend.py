@@ -35,9 +35,9 @@ class _System:
     def solve(self, b: Array) -> tuple[Array, Verdict]:
         return self.solver.times(b)
 
-    def forms(self, b: Matrix) -> Array:
+    def forms(self, b: Matrix, *, rough: bool = False) -> Array:
         forms = Held(np.zeros((b.shape[1], 1)))
-        self.solver.answer(Forms(b), Target(forms))
+        self.solver.answer(Forms(b, rough), Target(forms))
         return forms.values[:, 0]
 
     def diagonal_blocks(self, edges: Array) -> tuple[Matrix, Verdict]:

@@ -83,8 +83,7 @@ class Iterated(Solver):
     def _preconditioner(self, diagonal: Array) -> cg.Preconditioner | None:
         room = self.room
         rank = min(room.rank, self.m // 4)
-        spare = room.spare - room.vectors * self.m * self.dtype.itemsize
-        from_neighbours = neighbours.if_better(self.h, rank, spare, room.threads)
+        from_neighbours = neighbours.if_better(self.h, rank, room.spare, room.vectors, room.threads)
         if from_neighbours or not rank:
             return from_neighbours
 

@@ -20,8 +20,8 @@ class System(Protocol):
     def solve(self, b: Array) -> tuple[Array, Verdict]:
         """V⁻¹·B"""
 
-    def forms(self, b: Matrix) -> Array:
-        """bᵀ·V⁻¹·b for each column b."""
+    def forms(self, b: Matrix, *, rough: bool = False) -> Array:
+        """bᵀ·V⁻¹·b for each column b. If `rough`, an iteration may stop at about eight digits."""
 
     def diagonal_blocks(self, edges: Array) -> tuple[Matrix, Verdict]:
         """The blocks of V⁻¹ between these `edges`, one under another. After this only `facts` may be asked."""

@@ -86,8 +86,8 @@ class Predictor:
         points = of_records(points_of(model.matrix), model.observations)
         return LocalForms(model.backend, points, model.fitted.ratio / model.observations.weights)
 
-    def _exact_forms(self, rows: Array) -> Array:
-        return self.model.fitted.system.forms(self._cross(rows).T)
+    def _exact_forms(self, rows: Array, *, rough: bool = False) -> Array:
+        return self.model.fitted.system.forms(self._cross(rows).T, rough=rough)
 
     def _variances(self, rows: Array, x: Array, seen: Array) -> dict[str, Array]:
         fitted = self.model.fitted
@@ -125,7 +125,7 @@ class Predictor:
         ranks = np.unique(np.linspace(0, len(rows) - 1, CHECKED).astype(int))
         chosen = np.sort(np.argsort(approximate)[ranks])
 
-        exact = prior[chosen] - self._exact_forms(rows[chosen])
+        exact = prior[chosen] - self._exact_forms(rows[chosen], rough=True)
         return float((np.abs(approximate[chosen] - exact) / np.maximum(exact, _ROUNDING * prior[chosen])).max())
 
 

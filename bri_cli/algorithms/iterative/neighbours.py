@@ -116,9 +116,13 @@ def _wanted(matrix: Matrix, kind: str) -> int:
     return min(_MOST, max(2 * _FEWEST, matrix.shape[0] // 300))
 
 
-def _bytes(m: int, count: int, threads: int) -> int:
-    applying = 24 * (m if m > _LONG else m * _VECTORS)
-    return _LIBRARIES + threads * max(_A_THREAD, applying) + m * (_POINT + _ENTRY * (count + 1))
+def _bytes(matrix: Matrix, count: int, vectors: int, threads: int) -> int:
+    """With `count` neighbours. It is applied between passes, and so can use what their threads have freed."""
+    m = matrix.shape[0]
+    a_thread = max(_A_THREAD, 24 * (m if m > _LONG else m * _VECTORS))
+    applying = 8 * vectors * m + threads * a_thread
+    freed = threads * matrix.product_cost(1).memory_a_thread
+    return _LIBRARIES + max(0, applying - freed) + m * (_POINT + _ENTRY * (count + 1))
 
 
 def room(matrix: Matrix, vectors: int, threads: int) -> tuple[int, int]:
@@ -126,16 +130,14 @@ def room(matrix: Matrix, vectors: int, threads: int) -> tuple[int, int]:
     points = _points(matrix)
     if not points:
         return 0, 0
-    m = matrix.shape[0]
-    product = 8 * vectors * m
-    return _bytes(m, _FEWEST, threads) + product, _bytes(m, _wanted(matrix, points.kind), threads) + product
+    return _bytes(matrix, _FEWEST, vectors, threads), _bytes(matrix, _wanted(matrix, points.kind), vectors, threads)
 
 
-def if_better(h: Operator, rank: int, spare: int, threads: int) -> Neighbours | None:
+def if_better(h: Operator, rank: int, spare: int, vectors: int, threads: int) -> Neighbours | None:
     """None if it does not fit in `spare` bytes, or if a Nyström preconditioner of this `rank` would be as good."""
     m = h.grid.m
     points = _points(h.matrix)
-    fitting = (spare - _bytes(m, 0, threads)) // (_ENTRY * m)
+    fitting = (spare - _bytes(h.matrix, 0, vectors, threads)) // (_ENTRY * m)
     if not points or fitting < _FEWEST:
         return None
 

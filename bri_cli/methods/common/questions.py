@@ -70,6 +70,7 @@ class Forms:
     """bᵀ·N·b for each column b of a real B, as a column."""
 
     rhs: Matrix
+    rough: bool = False  # about eight digits will do
 
 
 @dataclass(frozen=True)

@@ -27,6 +27,7 @@ from bri_cli.slabs import bands, widened
 
 TOLERANCE = 1e-10  # of a residual, where a method stops short of the working precision
 _UNIT_TOLERANCE = 1e-9  # for columns of the identity, whose solutions are large beside their residuals
+_ROUGH_TOLERANCE = 1e-5  # the error of bᵀ·x is of the order of its square
 
 
 @dataclass(frozen=True)
@@ -149,7 +150,8 @@ class Solver:
             sums = sum(np.einsum("ij,ji->j", b, x[:, rows]) for rows, b in group.rhs.slabs(widened(x.dtype)))
             out.write(columns.start, 0, np.reshape(sums, (-1, 1)))
 
-        return self._in_groups(Group(question.rhs), write, target)
+        tolerance = _ROUGH_TOLERANCE if question.rough else TOLERANCE
+        return self._in_groups(Group(question.rhs, tolerance), write, target)
 
     def _as_columns(self, everything: Group, rows: Array, target: Target) -> Verdict:
         def write(out: Receipt, columns: slice, group: Group, x: Array) -> None:

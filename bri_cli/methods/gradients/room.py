@@ -54,9 +54,11 @@ class Budget:
     def _fixed(self, threads: int, tile: int) -> int:
         """All but the vectors. A thread holds one tile, and two more to compare a pair."""
         footprint = replace(self.needs.footprint, reader=0)
-        if self._matrix.has_own_product and self._matrix.hermitian:  # it is never surveyed
+        slot = touched = footprint.slot_size(tile)
+        if self._matrix.has_own_product and self._matrix.hermitian:  # it is never surveyed, nor read by whole rows
             footprint = replace(footprint, vectors=_UNSURVEYED, thread_vectors=0)
-        unused_tiles = (TILES_A_TASK - 3) * footprint.slot_size(tile) * footprint.itemsize
+            touched = tile * tile
+        unused_tiles = (TILES_A_TASK * slot - 3 * touched) * footprint.itemsize
         each = self.needs.decoder_bytes + packing_bytes(WIDEST, footprint.itemsize) // 2 - unused_tiles
         return footprint.peak(tile, threads) + threads * (each + self._matrix.product_cost(1).memory_a_thread)
 
