@@ -89,6 +89,7 @@ def test_a_gaussian_process_is_scikit_learns():
     assert_close(found[:, 0], mean, 1e-5), assert_close(found[:, 2], deviation**2, 1e-5)
 
 
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize("seed", range(6))
 def test_reml_is_the_dense_one(seed, tile):
     tile(97)

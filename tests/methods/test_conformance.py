@@ -65,7 +65,7 @@ def test_a_refusal_names_methods_that_can(method, name):
     assert "use auto, lu" in bri(*posed(method, name, 6)[0], status=2).stderr
 
 
-@pytest.mark.sampled(6)
+@pytest.mark.sampled(9)
 @every_pair
 def test_a_matrix_larger_than_the_room_stays_within_the_bound(method, name):
     """A single copy of the matrix, beside the interpreter, would break the bound. The recursion holds k + 4 blocks."""
@@ -84,7 +84,7 @@ def test_a_matrix_larger_than_the_room_stays_within_the_bound(method, name):
     assert "bri" in method or found["memory_bound_bytes"] - WINE * MIB < BASE + a.nbytes
 
 
-@pytest.mark.sampled(3)
+@pytest.mark.sampled(5)
 @every_pair
 def test_a_kill_and_a_rerun_and_a_damaged_partial_output(method, name, tile, monkeypatch):
     tile(20)

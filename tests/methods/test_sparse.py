@@ -39,7 +39,7 @@ def inverse_of(a):
     return inverse * units, np.abs(inverse).max() * units
 
 
-@pytest.mark.sampled(5)
+@pytest.mark.sampled(7)
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("graph", GRAPHS)
 def test_every_question(graph, kind):
@@ -323,6 +323,7 @@ def test_predict_and_inverse_keep_it_sparse():
         assert_close(n.diagonal(), np.linalg.inv(a.toarray()).diagonal())
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize("kind", ["definite", "indefinite"])
 @pytest.mark.parametrize("damaged", [False, True])
 def test_an_elimination_continues_from_its_last_checkpoint(kind, damaged, monkeypatch):

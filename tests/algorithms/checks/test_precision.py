@@ -65,6 +65,7 @@ HARD = {
 }
 
 
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize("name", HARD)
 def test_verify_accepts_what_invert_publishes(name):
     a, published = HARD[name], 0

@@ -50,6 +50,7 @@ FAMILIES = {
 }
 
 
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize("order", [5, 16, M])
 @pytest.mark.parametrize("name", FAMILIES)
 def test_lapacks_ratio_and_determinant(name, order, tile):

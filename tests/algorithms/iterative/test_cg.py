@@ -160,6 +160,7 @@ def test_lssvm_gives_the_default_methods_predictions(kind, folds):
     assert_close(pandas.read_csv("b.csv").score, pandas.read_csv("a.csv").score, 1e-8)
 
 
+@pytest.mark.wide
 @needs_data
 def test_lssvm_on_the_phoneme_data():
     command = "lssvm", DATA / "phoneme.csv", "--gamma", 10, "--sigma", 1, "--folds", 3

@@ -37,6 +37,7 @@ CASES = {
 }
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize("name", CASES)
 def test_every_command(name, tile, caplog):
     tile(16)

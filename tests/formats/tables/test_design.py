@@ -22,6 +22,7 @@ def test_plain_tables_are_right_and_quiet(use, caplog):
         assert found.is_right(given) and not found.warnings, shown(source, found)
 
 
+@pytest.mark.sampled(2)
 def test_no_table_is_silently_misread(use, caplog):
     for given, container, _ in tables(use, 48, 1):
         found = read(given, source := saved(given, container), caplog)

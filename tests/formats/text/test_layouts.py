@@ -96,7 +96,7 @@ def text(lines, separator=",", end="\n"):
     return "".join(separator.join(line) + end for line in lines)
 
 
-@pytest.mark.sampled(3)
+@pytest.mark.sampled(4)
 @pytest.mark.parametrize("use", USES)
 def test_no_layout_is_silently_misread(use, caplog):
     rng, found, wrong = np.random.default_rng(USES.index(use)), Counter(), []

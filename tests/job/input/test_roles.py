@@ -47,6 +47,7 @@ def fit(data, **options):
     return predict(G, data, **{"labels": IDS["words"], "target": "y", "noise": 1} | options)
 
 
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize("container", CONTAINERS)
 @pytest.mark.parametrize("kind", IDS)
 @pytest.mark.parametrize("order", [["calf", "dam", "y"], ["dam", "calf", "y"], ["y", "dam", "calf"]])
