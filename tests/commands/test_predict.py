@@ -6,7 +6,7 @@ import numpy as np
 import pandas
 import pytest
 from strikes import interrupted
-from support import MIB, WINE, assert_close, bri, gaussian, kernel, listing, load, measured, report, save, spd
+from support import MIB, MKL, WINE, assert_close, bri, gaussian, kernel, listing, load, measured, report, save, spd
 from textbook import awkward, best_likelihood, dense_reml, simulated, textbook
 
 import bri_cli
@@ -201,7 +201,7 @@ def test_a_grid_larger_than_memory_streams():
     grid = save("grid.npy", np.resize(x, (8_000_000, 2)))
     command = "predict", save("x.npy", x), save("y.npy", x[:, 0]), "out.npy", "--kernel=rbf", "--sigma=1", "--noise=1"
     assert report(*command, "--at", grid, "--dry-run")["output_bytes"] > 110 * MIB
-    assert measured(*command, "--at", grid, "--memory", f"{100 + WINE}M")[0] <= (100 + WINE) * MIB
+    assert measured(*command, "--at", grid, "--memory", f"{100 + WINE + MKL}M")[0] <= (100 + WINE + MKL) * MIB
     assert_close(np.load("out.npy", "r")[-8:], bri_cli.predict(x, x[:, 0], kernel="rbf", sigma=1, noise=1).result[:8])
 
 

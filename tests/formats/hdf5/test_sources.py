@@ -8,7 +8,7 @@ import netCDF4
 import numpy as np
 import pytest
 import zarr
-from support import MIB, WINE, assert_close, bri, gaussian, load, measured, save, spd
+from support import MIB, MKL, WINE, assert_close, bri, gaussian, load, measured, save, spd
 
 import bri_cli
 from bri_cli import InputError
@@ -67,8 +67,8 @@ def test_a_virtual_dataset_stays_within_its_memory():
     a = gaussian(2400)
     parts = [save(f"p{i}.h5", x, chunks=(100, 600), compression="lzf") for i, x in enumerate(np.split(a, 24))]
     assert (
-        measured("diag", virtual("v.h5", parts, a.shape), "-o", "out.npy", "--memory", f"{100 + WINE}M")[0]
-        <= (100 + WINE) * MIB
+        measured("diag", virtual("v.h5", parts, a.shape), "-o", "out.npy", "--memory", f"{100 + WINE + MKL}M")[0]
+        <= (100 + WINE + MKL) * MIB
     )
     assert_close(np.load("out.npy"), np.linalg.inv(a).diagonal(), 1e-8)
 
