@@ -19,10 +19,11 @@ import numpy as np
 from measure import table
 
 import bri_cli
-from bri_cli.algorithms.checks import inverses, survey
+from bri_cli.algorithms.checks import inverses
 from bri_cli.algorithms.factorization import lu, substitution
 from bri_cli.algorithms.factorization.factors import Factors
 from bri_cli.algorithms.inverse import whole
+from bri_cli.matrices import survey
 from bri_cli.matrices.grid import Grid
 from bri_cli.matrices.scaling import Scaling
 from bri_cli.methods.common import tiling as layouts
