@@ -10,9 +10,11 @@ from bri_cli.blas import Array
 from bri_cli.matrices import radial
 from bri_cli.matrices.kernel import Points
 from bri_cli.slabs import spans
+from bri_cli.units import MIB
 
 BATCH = 1 << 16  # entries of the small systems that are solved at once
 JITTER = 1e-12  # for each point of a small system: the least ridge, with which it can be solved
+LIBRARIES = 25 * MIB  # SciPy's trees, and the sparse arrays that come with them
 _ROWS = 1024  # points in a task
 Each = Callable[[Callable[[slice], None], list[slice]], None]  # does the work for each part, on all threads
 

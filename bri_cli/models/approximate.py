@@ -12,10 +12,8 @@ from bri_cli.matrices.matrix import Matrix
 from bri_cli.models.backend import Backend
 from bri_cli.models.blup import Design
 from bri_cli.models.fitting import Observations
-from bri_cli.units import MIB
 
 TO_FIT, TO_PREDICT = 20, 60  # neighbours
-LIBRARIES = 25 * MIB  # SciPy's trees
 _NUDGE = 1e-5  # of a width's logarithm
 
 

@@ -24,7 +24,7 @@ from bri_cli.units import MIB
 
 _DIMENSIONS, _LEAST_ORDER = 5, 500
 _FEWEST, _MOST = 15, 100  # neighbours
-_LIBRARIES, _A_THREAD = 25 * MIB, 5 * MIB  # SciPy's trees and sparse arrays; a task's small systems
+_A_THREAD = 5 * MIB  # a task's small systems
 _ENTRY = 12  # bytes of G
 _POINT = 24  # bytes, beside those of the iteration's vectors, whose room the search for neighbours uses first
 _LONG, _VECTORS = 50_000, 4  # below that order, so many vectors are multiplied by G at once
@@ -122,7 +122,7 @@ def _bytes(matrix: Matrix, count: int, vectors: int, threads: int) -> int:
     a_thread = max(_A_THREAD, 24 * (m if m > _LONG else m * _VECTORS))
     applying = 8 * vectors * m + threads * a_thread
     freed = threads * matrix.product_cost(1).memory_a_thread
-    return _LIBRARIES + max(0, applying - freed) + m * (_POINT + _ENTRY * (count + 1))
+    return nearest.LIBRARIES + max(0, applying - freed) + m * (_POINT + _ENTRY * (count + 1))
 
 
 def room(matrix: Matrix, vectors: int, threads: int) -> tuple[int, int]:

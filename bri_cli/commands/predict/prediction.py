@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from bri_cli.algorithms import nearest
 from bri_cli.algorithms.multipole.summation import with_fast_product
 from bri_cli.blas import Array
 from bri_cli.commands.predict import figures
@@ -205,7 +206,7 @@ class Prediction:
         p = len(self.records.names)
         numbers = (4 * self.problem.m + 4 * n + 8 * ROWS) * (p + 2)  # for the rows, the records, and a chunk
         if self.stated.approximate:  # the neighbours, and the terms of the likelihood
-            numbers += n * (approximate.TO_FIT // 2 + 6 * (p + 4)) + approximate.LIBRARIES // 8
+            numbers += n * (approximate.TO_FIT // 2 + 6 * (p + 4)) + nearest.LIBRARIES // 8
         elif self._factorizations > 1:
             numbers += 6 * n * (curves.COLUMNS if self.stated.is_one_ratio else covariance.PROBES)
         if self.options.get("method") == "cg":  # whose own room serves for a product

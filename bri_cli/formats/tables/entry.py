@@ -61,7 +61,10 @@ def _halved(table: Table, layout: Layout, source: Source, reading: Reading) -> S
 
     side = layout.triangle
     if side:
-        is_one_short = len(id_files.read(ids)) == source.shape[0] + 1 if ids else _NO_DIAGONAL.fullmatch(name)
+        if ids:
+            is_one_short = len(id_files.read(ids)) == source.shape[0] + 1
+        else:
+            is_one_short = bool(_NO_DIAGONAL.fullmatch(name))
         if is_one_short:
             raise lacks_diagonal(name)
     elif not table.typed and (is_plinks or (ids and not stated)) and _is_padded_with_zeros(table, layout):

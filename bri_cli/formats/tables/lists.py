@@ -244,7 +244,8 @@ class Listed(Storage):
             return
 
         settle = "say which with --symmetric lower or none"
-        if self.mirrored and above + below and not (stated or is_whole_triangle or self.named):
+        is_plainly_half = stated or is_whole_triangle or self.named
+        if self.mirrored and above + below and not is_plainly_half:
             self.reading.decide(Ground.ASSUMED, f"{name} lists entries on one side only, which are mirrored", settle)
         elif has_lone_pairs and not (self.mirrored or stated):
             self.reading.decide(Ground.DEFAULT, f"{name} is not mirrored", settle, "lists some pairs in one order only")
