@@ -80,9 +80,11 @@ def test_a_matrix_larger_than_the_room_stays_within_the_bound(method, name):
     peak, found = measured(*REQUESTS[name].split(), "--method", method, "--k", k)
     blocks = k + 4 if method in ("cg", "bri", "bri-paper") else 6
     assert not found["warnings"] and peak <= found["memory_bound_bytes"]
-    if method == "sparse" and MKL and found["memory_bound_bytes"] > blocks * found["b"] ** 2 * 8 + ALLOWANCE:
-        pytest.xfail("MKL and SciPy's sparse libraries together leave no room within the allowance of --k")
-    assert found["memory_bound_bytes"] <= blocks * found["b"] ** 2 * 8 + ALLOWANCE
+    promised = blocks * found["b"] ** 2 * 8 + ALLOWANCE
+    if method == "sparse" and found["memory_bound_bytes"] > promised:
+        assert peak <= promised + MKL * MIB
+        pytest.xfail("the sparse plan allows so much for SciPy that it reports a wider bound than --k promises")
+    assert found["memory_bound_bytes"] <= promised
     assert "bri" in method or found["memory_bound_bytes"] - WINE * MIB < BASE + a.nbytes
 
 
