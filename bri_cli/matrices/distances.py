@@ -7,6 +7,7 @@ import math
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -39,41 +40,71 @@ def _gap(x: Array, y: Array, widths: Array) -> Array:
     return np.asarray((x - y) / widths, float)
 
 
-def by_differences(kind: str, widths: Array, x: Array, y: Array, out: Array) -> None:
-    """out ← k(x_i, y_j)"""
-    height, width = out.shape
-    # Dividing by a power of two is exact, so only σ's fraction is left until after the subtraction.
-    fractions, powers = np.frexp(widths)
-    left = np.ascontiguousarray(np.ldexp(x, -powers).T, float)
-    right = np.ascontiguousarray(np.ldexp(y, -powers).T, float)
-    reach = np.maximum(left.max(axis=1) - right.min(axis=1), right.max(axis=1) - left.min(axis=1))
-    farthest = float(np.linalg.norm(reach / fractions))
-    is_plain = x.dtype == y.dtype == float and np.isfinite(farthest)
+class Differences:
+    """The kernel between the points `x` and `y`, in up to three dimensions."""
 
-    def subtract(rows: slice, axis: int, gap: Array) -> None:
-        """In units of the first coordinate's power of two."""
-        if not is_plain:
-            gap[...] = fractions[0] * _gap(x[rows, axis, None], y[:, axis], widths[axis : axis + 1])
+    def __init__(self, kind: str, widths: Array, x: Array, y: Array) -> None:
+        self.kind = kind
+        self.widths = widths
+        self.x = x
+        self.y = y
+
+        # Dividing by a power of two is exact, so only σ's fraction is left until after the subtraction.
+        self.fractions, powers = np.frexp(widths)
+        self.left = left = np.ldexp(np.ascontiguousarray(x.T, float), -powers[:, None])
+        self.right = right = np.ldexp(np.ascontiguousarray(y.T, float), -powers[:, None])
+        reach = np.maximum(left.max(axis=1) - right.min(axis=1), right.max(axis=1) - left.min(axis=1))
+        farthest = float(np.linalg.norm(reach / self.fractions))
+        self.is_plain = x.dtype == y.dtype == float and math.isfinite(farthest)
+        self.farthest = farthest if self.is_plain else math.inf
+
+    def _subtract(self, rows: slice, columns: slice, gaps: Array) -> None:
+        """Along each axis, in units of its σ's power of two."""
+        if self.is_plain:
+            np.subtract(self.left[:, rows, None], self.right[:, None, columns], out=gaps)
             return
-        np.subtract(left[axis, rows, None], right[axis], out=gap)
-        if fractions[axis] != fractions[0]:
-            gap *= fractions[0] / fractions[axis]
+        for axis, gap in enumerate(gaps):
+            in_widths = _gap(self.x[rows, axis, None], self.y[columns, axis], self.widths[axis : axis + 1])
+            gap[...] = self.fractions[axis] * in_widths
 
-    step = max(1, _PIECE // width)
-    in_place = out.dtype == float and out.flags.c_contiguous
-    room = _room((1 + radial.SPARES, min(step, height), width))
-    for rows in spans(0, height, step):
-        spares = room[:, : rows.stop - rows.start]
-        squares = out[rows] if in_place else spares[0]
-        subtract(rows, 0, squares)
-        np.square(squares, out=squares)
-        for axis in range(1, len(widths)):
-            subtract(rows, axis, spares[1])
-            squares += np.square(spares[1], out=spares[1])
+    def _evaluate(self, room: Array, out: Array) -> None:
+        """out ← the kernel, from the gaps at the start of `room`, which is used up. `out` may be the first of them."""
+        gaps = room[: len(self.widths)]
+        for gap, fraction in zip(gaps[1:], self.fractions[1:]):
+            if fraction != self.fractions[0]:
+                gap *= self.fractions[0] / fraction
 
-        radial.evaluate(kind, squares, fractions[0] ** -2, spares[1:], farthest if is_plain else np.inf)
-        if not in_place:
-            out[rows] = squares
+        np.square(gaps[0], out=out)
+        for gap in gaps[1:]:
+            out += np.square(gap, out=gap)
+        radial.evaluate(self.kind, out, self.fractions[0] ** -2, room[1:], self.farthest)
+
+    def fill(self, out: Array) -> None:
+        """out ← k(x_i, y_j)"""
+        height, width = out.shape
+        in_place = out.dtype == float and out.flags.c_contiguous
+        for rows in spans(0, height, max(1, _PIECE // width)):
+            room = _room((1 + radial.SPARES, rows.stop - rows.start, width))
+            self._subtract(rows, slice(None), room[: len(self.widths)])
+            self._evaluate(room, out[rows] if in_place else room[0])
+            if not in_place:
+                out[rows] = room[0]
+
+    def pieces(self, places: Sequence[tuple[slice, slice]]) -> list[Array]:
+        """The entries in these rows and columns. They last until this thread computes others.
+
+        Small pieces are evaluated together, since threads that make many short calls mostly wait for the GIL.
+        """
+        shapes = [(rows.stop - rows.start, columns.stop - columns.start) for rows, columns in places]
+        edges = [0, *accumulate(map(math.prod, shapes))]
+        room = _room((1 + radial.SPARES, edges[-1]))
+        found = []
+        for (rows, columns), shape, (start, stop) in zip(places, shapes, pairwise(edges)):
+            gaps = room[: len(self.widths), start:stop].reshape(-1, *shape)
+            self._subtract(rows, columns, gaps)
+            found.append(gaps[0])
+        self._evaluate(room, room[0])
+        return found
 
 
 @dataclass(frozen=True)

@@ -19,13 +19,17 @@ from bri_cli.units import MIB
 log = logging.getLogger("bri")
 
 _AT_ONCE = 16  # vectors
+_AT_NODES = 1 << 18  # points times vectors, whose weights are held at the nodes of the boxes
 _CHECKED = 16  # entries of each product, other ones each time
 _TOLERANCE = 2e-11  # of the sum of a vector's magnitudes; so much may the worst entry be off
 # Of one core, for a point: in each sum, and for each vector of it. And for an operation of the plain product.
 _POINT_SECONDS = 4e-6
-_VECTOR_SECONDS = 1.5e-6
+_VECTOR_SECONDS = 1.2e-6
 _FLOP_SECONDS = 2.5e-11
 _FEWEST_POINTS = 2000
+_POINT_BYTES = 40  # a point in the order of its box, and its share of the pairs of boxes
+_NODE_BYTES = 60  # a point's share of the nodes, for one vector
+_ENTRY_BYTES = 80  # a thread's temporaries, for each entry that it computes at once
 
 
 class Summation(Protocol):
@@ -35,6 +39,16 @@ class Summation(Protocol):
 
 # Is given the kind, σ, the sources, and the targets unless they are the same. None if it cannot take those points.
 Prepare = Callable[[str, Array, Array, Array | None], Summation | None]
+
+
+def vectors_at_nodes(points: int) -> int:
+    """How many go through the boxes together. That saves time if the points are few, and costs memory if not."""
+    return max(1, _AT_NODES // points)
+
+
+def entries_at_once(points: int) -> int:
+    """How many a thread computes together. More are faster, but a small job may have little memory."""
+    return min(max(2 * points, 1 << 14), 1 << 17)
 
 
 def _coordinates(points: Matrix) -> Array:
@@ -65,9 +79,10 @@ class FastKernel(Kernel):
     def _fast_cost(self, columns: int) -> ProductCost:
         points = sum(self.shape) if self.others else self.shape[0]
         each = _POINT_SECONDS * -(-columns // _AT_ONCE) + _VECTOR_SECONDS * columns
-        # The points in their order, and the vectors in that. Each thread has the expansions of one vector.
-        held = 4 * MIB + points * (48 + 16 * min(columns, _AT_ONCE))
-        return ProductCost(0, points * each, held, 4 * MIB + 90 * points)
+        vectors = min(columns, _AT_ONCE)
+        a_point = _POINT_BYTES + 16 * vectors + _NODE_BYTES * min(vectors, vectors_at_nodes(points))
+        a_thread = 3 * MIB + _ENTRY_BYTES * entries_at_once(points)
+        return ProductCost(0, points * each, 4 * MIB + points * a_point, a_thread)
 
     def is_faster(self, columns: int) -> bool:
         plain = self.plain.product_cost(columns)

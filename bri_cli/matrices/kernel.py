@@ -161,7 +161,7 @@ class Kernel(Matrix):
         if self.kind == "linear":
             self._inner_products(row, column, out)
         elif self.points.shape[1] <= _SPATIAL:
-            distances.by_differences(self.kind, self._widths, *pair(self._groups[0]), out)
+            distances.Differences(self.kind, self._widths, *pair(self._groups[0])).fill(out)
         else:
             distances.by_products(self.kind, self._widths, pair, self._groups, out)
 

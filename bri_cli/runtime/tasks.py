@@ -47,6 +47,7 @@ class Phase:
 
 
 Run = Callable[[Phase], None]
+Each = Callable[[Callable[[slice], None], list[slice]], None]  # `for_each`, with its run and its name given
 
 
 def bundled(steps: Callable[[], Steps]) -> list[Step]:

@@ -23,6 +23,14 @@ def joined(ranges: Array) -> Array:
     return np.asarray(np.arange(counts.sum()) + np.repeat(ranges[:, 1] - np.cumsum(counts), counts))
 
 
+def cut(ranges: Array, size: int) -> tuple[Array, Array]:
+    """Into pieces of at most this `size`. Returns which range each piece is of, and its own start and stop."""
+    counts = -(-(ranges[:, 1] - ranges[:, 0]) // size)
+    wholes = np.repeat(np.arange(len(ranges)), counts)
+    starts = ranges[wholes, 0] + size * joined(np.column_stack([0 * counts, counts]))
+    return wholes, np.column_stack([starts, np.minimum(starts + size, ranges[wholes, 1])])
+
+
 class Cloud:
     """Distinct points, which the halving sorts so that those of each box adjoin."""
 
@@ -73,12 +81,17 @@ class Level:
     parents: Array
     corners: Array  # which quarter of its parent each box is
     is_leaf: Array
-    far: dict[Offset, tuple[Array, Array]]  # the targets' and the sources' boxes of the smooth pairs
+    far: dict[Offset, tuple[Array, Array]]  # the targets' and the sources' boxes of the smooth pairs, by target
 
     @classmethod
     def of(cls, size: float, centres: Array, sources: Array, targets: Array, quarters: Array) -> "Level":
         """`quarters` are four times each box's parent, plus its corner."""
         return cls(size, centres, sources, targets, quarters // 4, quarters % 4, np.ones(len(centres), bool), {})
+
+    @property
+    def halved(self) -> Array:
+        """The boxes that are no leaves."""
+        return np.flatnonzero(~self.is_leaf)
 
 
 class Boxes:
@@ -95,7 +108,7 @@ class Boxes:
         """Drop those that are negligible, and note those that are smooth. Returns the others."""
         steps = np.rint((level.centres[pairs[:, 0]] - level.centres[pairs[:, 1]]) / level.size)
         offsets, numbers = np.unique(steps.view(complex).ravel(), return_inverse=True)
-        groups = np.split(pairs[np.argsort(numbers, kind="stable")], np.cumsum(np.bincount(numbers))[:-1])
+        groups = np.split(pairs[np.lexsort((pairs[:, 0], numbers))], np.cumsum(np.bincount(numbers))[:-1])
 
         natures: dict[Offset, int] = {}
         rough = [pairs[:0]]
@@ -127,7 +140,7 @@ class Boxes:
     def _below(self, level: Level, pairs: Array) -> tuple[Level, Array]:
         """Halve the boxes of these pairs. Returns the new level, and the pairs of their quarters."""
         level.is_leaf[pairs] = False
-        halved = np.flatnonzero(~level.is_leaf)
+        halved = level.halved
         centres = level.centres[halved]
         sources = targets = self.sources.halved(level.sources[halved], centres)
         if self.targets is not self.sources:

@@ -3,10 +3,11 @@
 Distances here are in units of σ. Within a box, a coordinate runs from −1 to 1.
 """
 
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 
+from bri_cli import blas
 from bri_cli.blas import Array
 from bri_cli.matrices import radial
 
@@ -15,6 +16,8 @@ _NODES = np.cos(np.pi * (np.arange(ORDER) + 0.5) / ORDER)
 _FROM_CHEBYSHEV = np.linalg.inv(np.polynomial.chebyshev.chebvander(_NODES, ORDER - 1))
 _TOLERANCE = 1e-12  # the root mean square of the error in an entry
 _NEGLIGIBLE = 1e-18
+_LEFT_OVER = 3e-14  # the largest entry that the factors of a matrix may leave
+_KEPT = 64  # pairs of factors, of about 120 KiB each: enough for nine levels
 
 Offset = tuple[int, int]  # of a target's box from a source's, in boxes
 
@@ -40,10 +43,25 @@ def _of_squares(kind: str, squares: Array) -> Array:
     return squares
 
 
-def between_nodes(kind: str, size: float, offset: Offset) -> Array:
-    """The kernel by the x and y of the target's node, and then by those of the source's."""
+def _factored(matrix: Array) -> tuple[Array, Array]:
+    """A and B with Aᵀ·B ≈ `matrix`, by Gauss's elimination with complete pivoting. It uses the matrix up."""
+    a = np.empty(matrix.shape)
+    b = np.empty(matrix.shape)
+    for rank in range(len(matrix)):
+        i, j = divmod(int(np.abs(matrix).argmax()), len(matrix))
+        if abs(matrix[i, j]) <= _LEFT_OVER:
+            return a[:rank].copy(), b[:rank].copy()
+        a[rank] = matrix[:, j] / matrix[i, j]
+        b[rank] = matrix[i]
+        blas.gemm(matrix, a[rank, :, None], b[rank, None], -1)
+    return a, b
+
+
+@lru_cache(_KEPT)
+def _canonical_factors(kind: str, size: float, offset: Offset) -> tuple[Array, Array]:
     across, up = (np.square(size * (step + (_NODES[:, None] - _NODES) / 2)) for step in offset)
-    return _of_squares(kind, across[:, None, :, None] + up[None, :, None, :])
+    values = _of_squares(kind, across[:, None, :, None] + up[None, :, None, :])
+    return _factored(values.reshape(ORDER**2, ORDER**2))
 
 
 def canonical(offset: Offset) -> Offset:
@@ -51,15 +69,22 @@ def canonical(offset: Offset) -> Offset:
     return max(map(abs, offset)), min(map(abs, offset))
 
 
-def mirrored(values: Array, offset: Offset) -> Array:
-    """The matrix for an offset, from `between_nodes` for its canonical one."""
+def _mirrored(factor: Array, offset: Offset) -> Array:
+    """The factor for an offset, from that for its canonical one."""
+    by_node = factor.reshape(-1, ORDER, ORDER)
     if abs(offset[0]) < abs(offset[1]):
-        values = values.transpose(1, 0, 3, 2)
+        by_node = by_node.transpose(0, 2, 1)
     if offset[0] < 0:
-        values = values[::-1, :, ::-1, :]
+        by_node = by_node[:, ::-1]
     if offset[1] < 0:
-        values = values[:, ::-1, :, ::-1]
-    return values.reshape(ORDER**2, ORDER**2)
+        by_node = by_node[:, :, ::-1]
+    return np.ascontiguousarray(by_node).reshape(factor.shape)
+
+
+def between_nodes(kind: str, size: float, offset: Offset) -> tuple[Array, Array]:
+    """The kernel between the nodes of a target's box and of a source's, as Aᵀ·B. Its rank is about 30."""
+    a, b = _canonical_factors(kind, size, canonical(offset))
+    return _mirrored(a, offset), _mirrored(b, offset)
 
 
 def is_negligible(kind: str, size: float, offset: Offset) -> bool:
@@ -81,7 +106,8 @@ def error(kind: str, size: float, offset: Offset) -> float:
     x, polynomials = _trial_points()
     gaps = size * (np.array(offset) + (x[:, None] - x) / 2)
     expected = _of_squares(kind, np.square(gaps).sum(axis=2))
-    found = polynomials @ between_nodes(kind, size, offset).reshape(ORDER**2, -1) @ polynomials.T
+    a, b = between_nodes(kind, size, offset)
+    found = (polynomials @ a.T) @ (b @ polynomials.T)
     return float(np.sqrt(np.mean(np.square(found - expected))))
 
 

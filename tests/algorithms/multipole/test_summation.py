@@ -9,7 +9,7 @@ from in_memory import started_engine
 from support import assert_close, gaussian, measured, save
 
 import bri_cli
-from bri_cli.algorithms.multipole import boxes, summation
+from bri_cli.algorithms.multipole import boxes, far, summation
 from bri_cli.matrices import fast_kernel
 from bri_cli.matrices.kernel import Kernel
 from bri_cli.matrices.matrix import held
@@ -61,7 +61,7 @@ def test_it_is_the_direct_sum(kind, layout, run, monkeypatch):
         expected = weights @ entries.window(slice(0, len(x)), slice(0, entries.shape[1]))
         prepared = summation.prepare(kind, widths, x.copy(), targets)
         assert_close(prepared.times(weights, run), expected, 5e-12, scale=len(x))
-        assert layout != "a long range" or prepared.levels
+        assert layout != "a long range" or prepared.far.levels
 
 
 @pytest.fixture
@@ -74,22 +74,26 @@ def system(monkeypatch):
     return x, y, options, bri_cli.solve(x, y, **options).result
 
 
+def spoil(monkeypatch, by):
+    """Make what crosses between boxes that are apart too large."""
+    true = far.Far._crossed
+    monkeypatch.setattr(far.Far, "_crossed", lambda *args: true(*args) * (1 + by))
+
+
 def test_a_spoilt_product_is_caught_and_replaced(system, monkeypatch, caplog):
     x, y, options, expected = system
     caplog.set_level(logging.INFO, "bri")
     assert_close(bri_cli.solve(x, y, method="cg", **options).result, expected, 1e-8)
     assert "entry by entry" not in caplog.text
 
-    true = summation.interpolation.mirrored
-    monkeypatch.setattr(summation.interpolation, "mirrored", lambda *args: true(*args) * (1 + 1e-7))
+    spoil(monkeypatch, by=1e-7)
     assert_close(bri_cli.solve(x, y, method="cg", **options).result, expected, 1e-8)
     assert "entry by entry" in caplog.text
 
 
 def test_the_solution_is_checked_without_the_fast_product(system, monkeypatch):
     x, y, options, expected = system
-    true = summation.interpolation.mirrored
-    monkeypatch.setattr(summation.interpolation, "mirrored", lambda *args: true(*args) * (1 + 1e-5))
+    spoil(monkeypatch, by=1e-5)
     monkeypatch.setattr(fast_kernel.FastKernel, "_is_right", lambda *args: True)
     assert_close(bri_cli.solve(x, y, method="cg", **options).result, expected, 1e-7)
 
@@ -108,7 +112,7 @@ def test_it_serves_the_bordered_matrix_and_new_points(system, monkeypatch):
     both = bri_cli.predict(np.vstack([x, x + 0.3]), np.r_[y, y * np.nan], noise=1, **options).result
     calls.clear()
     assert_close(bri_cli.predict(x, y, noise=1, at=x + 0.3, **options).result, both[2500:])
-    assert [call.is_symmetric for call in calls] == [False]
+    assert [call.near.is_symmetric for call in calls] == [False]
 
 
 def test_many_points_stay_within_the_bound_and_the_dry_run_knows_which_product_applies():
