@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from bri_cli.algorithms import nearest
+from bri_cli.algorithms.vecchia import local
 from bri_cli.blas import Array
 from bri_cli.errors import InputError
 from bri_cli.matrices.kernel import Points
@@ -27,7 +27,7 @@ def _sample(points: Points) -> Array:
     if points.coordinates.shape[1] > 3:
         return np.sort(order[:_SAMPLE])
 
-    x = nearest.in_widths(points)
+    x = local.in_widths(points)
     centres = order[: _SAMPLE // 2 // _CLUMP]
     clumps = [np.argpartition(np.square(x - x[centre]).sum(axis=1), _CLUMP)[:_CLUMP] for centre in centres]
     return np.unique(np.concatenate([order[: _SAMPLE // 2], *clumps]))
@@ -57,7 +57,7 @@ def scan(points: Points, design: Design, *, is_given: bool) -> Record:
     some = points.coordinates.take(chosen, None)
     given = some.window(slice(0, len(chosen)), slice(0, some.shape[1]), np.dtype(float))
     some.require_finite(0, 0, given)
-    x = nearest.in_widths(points, given)
+    x = local.in_widths(points, given)
 
     distances = np.array([np.linalg.norm(x - point, axis=1) for point in x])
     farthest = float(distances.max())
@@ -68,7 +68,7 @@ def scan(points: Points, design: Design, *, is_given: bool) -> Record:
     steps = min(24, math.ceil(math.log(4 * farthest / spacing, _BETWEEN_WIDTHS)))
     bounds = np.array([spacing / 20, 100 * farthest])
     factors = [*np.geomspace(spacing / 2, 2 * farthest, steps + 1).tolist(), float(np.clip(1, *bounds))]
-    found = [_best_ratio(nearest.kernel_between(points.kind, x / f, x / f), design.y[chosen, 0]) for f in factors]
+    found = [_best_ratio(local.kernel_between(points.kind, x / f, x / f), design.y[chosen, 0]) for f in factors]
 
     deviances = np.array([deviance for deviance, _, _ in found])
     deviances[-1] += -_CLEARLY_WORSE if is_given else np.inf
