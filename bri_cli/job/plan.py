@@ -17,7 +17,7 @@ from bri_cli.methods.common.questions import Factorization, Pattern
 from bri_cli.options import METHODS, Options, on_cluster
 from bri_cli.runtime.memory import BASE, MOST_THREADS, SMALLEST_TILE, Footprint
 from bri_cli.runtime.spool import HELD, SMALL_SPOOL, copied_bytes, spool_bytes
-from bri_cli.system import machine, process
+from bri_cli.system import heap, machine, process
 from bri_cli.units import MIB, memory_flag
 
 log = logging.getLogger("bri")
@@ -31,6 +31,7 @@ def base_memory() -> int:
     A library goes on growing once it is used, by its code, caches and threads, and a larger one grows more. So
     whatever has been loaded beyond bri's own libraries is allowed half as much again.
     """
+    heap.trim()
     loaded = machine.rss() + _GROWTH
     further_growth = min(max(0, loaded - BASE) // 2, _MOST_FURTHER_GROWTH)
     return max(BASE, loaded + further_growth)

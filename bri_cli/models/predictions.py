@@ -77,8 +77,8 @@ class Predictor:
         raise NotImplementedError
 
     def _products(self, rows: Array) -> Array:
-        """Those covariances times the fit's weights."""
-        return self.model.backend.multiply(self._cross(rows), self.model.fitted.fit.weights)
+        """Their covariances with the records, times the fit's weights. The rows adjoin."""
+        raise NotImplementedError
 
     @cached_property
     def _local(self) -> LocalForms:
@@ -125,6 +125,7 @@ class Predictor:
         ranks = np.unique(np.linspace(0, len(rows) - 1, CHECKED).astype(int))
         chosen = np.sort(np.argsort(approximate)[ranks])
 
+        del self._local  # whose memory the solves need
         exact = prior[chosen] - self._exact_forms(rows[chosen], rough=True)
         return float((np.abs(approximate[chosen] - exact) / np.maximum(exact, _ROUNDING * prior[chosen])).max())
 
@@ -167,6 +168,11 @@ class OnOwnRows(Predictor):
         return self.products[rows]
 
 
+def rows_ahead(records: int) -> int:
+    """How many new points share one product. Even a fast one takes a step for each record, however few they are."""
+    return records // 4
+
+
 class AtPoints(Predictor):
     """For `new` points of a kernel."""
 
@@ -175,6 +181,17 @@ class AtPoints(Predictor):
         self.count = new.shape[0]
         self.points = points_of(model.matrix)
         self.new = new
+        self._first = 0  # of the rows whose products are at hand
+        self._ahead = np.zeros((0, 0))
+
+    def _products(self, rows: Array) -> Array:
+        first = int(rows[0])
+        if not self._first <= first <= rows[-1] < self._first + len(self._ahead):
+            count = max(len(rows), rows_ahead(len(self.model.observations.rows)))
+            cross = self._cross(np.arange(first, min(first + count, self.count)))
+            self._ahead = self.model.backend.multiply(cross, self.model.fitted.fit.weights)
+            self._first = first
+        return np.asarray(self._ahead[rows - self._first])
 
     def _places(self, rows: Array) -> Matrix:
         if rows[-1] - rows[0] >= len(rows):

@@ -1,12 +1,13 @@
 """A prediction that has been opened: what it asks of a job, and what it computes."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from bri_cli.algorithms import nearest
 from bri_cli.algorithms.multipole.summation import with_fast_product
+from bri_cli.algorithms.vecchia import search
 from bri_cli.blas import Array
 from bri_cli.commands.predict import figures
 from bri_cli.formats.source import Precision, Source, as_labels
@@ -24,9 +25,10 @@ from bri_cli.job.work import Outcome, Work
 from bri_cli.matrices import views
 from bri_cli.matrices.matrix import Matrix, Stored
 from bri_cli.methods.common.questions import Diagonal, Factorization, Forms, Question, Solve
+from bri_cli.methods.gradients import room
 from bri_cli.models import approximate, covariance, curves, descent, folds, reml
 from bri_cli.models.estimation import Stated, estimated
-from bri_cli.models.predictions import CHECKED, AtPoints, Model, OnOwnRows, Predictor
+from bri_cli.models.predictions import CHECKED, AtPoints, Model, OnOwnRows, Predictor, points_of, rows_ahead
 from bri_cli.notices import warn
 from bri_cli.options import INNER_PRODUCTS, Options
 from bri_cli.system import machine
@@ -200,22 +202,41 @@ class Prediction:
             questions.append(Diagonal(edges if len(edges) <= n else None))
         return questions
 
+    def _predicting(self) -> Matrix:
+        """A matrix like those by which the fit's weights are multiplied."""
+        assert self.problem.matrix
+        if not self.new:
+            return self.problem.matrix
+        count = min(self.new.shape[0], max(ROWS, rows_ahead(len(self.records.observations.y))))
+        some = views.run_of_rows(measured(self.new, self.options), slice(0, count))
+        return points_of(self.problem.matrix).between(some, self.records.observations.rows)
+
+    def _between_solves(self, predicting: Matrix) -> int:
+        """The bytes that it needs only while nothing is being solved."""
+        n, p = self.records.observations.x.shape
+        product = with_fast_product(predicting).product_cost(p + 1)
+        threads = min(p + 1, self.options.get("threads") or machine.cores())
+        needed = product.memory + threads * product.memory_a_thread
+        if self.stated.approximate:
+            assert self.problem.matrix
+            points = points_of(self.problem.matrix)
+            needed = max(needed + approximate.forms_bytes(points, n), approximate.likelihood_bytes(points, n, p))
+        if self.options.get("method") != "cg":
+            return needed
+
+        assert self.of_records.matrix
+        return max(0, needed - room.lent_bytes(with_fast_product(self.of_records.matrix), self.problem.dtype))
+
     def _memory(self) -> int:
         """Beside that of the method."""
         n = len(self.records.observations.y)
         p = len(self.records.names)
-        numbers = (4 * self.problem.m + 4 * n + 8 * ROWS) * (p + 2)  # for the rows, the records, and a chunk
-        if self.stated.approximate:  # the neighbours, and the terms of the likelihood
-            numbers += n * (approximate.TO_FIT // 2 + 6 * (p + 4)) + nearest.LIBRARIES // 8
-        elif self._factorizations > 1:
+        predicting = self._predicting()
+        numbers = (4 * predicting.shape[0] + 4 * n + 8 * ROWS) * (p + 2)  # for the rows, the records, and a chunk
+        if self._factorizations > 1:
             numbers += 6 * n * (curves.COLUMNS if self.stated.is_one_ratio else covariance.PROBES)
-        if self.options.get("method") == "cg":  # whose own room serves for a product
-            return 8 * numbers
-
-        assert self.problem.matrix
-        product = with_fast_product(self.problem.matrix).product_cost(p + 1)
-        threads = min(p + 1, self.options.get("threads") or machine.cores())
-        return 8 * numbers + product.memory + threads * product.memory_a_thread
+        libraries = search.LIBRARIES if self.stated.approximate else 0
+        return 8 * numbers + libraries + self._between_solves(predicting)
 
     def request(self, parameters: tuple[object, ...]) -> Request:
         questions = self._questions()
@@ -239,7 +260,7 @@ class Prediction:
             purpose="REML (without --noise)" if self._factorizations > 1 else "",
         )
 
-    @property
+    @cached_property
     def of_records(self) -> Problem:
         """The problem that is planned for and reported on: that of the records' covariance."""
         problem = self.problem

@@ -5,6 +5,8 @@ import os
 from dataclasses import dataclass, replace
 
 from bri_cli.algorithms.iterative import cg, neighbours
+from bri_cli.blas import DType
+from bri_cli.matrices import products
 from bri_cli.matrices.kernel import Points
 from bri_cli.matrices.matrix import Matrix
 from bri_cli.matrices.sparse import entries_of
@@ -13,11 +15,18 @@ from bri_cli.runtime.memory import MOST_THREADS, ceil_div, packing_bytes, refuse
 from bri_cli.runtime.workspace import TILES_A_TASK
 
 _NARROWEST, WIDEST = 12, 1024  # vectors in a pass
-_RANDOM = 3  # the fewest random vectors beside a group
+_RANDOM = 3  # vectors beside a group, unless they are dear
 _SPANNED = 256  # up to this order, a group is made wide enough to span the whole space
 LARGE = 10_000  # below this order, spare vectors cost less than the passes that they save
 _UNSURVEYED = 18  # vectors: the probes and their products, the scaling, and the diagonal
 _TILES = 1024, 768, 512, 384, 256, 128
+
+
+def lent_bytes(matrix: Matrix, dtype: DType) -> int:
+    """What even the narrowest group frees when it is solved, which a command may use until the next."""
+    product = matrix.product_cost(2)
+    arrays = 2 * cg.ARRAYS * matrix.shape[0] * dtype.itemsize
+    return arrays + product.memory - matrix.product_cost(0).memory + product.memory_a_thread
 
 
 @dataclass(frozen=True)
@@ -46,16 +55,34 @@ class Budget:
         return self.needs.matrix
 
     @property
+    def _is_unread(self) -> bool:
+        """Whether the matrix is only multiplied by, and neither surveyed nor read by whole rows."""
+        return self._matrix.has_own_product and self._matrix.hermitian
+
+    @property
     def _reading(self) -> int:
         """While the input is decoded."""
         footprint = self.needs.footprint
         return footprint.base + footprint.extra + footprint.reader
 
+    @property
+    def _random(self) -> int:
+        """The fewest random vectors beside a group.
+
+        One reaches every eigenvalue. More save a few passes, which pays unless each vector makes a pass longer.
+        """
+        are_dear = self._matrix.product_cost(2).seconds > self._matrix.product_cost(1).seconds
+        return 1 if are_dear and self.needs.m >= LARGE else _RANDOM
+
+    @property
+    def _fewest_vectors(self) -> int:
+        return _NARROWEST if self.needs.m < LARGE else self._random + 1
+
     def _fixed(self, threads: int, tile: int) -> int:
         """All but the vectors. A thread holds one tile, and two more to compare a pair."""
         footprint = replace(self.needs.footprint, reader=0)
         slot = touched = footprint.slot_size(tile)
-        if self._matrix.has_own_product and self._matrix.hermitian:  # it is never surveyed, nor read by whole rows
+        if self._is_unread:
             footprint = replace(footprint, vectors=_UNSURVEYED, thread_vectors=0)
             touched = tile * tile
         unused_tiles = (TILES_A_TASK * slot - 3 * touched) * footprint.itemsize
@@ -75,13 +102,14 @@ class Budget:
         m = self.needs.m
         free = self.total - self._fixed(1, min(m, _TILES[-1]))
         kept_free = free * 2 // 3
-        vectors = _NARROWEST if m < LARGE else _RANDOM + 1
+        vectors = self._fewest_vectors
         least_for_neighbours = self.for_neighbours(vectors, self.needs.threads)[0]
         if least_for_neighbours and least_for_neighbours + self._arrays(vectors) <= free:
             kept_free = max(kept_free, least_for_neighbours + self._arrays(vectors))
 
+        tiles = [tile for tile in _TILES if tile <= products.TILE or not self._is_unread]
         for threads in range(min(MOST_THREADS, self.needs.threads), 0, -1):
-            for tile in _TILES:
+            for tile in tiles:
                 keeps_all_busy = tile * threads <= m // 2 or tile == _TILES[-1]
                 if keeps_all_busy and self._fixed(threads, min(m, tile)) <= self.total - kept_free:
                     return threads, min(m, tile)
@@ -93,13 +121,11 @@ class Budget:
         # A wider group exhausts the space in a few steps, and then crawls; unless it spans it in one.
         widest = min(WIDEST, m // 8 if m > _SPANNED else m + 2 * _RANDOM)
         free = self.total - self._fixed(threads, tile)
-        fitting = [vectors for vectors in range(_RANDOM + 1, widest + 1) if self._arrays(vectors) <= free]
+        fitting = [vectors for vectors in range(self._random + 1, widest + 1) if self._arrays(vectors) <= free]
 
         reading = self._reading
         if not fitting or reading > self.total:
-            raise refuse(
-                max(reading, self._fixed(1, tile) + self._arrays(_NARROWEST if m < LARGE else _RANDOM + 1)), self.total
-            )
+            raise refuse(max(reading, self._fixed(1, tile) + self._arrays(self._fewest_vectors)), self.total)
         for vectors in reversed(fitting):
             if self._arrays(vectors) + self.for_neighbours(vectors, threads)[0] <= free:
                 return vectors
@@ -127,13 +153,13 @@ class Budget:
         threads, tile = self._threads_and_tile()
         tile = min(m, int(os.environ.get("BRI_TILE", tile)))
         most = self._most_vectors(threads, tile)
-        width = ceil_div(columns, ceil_div(columns, most - _RANDOM))
+        width = ceil_div(columns, ceil_div(columns, most - self._random))
         if m <= _SPANNED:
             extra = max(_RANDOM, most - width)
         elif m < LARGE:
             extra = max(_RANDOM, min(most, _NARROWEST) - width)
         else:
-            extra = _RANDOM
+            extra = self._random
 
         used = self._fixed(threads, tile) + self._arrays(width + extra)
         spare = self.total - used
