@@ -97,14 +97,20 @@ def huge(args):
     _checked(_solved(*RBF, "--shift", 0.1, "--memory", "8G"), "np.exp(-squares(i) / 18)", 0.1)
 
 
+def _plane_solved(count):
+    _plane(count)
+    found = _solved(*PLANE, "--memory", "1G")
+    _checked(found, "np.exp(-squares(i) ** 0.5 / 20)", 0.001)
+    return found["seconds"]
+
+
 def huge_plane(args):
-    """With --before, the smaller one also by another release."""
-    for count in (100000, 1000000):
-        _plane(count)
-        _checked(_solved(*PLANE, "--memory", "1G"), "np.exp(-squares(i) ** 0.5 / 20)", 0.001)
-        if args.before and count == 100000:
-            solve = bri("solve", "x.npy", "y.npy", "out.npy", *PLANE, "--memory", "1G", "--method", "cg")
-            compare([("100,000 points / before", solve, as_before(solve, args), 0.1)], 1)
+    """A million points, between two runs of 100,000. With --before, the smaller one also by another release."""
+    first, large, last = map(_plane_solved, (100000, 1000000, 100000))
+    table(["Ratio", "Measured", "Target"], [("1,000,000 / 100,000 points", f"{2 * large / (first + last):.1f}", 18)])
+    if args.before:
+        solve = bri("solve", "x.npy", "y.npy", "out.npy", *PLANE, "--memory", "1G", "--method", "cg")
+        compare([("100,000 points / before", solve, as_before(solve, args), 0.1)], 1)
 
 
 def inverse(args):

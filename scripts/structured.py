@@ -51,10 +51,10 @@ y = y / 2000**0.5 + rng.normal(0, 0.1**0.5, len(x))
 """
 _SAVED = "np.save('x.npy', x); np.save('y.npy', y)"
 _WITH_GAPS = """
-centres = rng.uniform(0, 187, (25, 2))
+centres = rng.uniform(0, x.max(), (25, 2))
 order = np.argsort(np.linalg.norm(x[:, None] - centres, axis=2).min(axis=1))
-order[20000:] = rng.permutation(order[20000:])
-held, kept = order[:40000], order[40000:]
+order[len(x) // 7 :] = rng.permutation(order[len(x) // 7 :])
+held, kept = np.split(order, [2 * len(x) // 7])
 np.save('at', x[held]); np.save('truth', y[held]); np.save('x', x[kept]); np.save('y', y[kept])
 """
 _SCORES = """
@@ -74,6 +74,10 @@ open('herd.fam', 'w').writelines(f'0 cow{i} 0 0 2 -9\\n' for i in range(n))
 np.save('y.npy', rng.standard_normal(n))
 """
 _EXPONENTIAL = "--kernel", "exponential"
+_APPROXIMATE = (
+    *("predict", "x.npy", "y.npy", "ours.npy", *_EXPONENTIAL, "--at", "at.npy"),
+    *("--fit", "sigma", "--variance", "--also", "total_variance", "--approximate", "--memory", "1G"),
+)
 
 
 def fitting(args):
@@ -98,11 +102,18 @@ def genotypes(args):
 def approximate(args):
     """100,000 records, and 40,000 held out: half in 25 large gaps, and half scattered. It needs gpboost."""
     python(_FIELD.format(sigma=20, side=187, count=140000) + _WITH_GAPS)
-    options = "--fit", "sigma", "--variance", "--also", "total_variance", "--approximate", "--memory", "1G"
-    ours = "predict", "x.npy", "y.npy", "ours.npy", *_EXPONENTIAL, "--at", "at.npy", *options
-    compare([("--approximate / GPBoost", bri(*ours), [*PEERS, "gpboost"], 1)], args.rounds)
+    compare([("--approximate / GPBoost", bri(*_APPROXIMATE), [*PEERS, "gpboost"], 1)], args.rounds)
     rows = [(name, *python(_SCORES.format(name=name)).split()) for name in ("ours.npy", "theirs.npy")]
     table(["Run", "RMSE", "Inside the 95% intervals"], rows)
 
 
-SUITES = sparse, sparse_large, fitting, genotypes, approximate
+def approximate_large(args):
+    """The same with ten times the area and the points, and no peer."""
+    python(_FIELD.format(sigma=20, side=592, count=1400000) + _WITH_GAPS)
+    found = report(*_APPROXIMATE)
+    figures = f"{found['seconds']:.0f}", f"{found['peak_rss_bytes'] / MIB:,.0f}", f"{found['variance_error']:.1%}"
+    scores = python(_SCORES.format(name="ours.npy")).split()
+    table(["Seconds", "Peak MiB", "Error of the variances", "RMSE", "Inside the 95% intervals"], [(*figures, *scores)])
+
+
+SUITES = sparse, sparse_large, fitting, genotypes, approximate, approximate_large
