@@ -98,11 +98,11 @@ class Budget:
         return neighbours.room(self._matrix, vectors, threads)
 
     def _threads_and_tile(self) -> tuple[int, int]:
-        """As many and as large as leave two thirds of the memory free, and room for neighbours if there can be."""
+        """As many and as large as leave two thirds of the memory free, and room for vectors and for neighbours."""
         m = self.needs.m
         free = self.total - self._fixed(1, min(m, _TILES[-1]))
-        kept_free = free * 2 // 3
         vectors = self._fewest_vectors
+        kept_free = max(free * 2 // 3, self._arrays(vectors))
         least_for_neighbours = self.for_neighbours(vectors, self.needs.threads)[0]
         if least_for_neighbours and least_for_neighbours + self._arrays(vectors) <= free:
             kept_free = max(kept_free, least_for_neighbours + self._arrays(vectors))
