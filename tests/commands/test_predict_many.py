@@ -18,19 +18,25 @@ def test_variances_in_a_gap_and_beyond_the_edge_are_better_than_from_the_nearest
     x = np.random.default_rng(0).uniform(-12, 12, (2500, 2))
     x = x[np.linalg.norm(x, axis=1) > 5]
     new = np.linspace([0, 0], [20, 0], 40)
-    options = {"at": new, "also": "pev", **GIVEN}
-    found = bri_cli.predict(x, np.sin(x[:, 0]), approximate=True, **options).result[:, -1]
+    options = {"at": new, "variance": True, **GIVEN}
+    found = bri_cli.predict(x, np.sin(x[:, 0]), approximate=True, **options).result[:, 2]
 
-    def variance(point, count):
-        near = x[np.argsort(np.linalg.norm(x - point, axis=1))[:count]]
-        k = kernel(np.vstack([point, near]), 6, "exponential")
-        return 1 - k[0, 1:] @ np.linalg.solve(k[1:, 1:] + 0.1 * np.eye(count), k[0, 1:])
+    k = kernel(np.vstack([x, new]), 6, "exponential")
+    v = k[: len(x), : len(x)] + 0.1 * np.eye(len(x))
+    cross = k[: len(x), len(x) :]
+    weights = np.linalg.solve(v, cross)
+    from_the_mean = (1 - weights.sum(axis=0)) ** 2 / np.linalg.solve(v, np.ones(len(x))).sum()
+    exact = 1 - (cross * weights).sum(axis=0) + from_the_mean
 
-    exact = bri_cli.predict(x, np.sin(x[:, 0]), **options).result[:, -1]
+    of_nearest = 1 + from_the_mean
+    for point, covariances in enumerate(cross.T):
+        near = np.argsort(covariances)[-60:]
+        of_nearest[point] -= covariances[near] @ np.linalg.solve(v[np.ix_(near, near)], covariances[near])
+
     excess = found / exact - 1
-    of_nearest = np.array([variance(point, 60) for point in new]) / exact - 1
+    excess_of_nearest = of_nearest / exact - 1
     assert excess.min() > -1e-6 and excess.max() < 0.1
-    assert excess.mean() < of_nearest.mean() / 2
+    assert excess.max() < excess_of_nearest.max() and excess.mean() < excess_of_nearest.mean()
 
 
 @pytest.mark.parametrize("count", [3, 20, 60])
