@@ -13,7 +13,8 @@ from bri_cli.models.backend import Backend
 from bri_cli.models.blup import Design
 from bri_cli.models.fitting import Observations
 
-TO_FIT, TO_PREDICT = 64, 60  # neighbours
+TO_FIT, TO_PREDICT = 64, 90  # neighbours
+_FAR = 22  # of those to predict, from each sparser sample. In a gap, the nearest records all lie on one side.
 _NUDGE = 1e-5  # of a width's logarithm
 
 
@@ -123,7 +124,7 @@ class LocalForms:
         self.points = points
         self.ridges = ((points.ridge + noises) / points.scale)[order]
         self.x = local.in_widths(points)[order]
-        self.search = search.Search(self.x)
+        self.search = search.Search(self.x, _FAR)
 
     def at(self, places: Matrix) -> Array:
         kind = self.points.kind

@@ -9,6 +9,7 @@ from support import MIB, assert_close, gaussian, kernel, measured, save
 import bri_cli
 from bri_cli import InputError
 from bri_cli.job import chunks
+from bri_cli.models.approximate import TO_PREDICT
 from bri_cli.models.predictions import AtPoints
 
 GIVEN = {"kernel": "exponential", "sigma": 6, "scale": 1, "noise": 0.1}
@@ -30,7 +31,7 @@ def test_variances_in_a_gap_and_beyond_the_edge_are_better_than_from_the_nearest
 
     of_nearest = 1 + from_the_mean
     for point, covariances in enumerate(cross.T):
-        near = np.argsort(covariances)[-60:]
+        near = np.argsort(covariances)[-TO_PREDICT:]
         of_nearest[point] -= covariances[near] @ np.linalg.solve(v[np.ix_(near, near)], covariances[near])
 
     excess = found / exact - 1
@@ -39,7 +40,7 @@ def test_variances_in_a_gap_and_beyond_the_edge_are_better_than_from_the_nearest
     assert excess.max() < excess_of_nearest.max() and excess.mean() < excess_of_nearest.mean()
 
 
-@pytest.mark.parametrize("count", [3, 20, 60])
+@pytest.mark.parametrize("count", [3, 20, TO_PREDICT])
 def test_with_few_records_nothing_is_lost(count):
     x = 5 * gaussian(count, columns=2)
     options = {"at": gaussian(7, 1, columns=2), "variance": True, **GIVEN}

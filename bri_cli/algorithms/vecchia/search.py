@@ -14,7 +14,6 @@ ABSENT = -1  # fills a list of points that is too short
 LIBRARIES = 25 * MIB  # SciPy's trees, and the sparse arrays that come with them
 
 _SPARSER = 8, 64  # a sample has one in so many of the points
-_SHARE = 6  # one in so many neighbours comes from each sample
 _AT_ONCE = 1 << 15  # candidates
 
 
@@ -40,9 +39,11 @@ def _first_distinct(candidates: Array, count: int) -> Array:
 class Search:
     """Finds neighbours among the points `x`. Their order must be such that the first ones are a sample of all."""
 
-    def __init__(self, x: Array) -> None:
+    def __init__(self, x: Array, far: int) -> None:
+        """So many `far` neighbours come from each sample."""
         from scipy.spatial import KDTree
 
+        self.far = far
         self.tree = KDTree(x, balanced_tree=False)
         self.samples = [KDTree(x[: len(x) // sparser], balanced_tree=False) for sparser in _SPARSER if len(x) > sparser]
 
@@ -56,7 +57,7 @@ class Search:
         reach = min(reach, self.tree.n)
         found = np.empty((len(bunches), count), int)
         for some in spans(0, len(bunches), max(1, _AT_ONCE // (reach * bunches.shape[1]))):
-            candidates = self._candidates(bunches[some], count, reach)
+            candidates = self._candidates(bunches[some], reach)
             candidates[candidates >= before[some, None]] = ABSENT
             found[some] = _first_distinct(candidates, count)
 
@@ -65,9 +66,9 @@ class Search:
             found[is_short] = self._within(bunches[is_short], count, before[is_short], 2 * reach)
         return found
 
-    def _candidates(self, bunches: Array, count: int, reach: int) -> Array:
+    def _candidates(self, bunches: Array, reach: int) -> Array:
         """Those of the samples. Then the nearest of each point, the second nearest of each, and so on."""
         centres = bunches.mean(axis=1)
-        far = [sample.query(centres, range(1, 1 + min(sample.n, -(-count // _SHARE))))[1] for sample in self.samples]
+        far = [sample.query(centres, range(1, 1 + min(sample.n, self.far)))[1] for sample in self.samples]
         near = self.tree.query(bunches, range(1, 1 + reach))[1]
         return np.hstack([*far, near.transpose(0, 2, 1).reshape(len(near), -1)])

@@ -14,6 +14,7 @@ from bri_cli.runtime.tasks import Each
 from bri_cli.slabs import spans
 
 _TASK = 2048  # points
+_SHARE = 6  # one in so many neighbours comes from each sparser sample
 
 
 def _power_of_two(most: int) -> int:
@@ -65,7 +66,7 @@ def sets_of(x: Array, neighbours: int, each: Each) -> Array:
     start = 0
     while start < len(places):  # each search knows few points beyond those that are earlier
         stop = min(len(places), max(8, start * 5 // 4))
-        search = Search(x[: 1 + places[stop - 1, -1]])
+        search = Search(x[: 1 + places[stop - 1, -1]], far=-(-neighbours // _SHARE))
         each(partial(find, search), list(spans(start, stop, max(1, _TASK // size))))
         start = stop
     return sets

@@ -31,11 +31,11 @@ def test_each_point_is_a_member_once_and_its_neighbours_are_earlier(layout, n, n
 
 
 @pytest.mark.parametrize("before", [2000, 700])
-def test_two_thirds_of_the_neighbours_are_the_nearest_and_some_are_farther(before):
+def test_the_neighbours_are_the_nearest_and_some_farther_ones(before):
     rng = np.random.default_rng(0)
     x = rng.uniform(0, 9, (2000, 2))
     new = rng.uniform(0, 9, (30, 1, 2))
-    for point, found in zip(new, Search(x).around(new, 30, before=np.full(30, before))):
+    for point, found in zip(new, Search(x, far=5).around(new, 30, before=np.full(30, before))):
         by_distance = np.argsort(np.linalg.norm(x[:before] - point, axis=1))
         assert set(by_distance[:20]) <= set(found) <= set(by_distance)
         assert set(found) - set(by_distance[:60])
