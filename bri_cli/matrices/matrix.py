@@ -79,6 +79,12 @@ class Matrix(Entries):
         read = entries / 2 if self.hermitian else entries
         return ProductCost(2 * entries * columns, read * (_ENTRY_SECONDS + self.access.seconds_per_entry))
 
+    def freed_after_product(self, columns: int, threads: int) -> int:
+        """The bytes that a product with so many vectors holds only while it runs."""
+        cost = self.product_cost(columns)
+        kept = self.product_cost(0).memory
+        return cost.memory - kept + threads * cost.memory_a_thread
+
     # Surveys
 
     def hermitian_diagonal(self, dtype: np.dtype[Any]) -> Array:

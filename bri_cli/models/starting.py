@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from bri_cli.algorithms.vecchia import local
+from bri_cli.algorithms.vecchia import local, search
 from bri_cli.blas import Array
 from bri_cli.errors import InputError
 from bri_cli.matrices.kernel import Points
@@ -23,7 +23,7 @@ def _sample(points: Points) -> Array:
     count = points.coordinates.shape[0]
     if count <= _SAMPLE:
         return np.arange(count)
-    order = np.random.default_rng(0).permutation(count)
+    order = search.shuffled(count)
     if points.coordinates.shape[1] > 3:
         return np.sort(order[:_SAMPLE])
 

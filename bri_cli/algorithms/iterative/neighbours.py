@@ -17,6 +17,7 @@ from bri_cli.algorithms.vecchia import local, search, supernodes
 from bri_cli.blas import Array
 from bri_cli.matrices.kernel import Points
 from bri_cli.matrices.matrix import Matrix
+from bri_cli.runtime.memory import ceil_div
 from bri_cli.runtime.tasks import Each, for_each
 from bri_cli.slabs import spans
 from bri_cli.units import MIB
@@ -121,10 +122,9 @@ def _bytes(matrix: Matrix, count: int, vectors: int, threads: int) -> int:
     """
     m = matrix.shape[0]
     members = supernodes.members(count)
-    factor = -(-m // members) * (count + members) * (4 + members * _ENTRY.itemsize)
+    factor = ceil_div(m, members) * (count + members) * (4 + members * _ENTRY.itemsize)
     applying = 8 * vectors * m + threads * _A_THREAD
-    product = matrix.product_cost(vectors)
-    freed = product.memory - matrix.product_cost(0).memory + threads * product.memory_a_thread
+    freed = matrix.freed_after_product(vectors, threads)
     return search.LIBRARIES + max(0, applying - freed) + factor
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from bri_cli.algorithms.vecchia.search import ABSENT, Search, shuffled
 from bri_cli.blas import Array
+from bri_cli.runtime.memory import ceil_div
 from bri_cli.runtime.tasks import Each
 from bri_cli.slabs import spans
 
@@ -55,7 +56,8 @@ def sets_of(x: Array, neighbours: int, each: Each) -> Array:
     size = members(neighbours)
     order = _order(x, size)
     x = x[order]
-    places = np.maximum(np.arange(-(-len(x) % size), len(x)), ABSENT).reshape(-1, size)
+    lacking = -len(x) % size  # members of the first supernode
+    places = np.maximum(np.arange(-lacking, len(x)), ABSENT).reshape(-1, size)
     sets = np.empty((len(places), neighbours + size), np.int32)
 
     def find(search: Search, part: slice) -> None:
@@ -66,7 +68,7 @@ def sets_of(x: Array, neighbours: int, each: Each) -> Array:
     start = 0
     while start < len(places):  # each search knows few points beyond those that are earlier
         stop = min(len(places), max(8, start * 5 // 4))
-        search = Search(x[: 1 + places[stop - 1, -1]], far=-(-neighbours // _SHARE))
+        search = Search(x[: 1 + places[stop - 1, -1]], far=ceil_div(neighbours, _SHARE))
         each(partial(find, search), list(spans(start, stop, max(1, _TASK // size))))
         start = stop
     return sets

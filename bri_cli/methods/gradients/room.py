@@ -24,9 +24,8 @@ _TILES = 1024, 768, 512, 384, 256, 128
 
 def lent_bytes(matrix: Matrix, dtype: DType) -> int:
     """What even the narrowest group frees when it is solved, which a command may use until the next."""
-    product = matrix.product_cost(2)
     arrays = 2 * cg.ARRAYS * matrix.shape[0] * dtype.itemsize
-    return arrays + product.memory - matrix.product_cost(0).memory + product.memory_a_thread
+    return arrays + matrix.freed_after_product(2, threads=1)
 
 
 @dataclass(frozen=True)
